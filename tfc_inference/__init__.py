@@ -1,0 +1,50 @@
+"""Better inference for learned image codecs (Yang, Bamler and Mandt, 2020).
+
+The names in `__all__` are the public API; every submodule is private. They load
+on first use, so that importing the package does not import TensorFlow.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+  from tfc_inference.codec import compress, decompress, read_side_info
+  from tfc_inference.errors import Error
+  from tfc_inference.inference.refinement import refine
+  from tfc_inference.jobs.beam import CompressImages as CompressImages
+  from tfc_inference.models.bits_back import BitsBackModel
+  from tfc_inference.models.bmshj2018 import BMSHJ2018Model
+  from tfc_inference.models.loading import load_model
+  from tfc_inference.models.mean_scale import MeanScaleHyperpriorModel
+
+# CompressImages is public too, but `import *` must work without Apache Beam.
+__all__ = [
+    "BMSHJ2018Model",
+    "BitsBackModel",
+    "Error",
+    "MeanScaleHyperpriorModel",
+    "compress",
+    "decompress",
+    "load_model",
+    "read_side_info",
+    "refine",
+]
+
+_MODULES = {
+    "BMSHJ2018Model": "models.bmshj2018",
+    "BitsBackModel": "models.bits_back",
+    "CompressImages": "jobs.beam",
+    "Error": "errors",
+    "MeanScaleHyperpriorModel": "models.mean_scale",
+    "compress": "codec",
+    "decompress": "codec",
+    "load_model": "models.loading",
+    "read_side_info": "codec",
+    "refine": "inference.refinement",
+}
+
+
+def __getattr__(name: str) -> Any:
+  if name not in _MODULES:
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+  return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)

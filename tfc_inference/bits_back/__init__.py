@@ -1,0 +1,1 @@
+"""Lossy bits-back coding (Algorithm 1 of the paper)."""

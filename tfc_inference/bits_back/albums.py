@@ -1,0 +1,53 @@
+"""Many images in one file: each carries its name and the rest of the album."""
+
+import os
+from collections.abc import Iterator, Mapping
+
+from tfc_inference import codec, errors, images, options, pictures, progress
+from tfc_inference.bits_back import coder
+from tfc_inference.coding import container
+from tfc_inference.encoding import encoder
+from tfc_inference.models import family
+
+
+def is_album(data: bytes) -> bool:
+  header = container.peek(data)
+  return header is not None and header.kind == container.Kind.ALBUM
+
+
+def pack(model: family.Model, paths: Mapping[str, str], chosen: options.Options) -> bytes:
+  """Codes the image files at `paths`, which maps their names to them."""
+  if chosen.target_bpp:
+    raise errors.Error("an album's images have no size of their own; give quality or "
+                       "target_psnr")
+  coding = encoder.Encoder(coder.require_model(model), chosen, True, container.Kind.ALBUM)
+  labels = {name: _checked(name).encode("utf-8", "surrogateescape") for name in paths}
+  album = b""
+  with progress.bar(len(paths), "album", "image") as bar:
+    # The last image goes in first, so that the first comes out first.
+    for name, path in reversed(list(paths.items())):
+      with errors.about(path):
+        album = coding.encode([images.read(path)], labels[name] + b"\0" + album)[0].data
+      bar.update()
+  return album
+
+
+def unpack(model: family.Model, album: bytes) -> Iterator[tuple[str, pictures.Picture]]:
+  """Yields names that stay inside a folder, and their pictures."""
+  while True:
+    picture = codec.decode(model, album)
+    if not is_album(album):
+      raise errors.Error("this is one image, not an album; use decompress")
+    label, _, rest = coder.read_side_info(model, album).partition(b"\0")
+    yield _checked(label.decode("utf-8", "surrogateescape")), picture
+    if not rest:
+      return
+    album = rest
+
+
+def _checked(name: str) -> str:
+  parts = name.replace("\\", "/").split("/")
+  if any(part in ("", ".", "..") for part in parts) or os.path.splitdrive(name)[0]:
+    raise errors.Error(f"the name {name[:80]!r} could lead out of the output folder, "
+                       "and an album cannot have it")
+  return name

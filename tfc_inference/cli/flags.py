@@ -1,0 +1,169 @@
+"""The command line's flags. Nothing here imports TensorFlow."""
+
+import argparse
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from absl.flags import argparse_flags
+
+from tfc_inference import options
+from tfc_inference.models import folders
+from tfc_inference.training import settings
+
+_PRECISION_POLICIES = ("float32", "mixed_float16", "mixed_bfloat16", "float16",
+                       "bfloat16")
+
+
+class Parser(argparse_flags.ArgumentParser):
+  """Reports a wrong flag in one line."""
+
+  def error(self, message: str) -> NoReturn:
+    self.exit(2, f"error: {message} (see {self.prog} --help)\n")
+
+
+def parse(argv: Sequence[str], bits_back: bool = False) -> argparse.Namespace:
+  parser = Parser(description="Compresses images with a learned codec, and "
+                              "searches for the latents that do it best.")
+  parser.add_argument("--verbose", "-V", action="store_true",
+                      help="Print metrics while training and after compressing.")
+  parser.add_argument(
+      "--model_path",
+      help="Where train saves the model and the other commands find it. Default: "
+           f"{folders.DEFAULT_FOLDERS[bits_back]}, or the bundled model if that "
+           "folder does not exist.")
+  parser.add_argument(
+      "--bits_back", action="store_true", default=bits_back,
+      help=argparse.SUPPRESS if bits_back else "Do what examples/bb_sga.py does: "
+      "train and default to a bits-back model.")
+  commands = parser.add_subparsers(title="commands", dest="command", required=True)
+
+  def command(name: str, summary: str) -> argparse.ArgumentParser:
+    return commands.add_parser(name, help=summary, description=summary)
+
+  _add_training(command("train", "Train a model, or resume a killed run."))
+
+  compress = command("compress", "Compress an image into a .tfci file.")
+  _add_files(compress, ".tfci")
+  add_encoder_options(compress)
+  compress.add_argument("--side_info", metavar="FILE",
+                        help="Bytes to carry in a bits-back file's free bits.")
+
+  decompress = command("decompress", "Decode a .tfci file into a PNG file.")
+  _add_files(decompress, ".png")
+  decompress.add_argument("--side_info_out", metavar="FILE",
+                          help="Also recover the side information, into FILE.")
+
+  export = command("export", "Write the bundled model as a SavedModel.")
+  export.add_argument("directory", help="The folder to create.")
+
+  pack = command("pack_album", "Compress many images into one bits-back file.")
+  pack.add_argument("album", help="The file to write.")
+  pack.add_argument("--input_glob", required=True, help="The images.")
+  add_encoder_options(pack)
+
+  unpack = command("unpack_album", "Decode every image of an album.")
+  unpack.add_argument("album", help="The file to read.")
+  unpack.add_argument("--output_dir", required=True, help="Gets NAME.png for each.")
+
+  beam = command("beam", "Compress many images in an Apache Beam pipeline.")
+  beam.add_argument("--input_glob", required=True, help="The images.")
+  beam.add_argument("--output_dir", required=True, help="Gets NAME.tfci for each.")
+  beam.add_argument("--pipeline_options", default="", metavar="FLAGS",
+                    help="Beam's own flags, as --pipeline_options='--runner=...'.")
+  add_encoder_options(beam)
+  beam.set_defaults(num_shards=1, shard_index=0)
+
+  args = parser.parse_args(argv[1:])
+  if args.command in ("compress", "decompress"):
+    _check_files(commands.choices[args.command], args)
+  return args
+
+
+def _add_training(parser: argparse.ArgumentParser) -> None:
+  defaults = {field.name: field.default
+              for field in dataclasses.fields(settings.Settings)}
+
+  def flag(name: str, kind: type, text: str, **kwargs: Any) -> None:
+    dest = "lmbda" if name == "lambda" else name
+    if kind is bool:
+      kwargs["action"] = "store_true"
+    else:
+      kwargs["type"] = kind
+      text += "" if defaults[dest] is None else " Default: %(default)s."
+    parser.add_argument(f"--{name}", dest=dest, default=defaults[dest], help=text,
+                        **kwargs)
+
+  flag("lambda", float, "Weight of the squared error against bits per pixel. "
+       "Default: 0.01, or the warm start's.")
+  flag("train_glob", str, "Training images. Default: CLIC from tensorflow-datasets.")
+  flag("num_filters", int, "Channels of each layer. Default: 192, or the warm start's.")
+  flag("num_scales", int, "How many Gaussians get a range-coding table.")
+  flag("scale_min", float, "Their smallest standard deviation.")
+  flag("scale_max", float, "Their largest standard deviation.")
+  flag("train_path", str, "Folder for TensorBoard logs and the backup.")
+  flag("batchsize", int, "Patches in a batch, over all devices.")
+  flag("patchsize", int, "Side of a patch in pixels.")
+  flag("epochs", int, "Epochs to train. The learning rate ends at zero with the last.")
+  flag("steps_per_epoch", int, "Batches between validations and backups.")
+  flag("max_validation_steps", int, "Most batches in a validation; -1 for a patch "
+       "from every image.")
+  flag("preprocess_threads", int, "Threads that decode images.")
+  flag("precision_policy", str, "Keras precision policy. Default: mixed_bfloat16 "
+       "for soap on a CPU that has it, otherwise float32.", choices=_PRECISION_POLICIES)
+  flag("check_numerics", bool, "Stop at the first NaN or infinity in any tensor.")
+  flag("num_latents", int, "Channels of y. Default: --num_filters.")
+  flag("variable_rate", bool, "Train one model for all seven qualities.")
+  flag("optimizer", str, "adam is the recipe of bmshj2018.py.", choices=("soap", "adam"))
+  flag("learning_rate", float, "Default: 1e-3 for soap, 3e-4 for soap with a warm "
+       "start, 1e-4 for adam.")
+  flag("warm_start", str, "Start from the model at this path, or from 'bundled'.")
+  flag("augment", bool, "Turn, mirror and sometimes recolour the patches.")
+  flag("seed", int, "For the first weights, the patches and the noise.")
+
+
+def _add_files(parser: argparse.ArgumentParser, suffix: str) -> None:
+  parser.add_argument("input_file", nargs="?", help="The file to read.")
+  parser.add_argument("output_file", nargs="?",
+                      help=f"The file to write. Default: input_file + '{suffix}'.")
+  parser.add_argument("--input_glob", help="Many files, in place of input_file.")
+  parser.add_argument("--output_dir", help=f"Gets NAME{suffix} for each, and a report.")
+  parser.add_argument("--num_shards", type=int, default=1,
+                      help="Into how many jobs --input_glob is split.")
+  parser.add_argument("--shard_index", type=int, default=0,
+                      help="Which of them this is, from 0.")
+
+
+def _check_files(parser: argparse.ArgumentParser, args: argparse.Namespace) -> None:
+  is_batch = args.input_glob is not None
+  if is_batch == (args.input_file is not None) or is_batch != bool(args.output_dir):
+    parser.error("give either input_file, or --input_glob with --output_dir")
+  if not 0 <= args.shard_index < args.num_shards:
+    parser.error("--shard_index must be from 0 to --num_shards minus 1")
+  if args.num_shards > 1 and not is_batch:
+    parser.error("--num_shards needs --input_glob")
+  if is_batch and (vars(args).get("side_info") or vars(args).get("side_info_out")):
+    parser.error("side information goes with one input_file, not --input_glob")
+
+
+def add_encoder_options(parser: argparse.ArgumentParser) -> None:
+  parser.add_argument("--quality", type=float,
+                      help="From 1 (smallest) to 7, fractions too. Default: 4.")
+  parser.add_argument("--lambda", type=float, dest="lmbda",
+                      help="The trade-off to refine for. Default: the model's own.")
+  parser.add_argument("--target_bpp", type=float,
+                      help="Aim for 97%% to 100%% of this many bits per pixel.")
+  parser.add_argument("--target_psnr", type=float,
+                      help="Aim for this PSNR in dB, or up to 0.15 dB more.")
+  parser.add_argument("--preset", choices=options.PRESETS,
+                      help="How long to search; paper is the published recipe.")
+  parser.add_argument("--method", choices=options.METHODS + options.BITS_BACK_METHODS,
+                      help="Default: soft, or bb_sga with a bits-back model.")
+  parser.add_argument("--steps", type=int, help="Steps, in place of the preset's.")
+  parser.add_argument("--seed", type=int, default=0, help="For the search's noise.")
+
+
+def fill(kind: type, args: argparse.Namespace, **overrides: object) -> Any:
+  """Makes a dataclass from the flags that have its fields' names."""
+  return kind(**{field.name: getattr(args, field.name)
+                 for field in dataclasses.fields(kind)} | overrides)

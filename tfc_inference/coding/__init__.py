@@ -1,0 +1,1 @@
+"""Exact arithmetic, range coding and the file format."""

@@ -1,0 +1,71 @@
+"""Brings any colour mode to gray or RGB, and keeps its colour space."""
+
+import io
+import struct
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from PIL import Image, ImageCms
+
+MAX_PROFILE_BYTES = 2 ** 20
+_SRGB_GAMMA = (.45455,)
+_SRGB_PRIMARIES = (.3127, .329, .64, .33, .3, .6, .15, .06)
+
+
+def normalize(image: Image.Image, info: Mapping[Any, Any],
+              losses: list[str]) -> tuple[Image.Image, dict[str, bytes]]:
+  """Returns an L, LA, RGB or RGBA image and a `Picture.colour` for it.
+
+  Args:
+    image: An image with 8 bits a channel at most.
+    info: Pillow's `info` of the file.
+    losses: Gets a line if the colour space cannot be kept.
+  """
+  mode = "L" if image.mode in ("1", "L", "LA", "La") else "RGB"
+  alpha = "A" if image.has_transparency_data else ""
+  if profile := info.get("icc_profile"):
+    try:
+      return _with_profile(image, mode, alpha, profile)
+    except (OSError, ImageCms.PyCMSError):
+      losses.append("the colour profile is unusable and is dropped")
+  return image.convert(mode + alpha), _png_chunks(info)
+
+
+def _with_profile(image: Image.Image, mode: str, alpha: str,
+                  profile: bytes) -> tuple[Image.Image, dict[str, bytes]]:
+  source = ImageCms.ImageCmsProfile(io.BytesIO(profile))
+  srgb = ImageCms.createProfile("sRGB")
+  if image.mode in ("CMYK", "LAB"):
+    return ImageCms.buildTransform(source, srgb, image.mode, "RGB").apply(image), {}
+  to_srgb = ImageCms.buildTransform(source, srgb, mode, "RGB")
+  plain = image.convert(mode + alpha)
+  if _changes_nothing(to_srgb, mode):
+    return plain, {}
+  if len(profile) <= MAX_PROFILE_BYTES:
+    return plain, {"iCCP": profile}
+  converted = to_srgb.apply(plain.convert(mode)).convert(mode)
+  if alpha:
+    converted.putalpha(plain.getchannel("A"))
+  return converted, {}
+
+
+def _changes_nothing(transform: ImageCms.ImageCmsTransform, mode: str) -> bool:
+  """An sRGB profile says nothing, and can be as large as the coded picture."""
+  cube = np.mgrid[0:256:17, 0:256:17, 0:256:17].T.reshape(64, 64, 3)
+  probe = Image.fromarray(cube.astype(np.uint8)).convert(mode)
+  before = np.asarray(probe.convert("RGB"), int)
+  return np.abs(np.asarray(transform.apply(probe)) - before).max() <= 1
+
+
+def _png_chunks(info: Mapping[Any, Any]) -> dict[str, bytes]:
+  gamma = (info["gamma"],) if "gamma" in info else ()
+  primaries = tuple(info.get("chromaticity", ()))
+  if len(primaries) != len(_SRGB_PRIMARIES):
+    primaries = ()
+  is_srgb = np.allclose((gamma or _SRGB_GAMMA) + (primaries or _SRGB_PRIMARIES),
+                        _SRGB_GAMMA + _SRGB_PRIMARIES, atol=1e-3)
+  if is_srgb or "srgb" in info:
+    return {}
+  return {name: struct.pack(f">{len(values)}I", *(round(v * 1e5) for v in values))
+          for name, values in (("gAMA", gamma), ("cHRM", primaries)) if values}

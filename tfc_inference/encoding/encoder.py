@@ -1,0 +1,58 @@
+"""From pictures and options to files."""
+
+import dataclasses
+from collections.abc import Sequence
+
+from tfc_inference import errors, options, pictures
+from tfc_inference.bits_back import coder
+from tfc_inference.coding import container
+from tfc_inference.encoding import targets, trials
+from tfc_inference.inference import methods
+from tfc_inference.models import family, portable_bits_back
+
+
+@dataclasses.dataclass(frozen=True)
+class Encoder:
+  """A model with options that suit it."""
+
+  model: family.Model
+  chosen: options.Options
+  show_progress: bool = False
+  bits_back_kind: container.Kind = container.Kind.BITS_BACK
+
+  def __post_init__(self) -> None:
+    if self.chosen.quality is not None and len(self.model.lambdas) < 2:
+      raise errors.Error("quality needs a variable-rate model; with this one, set "
+                         "lambda")
+    if self.chosen.method in options.BITS_BACK_METHODS:
+      coder.require_model(self.model)
+
+  @property
+  def lmbda(self) -> float:
+    if self.chosen.quality is not None:
+      return options.lambda_of(self.chosen.quality)
+    return self.chosen.lmbda or self.model.lambdas[len(self.model.lambdas) // 2]
+
+  def encode(self, batch: Sequence[pictures.Picture],
+             side_info: bytes = b"") -> list[trials.Trial]:
+    """Codes pictures of one size."""
+    if self.chosen.target_bpp:
+      target = targets.Target.bpp(self.chosen.target_bpp)
+    elif self.chosen.target_psnr:
+      target = targets.Target.psnr(self.chosen.target_psnr)
+    else:
+      return self._bench(batch, side_info).best(self.lmbda)
+    return [targets.search(self._bench([picture], side_info), target)
+            for picture in batch]
+
+  def _bench(self, batch: Sequence[pictures.Picture],
+             side_info: bytes) -> trials.Workbench:
+    return trials.Workbench(
+        self.model, batch, methods.recipe(self.chosen), self.chosen.seed,
+        self._writer(side_info), self.show_progress)
+
+  def _writer(self, side_info: bytes) -> trials.Writer:
+    if side_info or isinstance(self.model, portable_bits_back.BitsBackCodec):
+      return coder.Writer(coder.require_model(self.model), coder.schedule(self.chosen),
+                          side_info, self.bits_back_kind)
+    return lambda *arguments: (self.model.write(*arguments), None)

@@ -1,0 +1,146 @@
+"""Finds the file that meets a target rate or PSNR."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from tfc_inference import errors
+from tfc_inference.encoding import trials
+
+_TOUCH_UPS = 4
+# Where in its schedule a touch-up resumes the refinement.
+_TOUCH_UP_START = .5
+
+
+@dataclasses.dataclass(frozen=True)
+class Target:
+  """A window for a figure that rises with lambda.
+
+  Attributes:
+    unit: For messages.
+    figure: Reads it off a trial.
+    lowest: The window's lower end.
+    highest: Its upper end.
+    is_ceiling: True if the upper end is the user's limit, False if the lower.
+    scale: Makes the figure about linear in log lambda.
+    slope: The scaled figure's rise with log lambda when the step stays the same.
+  """
+
+  unit: str
+  figure: Callable[[trials.Trial], float]
+  lowest: float
+  highest: float
+  is_ceiling: bool
+  scale: Callable[[float], float]
+  slope: float
+
+  @classmethod
+  def bpp(cls, value: float) -> "Target":
+    return cls("bpp", lambda trial: trial.bpp, .97 * value, value, True, math.log, .15)
+
+  @classmethod
+  def psnr(cls, value: float) -> "Target":
+    return cls("dB", lambda trial: trial.psnr, value, value + .15, False,
+               lambda psnr: min(psnr, 100.), .7)
+
+  def miss(self, trial: trials.Trial) -> float:
+    """How far the trial is above the middle of the window, scaled."""
+    return self.scale(self.figure(trial)) - self.scale((self.lowest + self.highest) / 2)
+
+  def is_hit(self, trial: trials.Trial) -> bool:
+    return self.lowest <= self.figure(trial) <= self.highest
+
+  def is_allowed(self, trial: trials.Trial) -> bool:
+    figure = self.figure(trial)
+    return figure <= self.highest if self.is_ceiling else figure >= self.lowest
+
+
+def search(bench: trials.Workbench, target: Target) -> trials.Trial:
+  """Aims with the amortized encoder and a short run, refines, and touches up."""
+  if len(bench.model.lambdas) < 2:
+    raise errors.Error("a target needs a variable-rate model; with this one, set "
+                       "lambda")
+  curve = _AmortizedCurve(bench, target)
+  place, refined = curve.solve(0.), []
+  if bench.recipe.steps:
+    probe = curve.refined(place, max(bench.recipe.steps // 5, 1))
+    place = curve.solve(target.miss(curve.at(place)) - target.miss(probe))
+    refined = _refine_into_window(bench, target, curve, place)
+  if hits := [trial for trial in refined if target.is_hit(trial)]:
+    return hits[0]
+  everything = [*refined, *curve.trials.values()]
+  misses = [target.miss(trial) for trial in everything]
+  allowed = [trial for trial in everything if target.is_allowed(trial)]
+  if not allowed or not (min(misses) <= 0 <= max(misses)
+                         or any(map(target.is_hit, allowed))):
+    figures = [target.figure(trial) for trial in [*refined, *map(curve.at, curve.ends)]]
+    raise errors.Error(f"this image can reach about {min(figures):.4g} to "
+                       f"{max(figures):.4g} {target.unit}; give a target in that range")
+  best = min(allowed, key=lambda trial: (not target.is_hit(trial), abs(target.miss(trial))))
+  if not target.is_hit(best):
+    errors.log.warning("the nearest file to the target has %.4g %s",
+                       target.figure(best), target.unit)
+  return best
+
+
+class _AmortizedCurve:
+  """Unrefined trials by log lambda, each made once."""
+
+  def __init__(self, bench: trials.Workbench, target: Target):
+    self._bench = bench
+    self._target = target
+    self.ends = math.log(bench.model.lambdas[0]), math.log(bench.model.lambdas[-1])
+    self.trials: dict[float, trials.Trial] = {}
+
+  def at(self, place: float) -> trials.Trial:
+    if place not in self.trials:
+      setting = self._bench.model.setting(math.exp(place))
+      trial = self._bench.measure(self._bench.analyze(setting), setting)
+      self.trials[place] = dataclasses.replace(trial, latents=())
+    return self.trials[place]
+
+  def refined(self, place: float, steps: int) -> trials.Trial:
+    setting = self._bench.model.setting(math.exp(place))
+    latents = self._bench.refine(self._bench.analyze(setting), setting,
+                                 math.exp(place), steps)
+    return self._bench.measure(latents, setting)
+
+  def solve(self, miss: float) -> float:
+    """The log lambda at which the target is missed by `miss`, or the nearer end."""
+    target = self._target
+    tolerance = (target.scale(target.highest) - target.scale(target.lowest)) / 4
+    for place in self.ends:
+      self.at(place)
+    for _ in range(8):
+      places = sorted(self.trials)
+      misses = np.maximum.accumulate([target.miss(self.at(p)) for p in places])
+      place = float(np.interp(miss, misses, places))
+      if place in self.trials or abs(target.miss(self.at(place)) - miss) < tolerance:
+        break
+    return place
+
+
+def _refine_into_window(bench: trials.Workbench, target: Target,
+                        curve: _AmortizedCurve, place: float) -> list[trials.Trial]:
+  """The full run, and short ones from its result that bend lambda a little."""
+  first = curve.refined(place, bench.recipe.steps)
+  setting = bench.model.setting(math.exp(place))
+  tried = {0.: first}
+  trial, bend = first, 0.
+  for _ in range(_TOUCH_UPS):
+    if target.is_hit(trial):
+      break
+    bends = sorted(tried)
+    misses = np.maximum.accumulate([target.miss(tried[b]) for b in bends])
+    if misses[0] < 0 < misses[-1]:
+      bend = float(np.interp(0, misses, bends))
+    else:
+      bend = float(np.clip(bend - target.miss(trial) / target.slope, -1.5, 1.5))
+    if bend in tried:
+      break
+    latents = bench.refine(first.latents, setting, math.exp(place + bend),
+                           max(bench.recipe.steps // 8, 1), _TOUCH_UP_START)
+    trial = tried[bend] = bench.measure(latents, setting)
+  return list(tried.values())

@@ -1,0 +1,102 @@
+"""Differentiable stand-ins for rounding, and the noise that they draw."""
+
+from collections.abc import Callable
+
+import tensorflow as tf
+import tensorflow_compression as tfc
+
+_TINY = 1e-5
+
+
+class Noise:
+  """Stateless random numbers: each draw has its own stream under one seed."""
+
+  def __init__(self, seed: tf.Tensor, shared_by_batch: bool = False):
+    """With `shared_by_batch`, an image's noise does not depend on its batch."""
+    self._seed = seed
+    self._shared_by_batch = shared_by_batch
+    self._draws = 0
+
+  def fork(self, number: tf.Tensor) -> "Noise":
+    """Independent noise for each int32 `number`."""
+    offset = tf.stack([tf.cast(number, tf.int64) * 2 ** 32, 0])
+    return Noise(self._seed + offset, self._shared_by_batch)
+
+  def _next(self, like: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    self._draws += 1
+    shape = tf.shape(like)
+    if self._shared_by_batch:
+      shape = tf.concat([[1], shape[1:]], 0)
+    return shape, self._seed + tf.constant([0, self._draws * 2 ** 32], tf.int64)
+
+  def uniform(self, like: tf.Tensor) -> tf.Tensor:
+    return tf.random.stateless_uniform(*self._next(like), _TINY, 1 - _TINY)
+
+  def normal(self, like: tf.Tensor) -> tf.Tensor:
+    return tf.random.stateless_normal(*self._next(like))
+
+
+# Takes values, a temperature and noise.
+Rule = Callable[[tf.Tensor, tf.Tensor, Noise], tf.Tensor]
+
+
+class Quantizer:
+  """A rule at one temperature: the `quantize` that a model is handed."""
+
+  def __init__(self, rule: Rule, temperature: tf.Tensor, noise: Noise):
+    self._rule = rule
+    self._temperature = temperature
+    self._noise = noise
+
+  def __call__(self, values: tf.Tensor) -> tf.Tensor:
+    return self._rule(values, self._temperature, self._noise)
+
+  def normal(self, like: tf.Tensor) -> tf.Tensor:
+    return self._noise.normal(like)
+
+  def fork(self, number: tf.Tensor) -> "Quantizer":
+    return Quantizer(self._rule, self._temperature, self._noise.fork(number))
+
+
+def exact() -> Quantizer:
+  """Real rounding, which gives the true objective."""
+  noise = Noise(tf.zeros([2], tf.int64), shared_by_batch=True)
+  return Quantizer(straight_through, tf.constant(0.), noise)
+
+
+def up_logit(x: tf.Tensor, temperature: tf.Tensor) -> tf.Tensor:
+  """The log-odds of rounding up under Eq. 4 of Yang et al. (2020)."""
+  above_floor = tf.clip_by_value(x - tf.floor(x), _TINY, 1 - _TINY)
+  return (tf.atanh(above_floor) - tf.atanh(1 - above_floor)) / temperature
+
+
+def gumbel(x: tf.Tensor, temperature: tf.Tensor, noise: Noise) -> tf.Tensor:
+  """SGA. With two classes, a Gumbel-softmax is a sigmoid of logistic noise."""
+  uniform = noise.uniform(x)
+  logit = up_logit(x, temperature) + tf.math.log(uniform / (1 - uniform))
+  return tf.floor(x) + tf.sigmoid(logit / temperature)
+
+
+def expected(x: tf.Tensor, temperature: tf.Tensor, noise: Noise) -> tf.Tensor:
+  """Deterministic annealing: the mean of SGA's rounding."""
+  return tf.floor(x) + tf.sigmoid(up_logit(x, temperature))
+
+
+def identity(x: tf.Tensor, temperature: tf.Tensor, noise: Noise) -> tf.Tensor:
+  return x
+
+
+def straight_through(x: tf.Tensor, temperature: tf.Tensor,
+                     noise: Noise) -> tf.Tensor:
+  return tfc.round_st(x)
+
+
+def uniform_noise(x: tf.Tensor, temperature: tf.Tensor, noise: Noise) -> tf.Tensor:
+  return x + (noise.uniform(x) - .5)
+
+
+def soft(x: tf.Tensor, temperature: tf.Tensor, noise: Noise) -> tf.Tensor:
+  """Soft rounding around Gaussian noise, after C3 (Kim et al., 2024)."""
+  noisy = (tfc.soft_round(x, 1 / temperature)
+           + (.12 + .3 * temperature) * noise.normal(x))
+  return tfc.soft_round(noisy, 1 / temperature)

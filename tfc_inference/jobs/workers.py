@@ -1,0 +1,105 @@
+"""What a batch job does with its files."""
+
+import abc
+import contextlib
+from collections.abc import Iterator, Sequence
+
+from tfc_inference import codec, errors, files, images, options, pictures
+from tfc_inference.jobs import choice, report, tasks
+from tfc_inference.models import folders, loading
+
+
+class Worker(abc.ABC):
+  """Turns tasks into rows. A bad file fails alone."""
+
+  # Whatever, besides its input, decides an output's contents.
+  settings = ""
+
+  def run(self, group: Sequence[tasks.Task]) -> list[report.Row]:
+    rows: list[report.Row] = []
+    waiting = []
+    for task in group:
+      with _failure_into(rows, task):
+        if task.is_finished(self.settings):
+          rows.append(report.Row(task.source, task.output, "skipped",
+                                 len(files.read(task.output))))
+        else:
+          waiting.append(task)
+    self._convert(waiting, rows)
+    return rows
+
+  @abc.abstractmethod
+  def _convert(self, group: Sequence[tasks.Task], rows: list[report.Row]) -> None:
+    """Adds a row for each task."""
+
+
+class Compressor(Worker):
+  """Refines together the images of a group that are of one size."""
+
+  def __init__(self, model_path: str, chosen: options.Options,
+               show_progress: bool = False):
+    model = loading.load_model(model_path)
+    from tfc_inference.encoding import encoder
+    self._encoder = encoder.Encoder(model, chosen, show_progress)
+    given = {name: value for name, value in vars(chosen).items() if value is not None}
+    self.settings = f"{folders.fingerprint(model_path) or model_path} {given}"
+
+  def _convert(self, group: Sequence[tasks.Task], rows: list[report.Row]) -> None:
+    by_size: dict[tuple[int, int], dict[tasks.Task, pictures.Picture]] = {}
+    for task in group:
+      with _failure_into(rows, task):
+        picture = images.read(task.source)
+        by_size.setdefault(picture.size, {})[task] = picture
+    for batch in by_size.values():
+      try:
+        self._encode(batch, rows)
+      except Exception as error:
+        if len(batch) == 1:
+          with _failure_into(rows, *batch):
+            raise
+        elif _is_files_fault(error):
+          for task in batch:
+            self._convert([task], rows)
+        else:
+          raise
+
+  def _encode(self, batch: dict[tasks.Task, pictures.Picture],
+              rows: list[report.Row]) -> None:
+    for task, trial in zip(batch, self._encoder.encode(list(batch.values())),
+                           strict=True):
+      with _failure_into(rows, task):
+        task.finish(trial.data, self.settings)
+        rows.append(report.Row(task.source, task.output, "done", len(trial.data),
+                               trial.bpp, trial.psnr))
+
+
+class Decompressor(Worker):
+
+  def __init__(self, decoders: choice.Decoders):
+    self._decoders = decoders
+
+  def _convert(self, group: Sequence[tasks.Task], rows: list[report.Row]) -> None:
+    for task in group:
+      with _failure_into(rows, task):
+        data = files.read(task.source)
+        png = images.encode_png(codec.decode(self._decoders.for_file(data), data))
+        task.finish(png, self.settings)
+        rows.append(report.Row(task.source, task.output, "done", len(png)))
+
+
+def _is_files_fault(error: Exception) -> bool:
+  return isinstance(error, errors.Error) or errors.is_out_of_memory(error)
+
+
+@contextlib.contextmanager
+def _failure_into(rows: list[report.Row], task: tasks.Task) -> Iterator[None]:
+  try:
+    with errors.about(task.source):
+      yield
+  except Exception as error:
+    if not _is_files_fault(error):
+      raise
+    text = str(error) if isinstance(error, errors.Error) else (
+        f"{task.source}: out of memory; split or shrink the image")
+    errors.log.error("%s", text)
+    rows.append(report.Row(task.source, "", "failed", error=text))

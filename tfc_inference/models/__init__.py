@@ -1,0 +1,1 @@
+"""Keras models, trained weights, and the families that can code images."""

@@ -1,0 +1,1 @@
+"""SavedModels that TFC's own scripts trained, and their files."""

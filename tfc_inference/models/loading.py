@@ -1,0 +1,64 @@
+"""Finds out what a path holds, and loads it."""
+
+import os
+from typing import TYPE_CHECKING
+
+from tfc_inference import errors, files, runtime
+from tfc_inference.models import folders
+
+if TYPE_CHECKING:
+  from tfc_inference.models import family
+
+
+def load_model(path: "str | os.PathLike[str] | None" = None) -> "family.Model":
+  """Loads a model for `compress` and `decompress`.
+
+  Args:
+    path: A folder that `train` or `export` wrote, or a SavedModel from TFC's
+      `bmshj2018.py`, `bls2017.py` or `ms2020.py`. None is the bundled model.
+
+  Returns:
+    The model. It has no public attributes.
+
+  Raises:
+    Error: If the path holds none of these.
+  """
+  path = folders.bundled() if path is None else os.fspath(path)
+  # TensorFlow's kernels are chosen when it is imported, and a model of TFC's
+  # must run on the ones that its own script gets.
+  if archive := folders.weights_path(path):
+    source = folders.read_weights(archive)
+    runtime.prefer_onednn()
+    from tfc_inference.models import kinds
+    return kinds.from_weights(source)
+  if folders.is_saved_model(path):
+    from tfc_inference.models.foreign import recognition
+    with errors.about(path):
+      return recognition.load(path)
+  raise errors.Error(f"{path}: found {_describe(path)}; {folders.SUPPORTED}")
+
+
+def _describe(path: str) -> str:
+  if not files.exists(path):
+    return "nothing"
+  if not files.is_folder(path):
+    return "a file, not a folder"
+  names = files.names_in(path)
+  if not names:
+    return "an empty folder"
+  return ("a folder without saved_model.pb, holding " + ", ".join(names[:3])
+          + (", ..." if len(names) > 3 else ""))
+
+
+def or_bundled_sibling(model: "family.Model", data: bytes) -> "family.Model":
+  """Lets a bundled model stand for whichever bundled model `data` needs."""
+  from tfc_inference.coding import container
+  from tfc_inference.models import portable
+  wanted = container.fingerprint(data)
+  if (not isinstance(model, portable.PortableModel)
+      or wanted in (None, model.weights.fingerprint)):
+    return model
+  bundled = {folders.fingerprint(path): path for path in folders.all_bundled()}
+  if model.weights.fingerprint in bundled and wanted in bundled:
+    return load_model(bundled[wanted])
+  return model

@@ -1,0 +1,87 @@
+"""A trained model as plain arrays, stored as a NumPy archive."""
+
+import dataclasses
+import functools
+import hashlib
+import io
+import json
+import math
+import zipfile
+import zlib
+from collections.abc import Mapping
+
+import numpy as np
+
+from tfc_inference import errors
+
+VERSION = 1
+# Arrays that only the encoder reads, and that files therefore do not depend on.
+_ENCODER_ONLY = ("analysis/", "prior/", "training/")
+
+
+@dataclasses.dataclass(frozen=True)
+class Config:
+  """What the arrays do not tell.
+
+  Attributes:
+    kind: "scale", "mean_scale" or "bits_back".
+    lambdas: One for each rate level.
+    num_scales: How many Gaussians have a table.
+    scale_min: The smallest of their standard deviations.
+    scale_max: The largest.
+  """
+
+  kind: str
+  lambdas: tuple[float, ...]
+  num_scales: int
+  scale_min: float
+  scale_max: float
+
+  @property
+  def log_scale_spacing(self) -> float:
+    return math.log(self.scale_max / self.scale_min) / (self.num_scales - 1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Weights:
+  """A `Config`, and the arrays that docs/file-format.md lists."""
+
+  config: Config
+  arrays: Mapping[str, np.ndarray]
+
+  @functools.cached_property
+  def fingerprint(self) -> int:
+    digest = hashlib.sha256()
+    for name, array in sorted(self.arrays.items()):
+      if not name.startswith(_ENCODER_ONLY):
+        digest.update(name.encode() + array.tobytes())
+    return int.from_bytes(digest.digest()[:4], "big")
+
+  def to_bytes(self) -> bytes:
+    config = json.dumps({"version": VERSION, **vars(self.config)}).encode()
+    output = io.BytesIO()
+    np.savez_compressed(output, config=np.frombuffer(config, np.uint8),
+                        **self.arrays)
+    return output.getvalue()
+
+  @classmethod
+  def from_bytes(cls, data: bytes) -> "Weights":
+    try:
+      arrays = dict(np.load(io.BytesIO(data), allow_pickle=False))
+      config = json.loads(arrays.pop("config").tobytes())
+    except (ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+      raise errors.damaged("unreadable weights") from error
+    if config.pop("version") > VERSION:
+      raise errors.Error("a newer tfc-inference saved this model; upgrade")
+    return cls(Config(**config | {"lambdas": tuple(config["lambdas"])}), arrays)
+
+
+def group(arrays: Mapping[str, object], prefix: str) -> dict:
+  """The arrays named `prefix/...`, by the rest of their names."""
+  return {name.removeprefix(prefix + "/"): array
+          for name, array in arrays.items() if name.startswith(prefix + "/")}
+
+
+def prefixed(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+  """The inverse of `group`."""
+  return {f"{prefix}/{name}": array for name, array in arrays.items()}

@@ -1,0 +1,1 @@
+"""The train command: data, optimizer and loop."""

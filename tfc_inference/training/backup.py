@@ -1,0 +1,58 @@
+"""The checkpoint that lets a killed run go on where it was."""
+
+import json
+import os
+
+import tensorflow as tf
+
+from tfc_inference import errors, files
+from tfc_inference.models import bmshj2018
+from tfc_inference.training import settings as settings_lib
+
+
+class Backup(tf.keras.callbacks.Callback):
+  """Saves weights and optimizer after each epoch, in `train_path/backup`."""
+
+  def __init__(self, model: bmshj2018.BMSHJ2018Model,
+               settings: settings_lib.Settings, is_chief: bool):
+    super().__init__()
+    self._folder = os.path.join(settings.train_path, "backup")
+    self._settings_path = os.path.join(self._folder, "settings.json")
+    self._settings = settings.binding()
+    self._is_chief = is_chief
+    self._epoch = tf.Variable(0, trainable=False)
+    self._checkpoint = tf.train.Checkpoint(
+        weights=model.trainable_variables, optimizer=model.optimizer,
+        epoch=self._epoch)
+    self._manager = tf.train.CheckpointManager(self._checkpoint, self._folder, 1)
+
+  def restore(self) -> int:
+    """Loads the backup if there is one, and returns the epochs that are done."""
+    latest = self._manager.latest_checkpoint
+    if latest is None:
+      if self._is_chief:
+        files.write(self._settings_path, json.dumps(self._settings).encode())
+      return 0
+    remedy = "delete it or choose another --train_path"
+    try:
+      earlier = json.loads(files.read(self._settings_path))
+      changed = [f"{name} was {earlier.get(name)!r}"
+                 for name, value in self._settings.items()
+                 if earlier.get(name) != value]
+      if changed:
+        raise errors.Error(f"{self._folder}: this backup is from a run with other "
+                           f"settings ({', '.join(changed)}); {remedy}")
+      self._checkpoint.restore(latest).assert_existing_objects_matched()
+    except (tf.errors.OpError, json.JSONDecodeError, AssertionError) as error:
+      raise errors.Error(f"{self._folder}: this backup is damaged; {remedy}") from error
+    errors.log.info("resuming from %s after epoch %d", self._folder, int(self._epoch))
+    return int(self._epoch)
+
+  def on_epoch_end(self, epoch: int, logs: object = None) -> None:
+    self._epoch.assign(epoch + 1)
+    if self._is_chief:
+      with files.explained(self._folder, "write"):
+        self._manager.save(epoch + 1)
+
+  def remove(self) -> None:
+    tf.io.gfile.rmtree(self._folder)

@@ -1,0 +1,69 @@
+"""Callbacks that watch a training run."""
+
+import math
+from collections.abc import Mapping
+
+import tensorflow as tf
+
+from tfc_inference import errors, progress
+
+Logs = Mapping[str, float]
+
+
+class DivergenceGuard(tf.keras.callbacks.Callback):
+  """Stops a run that has blown up, before it replaces a good backup."""
+
+  def __init__(self, first_loss: float):
+    super().__init__()
+    self._best = first_loss if math.isfinite(first_loss) else math.inf
+
+  def on_epoch_end(self, epoch: int, logs: Logs) -> None:
+    # Batches that are not finite stay out of a mean, so 0 means that none was.
+    loss = logs.get("val_loss", logs["loss"])
+    is_last = epoch + 1 == self.params["epochs"]
+    # A run often recovers from a spike, but it must not end on one.
+    if not (0 < logs["loss"] < math.inf
+            and 0 < loss < self._best * (3 if is_last else 1000)):
+      raise errors.Error(
+          f"training diverged in epoch {epoch + 1} and no model is saved; lower "
+          "--learning_rate or use --precision_policy float32")
+    self._best = min(self._best, loss)
+
+
+class Reconstructions(tf.keras.callbacks.Callback):
+  """Sends TensorBoard a few patches beside what they decode to."""
+
+  def __init__(self, folder: str, patches: tf.Tensor):
+    super().__init__()
+    self._writer = tf.summary.create_file_writer(folder)
+    self._patches = tf.cast(patches[:4], tf.float32)
+
+  def on_epoch_end(self, epoch: int, logs: Logs) -> None:
+    pairs = tf.concat([self._patches, self.model.reconstruct(self._patches)], 2)
+    with self._writer.as_default(epoch):
+      tf.summary.image("reconstruction", tf.saturate_cast(pairs, tf.uint8),
+                       max_outputs=4)
+    self._writer.flush()
+
+
+class Progress(tf.keras.callbacks.Callback):
+  """A bar on a terminal, and a line for each epoch if `verbose`."""
+
+  def __init__(self, total_steps: int, done: int, verbose: bool):
+    super().__init__()
+    self._bar = progress.bar(total_steps, "train", "step", done)
+    self._verbose = verbose
+    self._supports_tf_logs = True
+
+  def on_train_batch_end(self, batch: int, logs: Logs) -> None:
+    self._bar.update()
+
+  def on_epoch_end(self, epoch: int, logs: Logs) -> None:
+    figures = " ".join(f"{name} {value:.4f}" for name, value in logs.items())
+    self._bar.set_postfix_str(f"loss {logs['loss']:.4f}")
+    if self._verbose:
+      with self._bar.external_write_mode():
+        print(f"Epoch {epoch + 1}/{self.params['epochs']}: {figures}", flush=True)
+
+  def on_train_end(self, logs: Logs) -> None:
+    self._bar.close()

@@ -1,0 +1,164 @@
+"""Batches of random patches. A batch depends only on the seed and the step."""
+
+import os
+from collections.abc import Sequence
+from concurrent import futures
+
+import numpy as np
+import tensorflow as tf
+
+from tfc_inference import errors, files, images
+from tfc_inference.training import settings as settings_lib
+
+_TRAINING, _VALIDATION = range(2)
+
+
+class FilePatches:
+  """Patches from the images of `train_glob`, decoded once if they fit in memory."""
+
+  def __init__(self, settings: settings_lib.Settings):
+    self._settings = settings
+    self._cache: dict[str, np.ndarray] = {}
+    self._unreadable: set[str] = set()
+    pattern = str(settings.train_glob)
+    paths = files.glob(pattern)
+    with futures.ThreadPoolExecutor(max(settings.preprocess_threads, 1)) as pool:
+      sizes = dict(zip(paths, pool.map(self._size, paths), strict=True))
+      areas = {path: size[0] * size[1] for path, size in sizes.items()
+               if min(size) >= settings.patchsize}
+      if 3 * sum(areas.values()) <= _memory_budget():
+        self._cache = {path: image for path, image in zip(
+            areas, pool.map(self._image, areas), strict=True) if image is not None}
+    self._paths = [path for path in areas if path not in self._unreadable]
+    small = len(paths) - len(self._paths) - len(self._unreadable)
+    skipped = (f"skipped {len(self._unreadable)} unreadable and {small} smaller "
+               f"than the patch, of {len(paths)} files")
+    if not self._paths:
+      raise errors.Error(f"{pattern}: {skipped}; give other images or lower "
+                         "--patchsize")
+    if len(self._paths) < len(paths):
+      errors.log.warning("%s: %s", pattern, skipped)
+    # A large image has more to teach, but its patches are alike.
+    chances = np.sqrt([areas[path] for path in self._paths])
+    self._chances = chances / chances.sum()
+
+  def _size(self, path: str) -> tuple[int, int]:
+    try:
+      return images.read_size(path)
+    except errors.Error:
+      self._unreadable.add(path)
+      return 0, 0
+
+  def _image(self, path: str) -> np.ndarray | None:
+    if path in self._cache:
+      return self._cache[path]
+    try:
+      return images.read(path, warn=False).rgb
+    except errors.Error as error:
+      if path not in self._unreadable:
+        self._unreadable.add(path)
+        errors.log.warning("skipped %s", error)
+      return None
+
+  def _patch(self, key: Sequence[int], first_choice: int | None) -> np.ndarray:
+    random = np.random.default_rng([self._settings.seed, *key])
+    image = None if first_choice is None else self._image(self._paths[first_choice])
+    while image is None:
+      if self._unreadable.issuperset(self._paths):
+        raise errors.Error("no training image can be decoded")
+      image = self._image(self._paths[random.choice(len(self._paths), p=self._chances)])
+    return _crop(image, self._settings, random, key[0] == _TRAINING)
+
+  def _dataset(self, numbers: tf.data.Dataset, split: int) -> tf.data.Dataset:
+    size = self._settings.patchsize
+
+    def patch(number: int) -> np.ndarray:
+      choice = number % len(self._paths) if split == _VALIDATION else None
+      return self._patch([split, number], choice)
+
+    def load(number: tf.Tensor) -> tf.Tensor:
+      return tf.ensure_shape(tf.numpy_function(patch, [number], tf.uint8),
+                             [size, size, 3])
+
+    threads = 1 if self._cache else max(self._settings.preprocess_threads, 1)
+    return numbers.map(load, threads).batch(self._settings.batchsize, True)
+
+  def training(self, first_step: int) -> tf.data.Dataset:
+    numbers = tf.data.Dataset.counter(first_step * self._settings.batchsize)
+    return self._dataset(numbers, _TRAINING)
+
+  def validation(self) -> tf.data.Dataset:
+    """A patch from each image, in whole batches."""
+    batch = self._settings.batchsize
+    count = -(-len(self._paths) // batch) * batch
+    numbers = np.random.default_rng(self._settings.seed).permutation(count)
+    return self._dataset(tf.data.Dataset.from_tensor_slices(numbers), _VALIDATION)
+
+
+class ClicPatches:
+  """Patches from the CLIC data set of tensorflow-datasets."""
+
+  def __init__(self, settings: settings_lib.Settings):
+    try:
+      import tensorflow_datasets as tfds
+    except ImportError as error:
+      raise errors.Error("give --train_glob, or install the 'clic' extra to train "
+                         "on CLIC from tensorflow-datasets") from error
+    self._settings = settings
+    try:
+      self._splits = tfds.load("clic", split=["train", "validation"])
+    except Exception as error:  # Downloads fail with errors of many libraries.
+      raise errors.Error(f"cannot get CLIC ({errors.first_line(error)}); check the "
+                         "network or give --train_glob") from error
+
+  def _dataset(self, examples: tf.data.Dataset, split: int,
+               first: int) -> tf.data.Dataset:
+    settings, size = self._settings, self._settings.patchsize
+
+    def crop(number: int, image: np.ndarray) -> np.ndarray:
+      random = np.random.default_rng([settings.seed, split, number])
+      return _crop(image, settings, random, split == _TRAINING)
+
+    def load(number: tf.Tensor, image: tf.Tensor) -> tf.Tensor:
+      return tf.ensure_shape(tf.numpy_function(crop, [number, image], tf.uint8),
+                             [size, size, 3])
+
+    pixels = examples.map(lambda example: example["image"]).filter(
+        lambda image: tf.reduce_all(tf.shape(image) >= [size, size, 3]))
+    if split == _TRAINING:
+      pixels = pixels.repeat()
+    return pixels.enumerate(first).map(load).batch(settings.batchsize, True)
+
+  def training(self, first_step: int) -> tf.data.Dataset:
+    first = first_step * self._settings.batchsize
+    patches = self._dataset(self._splits[_TRAINING], _TRAINING, first)
+    batch = self._settings.batchsize
+    return patches.unbatch().shuffle(8 * batch, first).batch(batch, True)
+
+  def validation(self) -> tf.data.Dataset:
+    return self._dataset(self._splits[_VALIDATION], _VALIDATION, 0)
+
+
+def _memory_budget() -> int:
+  return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // 4
+
+
+def _crop(image: np.ndarray, settings: settings_lib.Settings,
+          random: np.random.Generator, training: bool) -> np.ndarray:
+  size = settings.patchsize
+  top, left = (random.integers(side - size + 1) for side in image.shape[:2])
+  patch = image[top:top + size, left:left + size]
+  if training and settings.augment:
+    patch = _augment(patch, random)
+  return np.ascontiguousarray(patch)
+
+
+def _augment(patch: np.ndarray, random: np.random.Generator) -> np.ndarray:
+  """Turns and mirrors, and now and then shows colours that photos seldom have."""
+  patch = np.rot90(patch, random.integers(4))[::random.choice([1, -1])]
+  if random.random() < 1 / 16:
+    patch = patch[..., random.permutation(3)]
+  if random.random() < 1 / 16:
+    stretched = (patch - patch.mean()) * random.uniform(1, 3) + patch.mean()
+    patch = np.clip(np.rint(stretched), 0, 255).astype(np.uint8)
+  return patch

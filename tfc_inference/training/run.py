@@ -1,0 +1,125 @@
+"""One training run, from settings to a saved model."""
+
+import contextlib
+import math
+import os
+from collections.abc import Iterator
+
+import tensorflow as tf
+
+from tfc_inference import errors, files, runtime
+from tfc_inference.models import folders
+from tfc_inference.training import backup, monitors, patches, soap, starting
+from tfc_inference.training import settings as settings_lib
+
+
+def train(settings: settings_lib.Settings) -> None:
+  strategy = _strategy()
+  is_chief = strategy.extended.should_checkpoint if "TF_CONFIG" in os.environ else True
+  if settings.batchsize % strategy.num_replicas_in_sync:
+    raise errors.Error(f"--batchsize must be a multiple of the "
+                       f"{strategy.num_replicas_in_sync} devices")
+  if is_chief:
+    folders.check_can_save(settings.model_path)
+    files.make_folder(settings.train_path)
+  source = starting.load_source(settings)
+  data = (patches.FilePatches if settings.train_glob else patches.ClicPatches)(settings)
+  with _numerics(settings) as policy:
+    with strategy.scope():
+      tf.keras.utils.set_random_seed(settings.seed)
+      model = starting.build(settings, source)
+      model.compile(optimizer=_optimizer(settings, policy))
+      model.optimizer.build(model.trainable_variables)
+    saved = backup.Backup(model, settings, is_chief)
+    done = saved.restore()
+    _check_workers_agree(strategy, done)
+    validation = None
+    callbacks = [monitors.DivergenceGuard(math.inf), saved]
+    if settings.max_validation_steps:
+      batches = list(data.validation().take(settings.max_validation_steps))
+      validation = _for_devices(tf.data.Dataset.from_tensor_slices(batches))
+      first_loss = model.evaluate(validation, verbose=0, return_dict=True)["loss"]
+      callbacks[0] = monitors.DivergenceGuard(first_loss or math.inf)
+      if is_chief:
+        callbacks.append(monitors.Reconstructions(
+            os.path.join(settings.train_path, "images"), batches[0]))
+    steps = settings.steps_per_epoch
+    callbacks += [
+        tf.keras.callbacks.TensorBoard(settings.train_path, write_graph=False),
+        monitors.Progress(settings.epochs * steps, done * steps, settings.verbose)]
+    model.fit(_for_devices(data.training(done * steps)).prefetch(8),
+              epochs=settings.epochs, initial_epoch=done, steps_per_epoch=steps,
+              validation_data=validation, callbacks=callbacks, verbose=0)
+  if is_chief:
+    model.save(settings.model_path)
+    saved.remove()
+  _check_workers_agree(strategy, 0)  # Nobody leaves while the chief saves.
+
+
+def _strategy() -> tf.distribute.Strategy:
+  if "TF_CONFIG" in os.environ:
+    try:
+      return tf.distribute.MultiWorkerMirroredStrategy()
+    except ValueError as error:
+      raise errors.Error(f"TF_CONFIG is not valid ({errors.first_line(error)}); "
+                         "correct it or unset it") from error
+  devices = runtime.gpus() or [d.name for d in tf.config.list_logical_devices("CPU")]
+  if len(devices) > 1:
+    return tf.distribute.MirroredStrategy(devices)
+  return tf.distribute.get_strategy()
+
+
+def _check_workers_agree(strategy: tf.distribute.Strategy, epoch: int) -> None:
+  total = strategy.reduce("SUM", strategy.run(lambda: tf.constant(float(epoch))), None)
+  if total != epoch * strategy.num_replicas_in_sync:
+    raise errors.Error("the workers found different backups; give them all one "
+                       "shared --train_path")
+
+
+def _for_devices(dataset: tf.data.Dataset) -> tf.data.Dataset:
+  """Every worker makes the same batches, and keeps its own part of each."""
+  sharding = tf.data.Options()
+  sharding.experimental_distribute.auto_shard_policy = (
+      tf.data.experimental.AutoShardPolicy.DATA)
+  return dataset.with_options(sharding)
+
+
+@contextlib.contextmanager
+def _numerics(settings: settings_lib.Settings) -> Iterator[str]:
+  """Sets the precision policy and the check for NaN, and yields the policy."""
+  policy = settings.precision_policy
+  if policy is None:
+    fast = (settings.optimizer == "soap" and not runtime.gpus()
+            and runtime.has_fast_bfloat16())
+    policy = "mixed_bfloat16" if fast else "float32"
+  elif policy in ("float16", "bfloat16"):
+    policy = f"mixed_{policy}"  # Weights in 16 bits would lose small updates.
+  earlier = tf.keras.mixed_precision.global_policy()
+  tf.keras.mixed_precision.set_global_policy(policy)
+  if settings.check_numerics:
+    tf.debugging.enable_check_numerics()
+  try:
+    yield policy
+  except tf.errors.InvalidArgumentError as error:
+    if "Detected Infinity or NaN" not in error.message:
+      raise
+    raise errors.Error("--check_numerics stopped the run: "
+                       + " ".join(error.message[error.message.index("Detected"):].split())[:400]) from error
+  finally:
+    tf.debugging.disable_check_numerics()
+    tf.keras.mixed_precision.set_global_policy(earlier)
+
+
+def _optimizer(settings: settings_lib.Settings,
+               policy: str) -> tf.keras.optimizers.Optimizer:
+  if settings.optimizer == "adam":
+    inner = tf.keras.optimizers.Adam(settings.learning_rate or 1e-4)
+  else:
+    peak = settings.learning_rate or (3e-4 if settings.warm_start else 1e-3)
+    schedule = soap.WarmUpAndDecay(peak, settings.epochs * settings.steps_per_epoch)
+    inner = soap.Soap(schedule, global_clipnorm=1.)
+  if policy == "mixed_float16":
+    return tf.keras.mixed_precision.LossScaleOptimizer(inner, initial_scale=2 ** 10)
+  # At a scale of one, all that this wrapper does is skip non-finite steps.
+  return tf.keras.mixed_precision.LossScaleOptimizer(
+      inner, initial_scale=1, dynamic_growth_steps=2 ** 30)

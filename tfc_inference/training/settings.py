@@ -1,0 +1,62 @@
+"""Everything that describes a training run. The flags of `train` fill it."""
+
+import dataclasses
+import math
+from typing import Any
+
+from tfc_inference import errors, options
+
+# These leave the weights alone, or (epochs) are meant to be raised on a rerun.
+_FREE_ON_RESUME = ("model_path", "train_path", "epochs", "max_validation_steps",
+                   "preprocess_threads", "check_numerics", "verbose")
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+  """See docs/commands.md. Widths left at None come from the warm start."""
+
+  model_path: str
+  lmbda: float | None = None
+  train_glob: str | None = None
+  num_filters: int | None = None
+  num_scales: int = 64
+  scale_min: float = .11
+  scale_max: float = 256.
+  train_path: str = "/tmp/train_bmshj2018"
+  batchsize: int = 8
+  patchsize: int = 256
+  epochs: int = 1000
+  steps_per_epoch: int = 1000
+  max_validation_steps: int = 16
+  preprocess_threads: int = 16
+  precision_policy: str | None = None
+  check_numerics: bool = False
+  num_latents: int | None = None
+  variable_rate: bool = False
+  optimizer: str = "soap"
+  learning_rate: float | None = None
+  warm_start: str | None = None
+  augment: bool = False
+  seed: int = 0
+  bits_back: bool = False
+  verbose: bool = False
+
+  def __post_init__(self) -> None:
+    for name in ("lmbda", "num_filters", "num_latents", "scale_min", "scale_max",
+                 "batchsize", "patchsize", "epochs", "steps_per_epoch",
+                 "learning_rate"):
+      options.check_positive(name, getattr(self, name))
+    options.check_seed(self.seed)
+    if not 2 <= self.num_scales <= 1024:
+      raise errors.Error("num_scales must be from 2 to 1024")
+    if math.log(self.scale_max / self.scale_min) * 1000 < self.num_scales:
+      raise errors.Error("scale_max must be well above scale_min")
+    if self.variable_rate and self.lmbda is not None:
+      raise errors.Error("give either --lambda or --variable_rate, not both")
+    if self.max_validation_steps < -1:
+      raise errors.Error("max_validation_steps must be -1 or more")
+
+  def binding(self) -> dict[str, Any]:
+    """The settings that a backup must share with the run that resumes it."""
+    return {name: value for name, value in vars(self).items()
+            if name not in _FREE_ON_RESUME}
