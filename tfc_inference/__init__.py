@@ -7,6 +7,8 @@ on first use, so that importing the package does not import TensorFlow.
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from tfc_inference import runtime
+
 if TYPE_CHECKING:
   from tfc_inference.codec import compress, decompress, read_side_info
   from tfc_inference.errors import Error
@@ -47,4 +49,6 @@ _MODULES = {
 def __getattr__(name: str) -> Any:
   if name not in _MODULES:
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+  if name == "refine" or name.endswith("Model"):
+    runtime.import_tensorflow()
   return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)

@@ -9,7 +9,7 @@ import uuid
 from collections.abc import Iterator
 from typing import Any
 
-from tfc_inference import errors
+from tfc_inference import errors, runtime
 
 
 def is_remote(path: str) -> bool:
@@ -17,8 +17,7 @@ def is_remote(path: str) -> bool:
 
 
 def _gfile() -> Any:
-  import tensorflow as tf
-  return tf.io.gfile
+  return runtime.import_tensorflow().io.gfile
 
 
 @contextlib.contextmanager

@@ -12,6 +12,7 @@ from tfc_inference import errors
 LAMBDAS = (.001, .0025, .005, .01, .02, .04, .08)
 METHODS = ("soft", "sga", "map", "ste", "noise", "anneal", "none")
 BITS_BACK_METHODS = ("bb_sga", "bb_no_sga", "bb_plain")
+CLASSICAL = ("jpeg", "jpeg2000", "webp", "avif")
 PRESETS = ("fast", "default", "best", "paper")
 
 

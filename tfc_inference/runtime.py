@@ -1,11 +1,13 @@
 """TensorFlow's start-up settings, and what this machine is good at."""
 
 import functools
+import importlib
 import logging
 import os
 import pathlib
 import platform
 import sys
+import types
 
 _ONEDNN = "TF_ENABLE_ONEDNN_OPTS"
 _we_enabled_onednn = False
@@ -31,14 +33,29 @@ def prefer_onednn() -> None:
     _we_enabled_onednn = True
 
 
+def import_tensorflow() -> types.ModuleType:
+  """Imports TensorFlow in a way that is safe inside `absl.app.run`.
+
+  There, a callback meant for TensorFlow's own tests runs in mid-import, and
+  leaves every `tf.function` believing that the program is in graph mode.
+  """
+  if "tensorflow" in sys.modules:
+    return importlib.import_module("tensorflow")
+  from absl import app
+  original, app.call_after_init = app.call_after_init, lambda callback: None
+  try:
+    return importlib.import_module("tensorflow")
+  finally:
+    app.call_after_init = original
+
+
 def changed_kernels() -> bool:
   """Whether this process may compute differently from a plain TensorFlow one."""
   return _we_enabled_onednn
 
 
 def gpus() -> list[str]:
-  import tensorflow as tf
-  return [device.name for device in tf.config.list_logical_devices("GPU")]
+  return [device.name for device in import_tensorflow().config.list_logical_devices("GPU")]
 
 
 @functools.cache

@@ -5,9 +5,11 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
+import absl.logging  # noqa: F401  Defines --logtostderr and the like.
 from absl.flags import argparse_flags
 
 from tfc_inference import options
+from tfc_inference.cli import evaluate
 from tfc_inference.models import folders
 from tfc_inference.training import settings
 
@@ -45,7 +47,7 @@ def parse(argv: Sequence[str], bits_back: bool = False) -> argparse.Namespace:
 
   compress = command("compress", "Compress an image into a .tfci file.")
   _add_files(compress, ".tfci")
-  add_encoder_options(compress)
+  _add_encoder_options(compress)
   compress.add_argument("--side_info", metavar="FILE",
                         help="Bytes to carry in a bits-back file's free bits.")
 
@@ -60,7 +62,7 @@ def parse(argv: Sequence[str], bits_back: bool = False) -> argparse.Namespace:
   pack = command("pack_album", "Compress many images into one bits-back file.")
   pack.add_argument("album", help="The file to write.")
   pack.add_argument("--input_glob", required=True, help="The images.")
-  add_encoder_options(pack)
+  _add_encoder_options(pack)
 
   unpack = command("unpack_album", "Decode every image of an album.")
   unpack.add_argument("album", help="The file to read.")
@@ -71,8 +73,12 @@ def parse(argv: Sequence[str], bits_back: bool = False) -> argparse.Namespace:
   beam.add_argument("--output_dir", required=True, help="Gets NAME.tfci for each.")
   beam.add_argument("--pipeline_options", default="", metavar="FLAGS",
                     help="Beam's own flags, as --pipeline_options='--runner=...'.")
-  add_encoder_options(beam)
+  _add_encoder_options(beam)
   beam.set_defaults(num_shards=1, shard_index=0)
+
+  evaluation = command("evaluate", evaluate.SUMMARY)
+  evaluate.add_flags(evaluation)
+  _add_effort(evaluation)
 
   args = parser.parse_args(argv[1:])
   if args.command in ("compress", "decompress"):
@@ -146,7 +152,7 @@ def _check_files(parser: argparse.ArgumentParser, args: argparse.Namespace) -> N
     parser.error("side information goes with one input_file, not --input_glob")
 
 
-def add_encoder_options(parser: argparse.ArgumentParser) -> None:
+def _add_encoder_options(parser: argparse.ArgumentParser) -> None:
   parser.add_argument("--quality", type=float,
                       help="From 1 (smallest) to 7, fractions too. Default: 4.")
   parser.add_argument("--lambda", type=float, dest="lmbda",
@@ -155,10 +161,14 @@ def add_encoder_options(parser: argparse.ArgumentParser) -> None:
                       help="Aim for 97%% to 100%% of this many bits per pixel.")
   parser.add_argument("--target_psnr", type=float,
                       help="Aim for this PSNR in dB, or up to 0.15 dB more.")
-  parser.add_argument("--preset", choices=options.PRESETS,
-                      help="How long to search; paper is the published recipe.")
   parser.add_argument("--method", choices=options.METHODS + options.BITS_BACK_METHODS,
                       help="Default: soft, or bb_sga with a bits-back model.")
+  _add_effort(parser)
+
+
+def _add_effort(parser: argparse.ArgumentParser) -> None:
+  parser.add_argument("--preset", choices=options.PRESETS,
+                      help="How long to search; paper is the published recipe.")
   parser.add_argument("--steps", type=int, help="Steps, in place of the preset's.")
   parser.add_argument("--seed", type=int, default=0, help="For the search's noise.")
 

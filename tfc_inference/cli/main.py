@@ -1,16 +1,14 @@
 """The entry points: set-up, and turning failures into one line."""
 
 import argparse
-import functools
 import logging
 import sys
 from collections.abc import Callable, Sequence
 
 import tqdm
-from absl import app
 
 from tfc_inference import errors, runtime
-from tfc_inference.cli import commands, flags
+from tfc_inference.cli import commands, evaluate, flags
 
 
 class _Lines(logging.Handler):
@@ -44,10 +42,13 @@ def guarded(command: Callable[[argparse.Namespace], int | None],
     return 1
 
 
-def run(args: argparse.Namespace) -> int:
-  return guarded(getattr(commands, args.command), args)
+def run(argv: Sequence[str], bits_back: bool = False) -> int:
+  args = flags.parse(argv, bits_back)
+  command = evaluate.run if args.command == "evaluate" else getattr(commands, args.command)
+  return guarded(command, args)
 
 
-def main(argv: Sequence[str] | None = None, bits_back: bool = False) -> None:
+def main(bits_back: bool = False) -> None:
   """`examples/sga.py`, `examples/bb_sga.py` and `tfc-inference`."""
-  app.run(run, argv, flags_parser=functools.partial(flags.parse, bits_back=bits_back))
+  # Not through `absl.app.run`: see `runtime.import_tensorflow`.
+  sys.exit(run(sys.argv, bits_back))

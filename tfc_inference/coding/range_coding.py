@@ -88,7 +88,7 @@ class Tables:
       return tf.reshape(places + tf.gather(self.lowest, indexes), shape)
 
   def _digit_indexes(self, where: tf.Tensor) -> tf.Tensor:
-    return tf.tile(tf.size(self.sizes) + [[0, 1]], [tf.shape(where)[0], 1])
+    return tf.tile(tf.size(self.sizes) + tf.constant([[0, 1]]), [tf.shape(where)[0], 1])
 
 
 def to_symbols(values: tf.Tensor) -> tf.Tensor:

@@ -41,12 +41,12 @@ class Encoder:
     elif self.chosen.target_psnr:
       target = targets.Target.psnr(self.chosen.target_psnr)
     else:
-      return self._bench(batch, side_info).best(self.lmbda)
-    return [targets.search(self._bench([picture], side_info), target)
+      return self.workbench(batch, side_info).best(self.lmbda)
+    return [targets.search(self.workbench([picture], side_info), target)
             for picture in batch]
 
-  def _bench(self, batch: Sequence[pictures.Picture],
-             side_info: bytes) -> trials.Workbench:
+  def workbench(self, batch: Sequence[pictures.Picture],
+                side_info: bytes = b"") -> trials.Workbench:
     return trials.Workbench(
         self.model, batch, methods.recipe(self.chosen), self.chosen.seed,
         self._writer(side_info), self.show_progress)

@@ -23,6 +23,9 @@ def _paper_rate(rate: float) -> Callable[[tf.Tensor, tf.Tensor], tf.Tensor]:
   return lambda progress, steps: rate * tf.clip_by_value(PAPER_STEPS / steps, 1., 8.)
 
 
+_PAPER_RATE = _paper_rate(.005)
+
+
 def _soft_rate(progress: tf.Tensor, steps: tf.Tensor) -> tf.Tensor:
   return .08 * (.5 + .5 * tf.cos(math.pi * progress))
 
@@ -41,7 +44,7 @@ class Method:
   """
 
   rule: rounding.Rule
-  learning_rate: Callable[[tf.Tensor, tf.Tensor], tf.Tensor] = _paper_rate(.005)
+  learning_rate: Callable[[tf.Tensor, tf.Tensor], tf.Tensor] = _PAPER_RATE
   temperature: Callable[[tf.Tensor], tf.Tensor] = paper_temperature
   keeps_best: bool = False
   betas: tuple[float, float] = (.9, .999)

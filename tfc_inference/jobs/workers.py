@@ -42,7 +42,7 @@ class Compressor(Worker):
     from tfc_inference.encoding import encoder
     self._encoder = encoder.Encoder(model, chosen, show_progress)
     given = {name: value for name, value in vars(chosen).items() if value is not None}
-    self.settings = f"{folders.fingerprint(model_path) or model_path} {given}"
+    self.settings = f"{folders.identity(model_path)} {given}"
 
   def _convert(self, group: Sequence[tasks.Task], rows: list[report.Row]) -> None:
     by_size: dict[tuple[int, int], dict[tasks.Task, pictures.Picture]] = {}

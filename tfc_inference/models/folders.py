@@ -41,6 +41,16 @@ def fingerprint(path: str) -> int | None:
   return read_weights(archive).fingerprint if archive else None
 
 
+def identity(path: str) -> str:
+  """What tells one model from another in the record of a job."""
+  return str(fingerprint(path) or path)
+
+
+def is_bits_back(path: str) -> bool:
+  archive = weights_path(path)
+  return archive is not None and read_weights(archive).config.kind == "bits_back"
+
+
 def bundled(bits_back: bool = False) -> str:
   path = BUNDLED / (DEFAULT_BITS_BACK if bits_back else DEFAULT)
   if not path.exists():

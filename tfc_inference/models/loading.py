@@ -29,9 +29,11 @@ def load_model(path: "str | os.PathLike[str] | None" = None) -> "family.Model":
   if archive := folders.weights_path(path):
     source = folders.read_weights(archive)
     runtime.prefer_onednn()
+    runtime.import_tensorflow()
     from tfc_inference.models import kinds
     return kinds.from_weights(source)
   if folders.is_saved_model(path):
+    runtime.import_tensorflow()
     from tfc_inference.models.foreign import recognition
     with errors.about(path):
       return recognition.load(path)

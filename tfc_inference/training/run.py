@@ -81,6 +81,7 @@ def _for_devices(dataset: tf.data.Dataset) -> tf.data.Dataset:
   sharding = tf.data.Options()
   sharding.experimental_distribute.auto_shard_policy = (
       tf.data.experimental.AutoShardPolicy.DATA)
+  sharding.autotune.enabled = False
   return dataset.with_options(sharding)
 
 
@@ -103,8 +104,8 @@ def _numerics(settings: settings_lib.Settings) -> Iterator[str]:
   except tf.errors.InvalidArgumentError as error:
     if "Detected Infinity or NaN" not in error.message:
       raise
-    raise errors.Error("--check_numerics stopped the run: "
-                       + " ".join(error.message[error.message.index("Detected"):].split())[:400]) from error
+    finding = " ".join(error.message[error.message.index("Detected Inf"):].split())
+    raise errors.Error(f"--check_numerics stopped the run: {finding[:400]}") from error
   finally:
     tf.debugging.disable_check_numerics()
     tf.keras.mixed_precision.set_global_policy(earlier)

@@ -38,8 +38,8 @@ def load(path: str) -> base.ForeignModel:
   try:
     return family(saved, _SCRIPT_DEFAULTS | config)
   except (AttributeError, ValueError, tf.errors.InvalidArgumentError) as error:
-    raise errors.Error(f"found a SavedModel of {name} with changed layers ({errors.first_line(error)}); "
-                       f"{folders.SUPPORTED}") from error
+    raise errors.Error(f"found a SavedModel of {name} with changed layers "
+                       f"({errors.first_line(error)}); {folders.SUPPORTED}") from error
 
 
 def _metadata(path: str) -> tuple[str, dict[str, Any]]:

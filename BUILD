@@ -1,0 +1,60 @@
+# Third-party packages come from the active Python environment (see setup.py):
+#   bazel test --test_env=PATH //:all
+
+load("@rules_python//python:defs.bzl", "py_binary", "py_library", "py_test")
+
+package(default_visibility = ["//visibility:public"])
+
+py_library(
+    name = "tfc_inference_lib",
+    srcs = glob(["tfc_inference/**/*.py"]),
+    data = glob([
+        "tfc_inference/evaluation/*.csv",
+        "tfc_inference/models/bundled/*.npz",
+    ]),
+    imports = ["."],
+)
+
+[py_binary(
+    name = name,
+    srcs = ["examples/" + name + ".py"],
+    deps = [":tfc_inference_lib"],
+) for name in [
+    "bb_sga",
+    "evaluate",
+    "sga",
+]]
+
+py_library(
+    name = "test_support",
+    testonly = True,
+    srcs = [
+        "tests/conftest.py",
+        "tests/fuzzing.py",
+        "tests/helpers.py",
+        "tests/tfc_models.py",
+    ],
+    data = glob([
+        "BUILD",
+        "*.md",
+        "docs/*",
+        "examples/*",
+        "pyproject.toml",
+        "setup.py",
+        "tests/*.py",
+        "tests/golden/*",
+    ]),
+    deps = [":tfc_inference_lib"],
+)
+
+[py_test(
+    name = path[len("tests/"):-len(".py")],
+    size = "large",
+    srcs = [
+        "tests/bazel_main.py",
+        path,
+    ],
+    args = [path],
+    main = "tests/bazel_main.py",
+    deps = [":test_support"],
+) for path in glob(["tests/test_*.py"])]

@@ -1,0 +1,67 @@
+"""Each preset's true gain and optimization time, beside the paper's recipe."""
+
+import argparse
+import sys
+import tempfile
+import time
+
+import common
+import numpy as np
+
+from tfc_inference import images, options, pictures
+from tfc_inference.models import folders, loading
+
+
+def main() -> None:
+  parser = argparse.ArgumentParser(description=__doc__)
+  parser.add_argument("images", nargs="+", help="The middle of each is used.")
+  parser.add_argument("--qualities", type=int, nargs="+", required=True, help="One for each.")
+  parser.add_argument("--side", type=int, default=256, help="A multiple of 64.")
+  parser.add_argument("--model_path", default=folders.bundled())
+  args = parser.parse_args()
+  model = loading.load_model(args.model_path)
+  import tensorflow as tf
+
+  from tfc_inference.encoding import encoder
+
+  crops = []
+  for path in args.images:
+    rgb = images.read(path).rgb
+    top, left = ((length - args.side) // 2 for length in rgb.shape[:2])
+    crops.append(rgb[top:top + args.side, left:left + args.side])
+  lambdas = [options.LAMBDAS[quality - 1] for quality in args.qualities]
+  with tempfile.TemporaryDirectory() as folder:
+    np.save(f"{folder}/crops.npy", crops)
+    common.run([sys.executable, common.ROOT / "benchmarks/baseline.py", args.model_path,
+                f"{folder}/crops.npy", ",".join(map(str, lambdas)), f"{folder}/baseline.npz"])
+    baseline = dict(np.load(f"{folder}/baseline.npz"))
+
+  results: dict[str, list[tuple[float, float]]] = {}
+  for index, (crop, lmbda) in enumerate(zip(crops, lambdas, strict=True)):
+    setting = model.setting(lmbda)
+    for preset in ("baseline", "fast", "default", "best"):
+      chosen = options.Options(preset=preset.replace("baseline", "paper"))
+      bench = encoder.Encoder(model, chosen).workbench([pictures.Picture(crop)])
+      start = bench.analyze(setting)
+      if preset == "baseline":
+        latents = [tf.constant(baseline[name][index]) for name in "yz"]
+        seconds = baseline["seconds"][index]
+      else:
+        bench.refine(start, setting, lmbda, 1)
+        started = time.perf_counter()
+        latents = list(bench.refine(start, setting, lmbda, bench.recipe.steps))
+        seconds = time.perf_counter() - started
+      before, after = (bench.measure(x, setting).cost(lmbda) for x in (start, latents))
+      results.setdefault(preset, []).append((100 * (1 - after / before), seconds))
+
+  base_gain, base_seconds = np.mean(results["baseline"], 0)
+  print("| Recipe | Gain, each crop | Mean | Of the baseline's | Seconds | Times faster |")
+  for preset, rows in results.items():
+    gain, seconds = np.mean(rows, 0)
+    each = ", ".join(f"{row[0]:.1f}%" for row in rows)
+    print(f"| {preset} | {each} | {gain:.1f}% | {gain / base_gain:.0%} | {seconds:.1f} | "
+          f"{base_seconds / seconds:.0f} |")
+
+
+if __name__ == "__main__":
+  main()

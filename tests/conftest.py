@@ -1,0 +1,69 @@
+import dataclasses
+
+import helpers
+import hypothesis
+import pytest
+from PIL import Image
+
+import tfc_inference
+from tfc_inference import runtime
+from tfc_inference.cli import main
+
+# The kernels that the command line uses, so that both write the same bytes.
+runtime.quiet()
+runtime.prefer_onednn()
+
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, max_examples=30,
+    suppress_health_check=list(hypothesis.HealthCheck))
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def tiny():
+  return tfc_inference.load_model(helpers.TINY)
+
+
+@pytest.fixture(scope="session")
+def tiny_bits_back():
+  return tfc_inference.load_model(helpers.TINY_BITS_BACK)
+
+
+@pytest.fixture(scope="session")
+def bundled():
+  return tfc_inference.load_model()
+
+
+@dataclasses.dataclass
+class Outcome:
+  status: int
+  out: list[str]
+  err: list[str]
+
+  def succeeded(self):
+    assert self.status == 0, self.err
+    return self
+
+  def failed_with(self, *texts):
+    """Checks for a non-zero exit and one line that has all of `texts`."""
+    assert self.status != 0
+    assert len(self.err) == 1, self.err
+    assert all(text in self.err[0] for text in texts), self.err
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+  """Runs the command line in this process, in a folder that holds in.png."""
+  monkeypatch.chdir(tmp_path)
+  Image.fromarray(helpers.photo()).save("in.png")
+
+  def run(*arguments, model=helpers.TINY):
+    capsys.readouterr()
+    try:
+      status = main.run(["sga.py", *(["--model_path", str(model)] if model else []),
+                         *map(str, arguments)])
+    except SystemExit as stop:
+      status = stop.code
+    return Outcome(status, *(text.splitlines() for text in capsys.readouterr()))
+
+  return run

@@ -1,0 +1,71 @@
+"""Feeds changed files to the readers. Shared by the seeded tests and the fuzzer.
+
+For coverage-guided fuzzing: pip install atheris, then
+  python tests/fuzzing.py -max_total_time=300 -timeout=30 -rss_limit_mb=2500
+"""
+
+import contextlib
+import functools
+import struct
+import sys
+
+import helpers
+
+FILES = ("plain", "alpha", "bits-back", "album")
+
+
+@functools.cache
+def _model(name):
+  import tfc_inference
+  return tfc_inference.load_model(helpers.TINY if name in FILES[:2] else helpers.TINY_BITS_BACK)
+
+
+def _edited(data, edits):
+  """Each four bytes of `edits` set, insert or cut at one place."""
+  data = bytearray(data)
+  for kind, place, value in struct.iter_unpack("<BHB", edits[:len(edits) // 4 * 4]):
+    place %= len(data) + 1
+    data[place:(place + 1, place + 1, place, None)[kind % 4]] = b"" if kind % 4 == 3 else [value]
+  return bytes(data)
+
+
+def resealed(data, part, edits):
+  """Changes one field, one string or the extras, and makes the checksums right."""
+  import tensorflow as tf
+
+  from tfc_inference.coding import container
+  header, strings, extras = container.unseal(data)
+  fields, blobs = list(vars(header).values()), [*strings, extras]
+  part %= len(fields) + len(blobs)
+  if part < len(fields):
+    fields[part] = int.from_bytes(edits[:8], "little", signed=True)
+  else:
+    blobs[part - len(fields)] = _edited(blobs[part - len(fields)], edits)
+  header = container.Header(*fields[:-1], container.extras_checksum(blobs[-1]))
+  return container.pack(container.seal(header, tf.constant(blobs[:-1])), blobs[-1])
+
+
+def read_changed(choices):
+  """Every reader must either succeed or raise `Error`."""
+  import tfc_inference
+  from tfc_inference import codec, images
+  from tfc_inference.bits_back import albums
+  which, part, edits = *choices[:2].ljust(2, b"\0"), choices[2:]
+  name = FILES[which % len(FILES)]
+  model, data = _model(name), (helpers.GOLDEN / f"{name}.tfci").read_bytes()
+  data = _edited(data, edits) if part % 8 == 7 else resealed(data, part // 8, edits)
+  with contextlib.suppress(tfc_inference.Error):
+    images.encode_png(codec.decode(model, data))
+    if name == "album":
+      list(albums.unpack(model, data))
+    tfc_inference.read_side_info(model, data)
+
+
+if __name__ == "__main__":
+  import atheris
+  sys.path.insert(0, str(helpers.ROOT))
+  with atheris.instrument_imports(include=["tfc_inference"]):
+    for golden in FILES:
+      read_changed(bytes([FILES.index(golden), 7]))
+  atheris.Setup(sys.argv, read_changed)
+  atheris.Fuzz()

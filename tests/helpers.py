@@ -1,0 +1,92 @@
+"""Images, processes and paths that several test files use."""
+
+import io
+import os
+import pathlib
+import subprocess
+import sys
+import time
+
+import numpy as np
+from PIL import Image, ImageDraw, ImageFilter
+
+ROOT = pathlib.Path(__file__).parents[1]
+GOLDEN = ROOT / "tests" / "golden"
+TINY = str(GOLDEN / "tiny.npz")
+TINY_BITS_BACK = str(GOLDEN / "tiny-bits-back.npz")
+SGA = [sys.executable, str(ROOT / "examples" / "sga.py")]
+OTHER_KERNELS = [
+    {"TF_ENABLE_ONEDNN_OPTS": "0"},
+    {"TF_ENABLE_ONEDNN_OPTS": "1", "ONEDNN_MAX_CPU_ISA": "SSE41",
+     "TF_NUM_INTRAOP_THREADS": "1", "TF_NUM_INTEROP_THREADS": "1"},
+]
+
+
+def photo(height=64, width=80, seed=0):
+  """Soft shapes with a little grain: enough like a photo for a model to code."""
+  random = np.random.default_rng(seed)
+  corners = random.integers(30, 226, (3, 3, 3), np.uint8)
+  image = Image.fromarray(corners).resize((width, height), Image.Resampling.BICUBIC)
+  draw = ImageDraw.Draw(image)
+  for _ in range(2 + height * width // 600):
+    x, y, radius = random.integers(width), random.integers(height), random.integers(3, 16)
+    draw.ellipse([x - radius, y - radius, x + radius, y + radius],
+                 tuple(random.integers(20, 236, 3).tolist()))
+  pixels = np.asarray(image.filter(ImageFilter.GaussianBlur(1))).astype(float)
+  return np.clip(pixels + random.normal(0, 2, pixels.shape), 0, 255).astype(np.uint8)
+
+
+def save_photos(folder, count, height=64, width=80):
+  folder.mkdir(parents=True, exist_ok=True)
+  for seed in range(count):
+    Image.fromarray(photo(height, width, seed)).save(folder / f"{seed}.png")
+  return str(folder / "*.png")
+
+
+def pixels_of(path):
+  return np.asarray(Image.open(path))
+
+
+def encoded(image, kind, **options):
+  output = io.BytesIO()
+  image.save(output, kind, **options)
+  return output.getvalue()
+
+
+def mse(a, b):
+  return np.mean((a.astype(float) - b) ** 2)
+
+
+def distance(a, b):
+  assert a.shape == b.shape
+  return np.abs(a.astype(int) - b).max()
+
+
+def cost(image, data, decoded, lmbda):
+  return 8 * len(data) / (image.shape[0] * image.shape[1]) + lmbda * mse(image, decoded)
+
+
+def environment(**changes):
+  """A user's, without what the tests' own process has set for TensorFlow."""
+  own = {name: value for name, value in os.environ.items()
+         if not name.startswith(("TF_", "TF2_", "PYTHONPATH"))}
+  return own | changes
+
+
+def run(command, cwd=None, **env):
+  result = subprocess.run([str(part) for part in command], capture_output=True, text=True,
+                          cwd=cwd, env=environment(**env), timeout=400)
+  assert result.returncode == 0, result.stderr
+  return result
+
+
+def kill_when(command, condition):
+  """Starts `command`, and sends it SIGKILL as soon as `condition()` holds."""
+  process = subprocess.Popen([str(part) for part in command], env=environment())
+  try:
+    while not condition():
+      assert process.poll() is None, "it ended before it could be killed"
+      time.sleep(.005)
+  finally:
+    process.kill()
+  assert process.wait() == -9

@@ -1,0 +1,46 @@
+import hypothesis
+import numpy as np
+import pytest
+import tensorflow as tf
+from hypothesis import strategies as st
+
+from tfc_inference.coding import fixed_point, gaussians, range_coding
+from tfc_inference.models import freezing, stacks
+
+TABLES = range_coding.Tables(**{
+    name: tf.constant(array)
+    for name, array in freezing.gaussian_tables(np.array([.11, 3.]), np.zeros(2)).items()})
+SYMBOLS = st.integers(-4, 4) | st.integers(-range_coding.MAX_SYMBOL, range_coding.MAX_SYMBOL)
+
+
+@hypothesis.given(st.lists(st.tuples(SYMBOLS, st.integers(0, 1)), min_size=1))
+def test_any_symbol_comes_back(pairs):
+  symbols, indexes = tf.unstack(tf.constant(pairs), axis=1)
+  np.testing.assert_array_equal(TABLES.decode(TABLES.encode(symbols, indexes), indexes), symbols)
+
+
+@pytest.mark.parametrize("stride, transposed", [(1, False), (2, False), (1, True), (2, True)])
+def test_exact_convolution_is_the_float_one(stride, transposed):
+  random = np.random.default_rng(0)
+  kernel, x = random.integers(-9, 9, (5, 5, 3, 4)), random.integers(-9, 9, (2, 7, 6, 3))
+  stack = stacks.Stack([stacks.Conv(np.float32(kernel), None, stride, transposed, "linear")])
+  exact = fixed_point.Convolution(kernel, stride, transposed)(tf.constant(x, tf.float64))
+  np.testing.assert_array_equal(exact, np.rint(stack(np.float32(x))))
+
+
+def test_the_worst_input_cannot_overflow():
+  channels = 2000
+  layer = fixed_point.quantize(np.full((3, 3, channels, 1), 1.9), np.ones(1))
+  x = tf.fill([1, 3, 3, channels], tf.constant(fixed_point.LIMIT - 1, tf.float64))
+  total = fixed_point.Convolution(layer["kernel"], 1, False)(x)[0, 1, 1, 0]
+  assert int(total) == int(layer["kernel"].sum(dtype=np.int64)) * (fixed_point.LIMIT - 1)
+  assert 2 ** 51 < int(total) + int(layer["bias"][0]) < 2 ** 53
+
+
+def test_a_fractional_mean_finds_the_nearest_table():
+  counts, _, table_means = gaussians.layout(np.array([.11, 1., 20.]))
+  means = np.linspace(-3, 3, 301)
+  for index, count in enumerate(counts):
+    origin, table = gaussians.Family(counts).locate(
+        freezing.to_fixed(means), tf.fill(means.shape, index))
+    assert np.abs(origin.numpy() + table_means[table] - means).max() <= .5 / count + 1e-4

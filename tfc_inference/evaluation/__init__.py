@@ -1,0 +1,1 @@
+"""Measures methods and classical codecs on real files."""

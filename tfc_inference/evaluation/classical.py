@@ -1,0 +1,30 @@
+"""The classical codecs that Pillow has, on a dial from 1 to 7."""
+
+import io
+
+import numpy as np
+from PIL import Image
+
+# Pillow's format, the option that sets the rate, its values for the seven
+# qualities, and the other options. All favour PSNR where they can.
+_CODECS = {
+    "jpeg": ("JPEG", "quality", (8, 15, 28, 48, 70, 84, 92), {"optimize": True}),
+    "jpeg2000": ("JPEG2000", "quality_layers", (240, 120, 70, 44, 29, 19, 13),
+                 {"irreversible": True, "mct": 1, "no_jp2": True}),
+    "webp": ("WEBP", "quality", (1, 6, 18, 40, 65, 80, 89), {"method": 6}),
+    "avif": ("AVIF", "quality", (12, 22, 33, 44, 55, 66, 77),
+             {"subsampling": "4:4:4", "speed": 4, "advanced": {"tune": "psnr"}}),
+}
+
+
+def encode(name: str, rgb: np.ndarray, quality: float) -> bytes:
+  kind, dial, values, others = _CODECS[name]
+  value = round(float(np.interp(quality, range(1, 8), values)))
+  output = io.BytesIO()
+  Image.fromarray(rgb).save(output, kind, **others,
+                            **{dial: [value] if dial == "quality_layers" else value})
+  return output.getvalue()
+
+
+def decode(data: bytes) -> np.ndarray:
+  return np.asarray(Image.open(io.BytesIO(data)).convert("RGB"))

@@ -1,0 +1,80 @@
+"""The evaluation's figures, as PNG bytes."""
+
+import io
+from collections.abc import Mapping
+
+import numpy as np
+from matplotlib import figure
+
+from tfc_inference.evaluation import curves as curves_lib
+
+Curves = Mapping[str, curves_lib.Curve]
+
+
+def _png(sheet: figure.Figure) -> bytes:
+  output = io.BytesIO()
+  sheet.savefig(output, format="png", dpi=110)
+  return output.getvalue()
+
+
+def _style(name: str) -> dict:
+  if name.startswith("published"):
+    return {"linestyle": "--", "linewidth": 1, "label": name}
+  return {"marker": "o", "markersize": 3, "label": name}
+
+
+def rate_distortion(measured: Curves, published: Curves) -> bytes:
+  sheet = figure.Figure((8, 6), layout="constrained")
+  axes = sheet.subplots()
+  for name, curve in measured.items():
+    axes.plot(*curve, **_style(name))
+  limits = {"xlim": (0, axes.get_xlim()[1]), "ylim": axes.get_ylim()}
+  for name, curve in published.items():
+    axes.plot(*curve, **_style(name))
+  axes.set(xlabel="Bits per pixel", ylabel="PSNR (dB)", **limits,
+           title="Dashed curves are means over the 24 Kodak images")
+  axes.grid(alpha=.3)
+  axes.legend(fontsize="small")
+  return _png(sheet)
+
+
+def savings(curves: Curves, anchor_name: str) -> bytes:
+  sheet = figure.Figure((8, 5), layout="constrained")
+  axes, anchor = sheet.subplots(), curves[anchor_name]
+  for name, curve in curves.items():
+    if span := curves_lib.overlap(anchor, curve):
+      psnr = np.linspace(*span)
+      ours, theirs = (np.interp(psnr, c.psnr, np.log(c.bpp)) for c in (curve, anchor))
+      axes.plot(psnr, 100 * (1 - np.exp(ours - theirs)), label=name)
+      axes.legend(fontsize="small")
+  axes.set(xlabel="PSNR (dB)", ylabel=f"Bits saved against {anchor_name} (%)")
+  axes.grid(alpha=.3)
+  return _png(sheet)
+
+
+def objective(traces: Mapping[str, np.ndarray]) -> bytes:
+  sheet = figure.Figure((11, 4.5), layout="constrained")
+  left, right = sheet.subplots(1, 2)
+  for name, rows in traces.items():
+    steps, true, relaxed = rows.T
+    left.plot(steps, true, label=name)
+    right.plot(steps, true - relaxed)
+  left.set(xlabel="Step", ylabel="True objective (estimated bpp + lambda MSE)")
+  right.set(xlabel="Step", ylabel="Discretization gap (true less relaxed)")
+  right.axhline(0, color="black", linewidth=.5)
+  left.legend()
+  return _png(sheet)
+
+
+def crops(pictures: Mapping[str, np.ndarray], side: int = 224) -> bytes:
+  """The middle of each picture under its caption."""
+  columns = min(len(pictures), 4)
+  rows = -(-len(pictures) // columns)
+  sheet = figure.Figure((2.6 * columns, 3 * rows), layout="constrained")
+  for index, (caption, rgb) in enumerate(pictures.items()):
+    top, left = (max(length - side, 0) // 2 for length in rgb.shape[:2])
+    axes = sheet.add_subplot(rows, columns, index + 1)
+    axes.imshow(rgb[top:top + side, left:left + side], interpolation="nearest")
+    axes.set_title(caption, fontsize="small")
+    axes.axis("off")
+  return _png(sheet)

@@ -1,0 +1,81 @@
+"""One evaluation: the measurements, then the tables and figures."""
+
+import contextlib
+import dataclasses
+import itertools
+import os
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from tfc_inference import codec, errors, files, images, metrics, options, progress
+from tfc_inference.evaluation import classical, curves, measuring, plots, traces
+from tfc_inference.jobs import report
+
+
+def evaluate(bench: measuring.Bench, paths: Mapping[str, str], methods: Sequence[str],
+             qualities: Sequence[float]) -> list[dict[str, object]]:
+  """Takes image paths by name, and returns the BD-rate table."""
+  def output(name: str) -> str:
+    return os.path.join(bench.output_dir, name)
+
+  results = []
+  with progress.bar(len(paths) * len(methods) * len(qualities), "evaluate", "file") as bar:
+    for name, path in paths.items():
+      rgb = images.read(path).rgb
+      for method, quality in itertools.product(methods, qualities):
+        results.append(bench.result(name, rgb, method, quality))
+        bar.update()
+      report.write_csv(output("results.csv"), list(vars(results[0])), map(vars, results))
+
+  measured, published = curves.measured(results), curves.published()
+  anchor = "none" if "none" in methods else methods[0]
+  # Published means can be compared only with means over the same images.
+  is_kodak = {name.split(".")[0] for name in paths} == {f"kodim{i:02}" for i in range(1, 25)}
+  table = curves.bd_table(measured, measured | published if is_kodak else measured)
+  report.write_csv(output("bd_rate.csv"),
+                   ["method", "anchor", "bd_rate_percent", "from_psnr", "to_psnr"], table)
+  files.write(output("rate_distortion.png"), plots.rate_distortion(measured, published))
+  files.write(output("savings.png"), plots.savings(measured, anchor))
+
+  name, path = next(iter(paths.items()))
+  rgb, quality = images.read(path, warn=False).rgb, sorted(qualities)[(len(qualities) - 1) // 2]
+  first = bench.result(name, rgb, methods[0], quality)
+  files.write(output("crops.png"), plots.crops(_at_equal_size(bench, rgb, first, methods)))
+  if refining := [method for method in methods if method in options.METHODS and method != "none"]:
+    # The paper's 2000 steps are too slow to repeat on more than a crop.
+    files.write(output("objective.png"), plots.objective({
+        method: traces.trace(bench.model_for(method)[0], rgb[:256, :256],
+                             bench.options_for(method, quality)) for method in refining}))
+  return [row for row in table if row["anchor"] == anchor or row["anchor"] in published]
+
+
+def _at_equal_size(bench: measuring.Bench, rgb: np.ndarray, first: measuring.Result,
+                   methods: Sequence[str]) -> dict[str, np.ndarray]:
+  """What the plain, the default and the classical encoders make of as many bytes."""
+  pictures = {"original": rgb}
+  for method in methods:
+    # A method that cannot reach this size has no picture.
+    with contextlib.suppress(errors.Error):
+      if method in options.CLASSICAL:
+        data = _classical_at(method, rgb, first.bytes)
+        decoded = classical.decode(data)
+      elif method in ("none", "soft"):
+        model = bench.model_for(method)[0]
+        chosen = dataclasses.replace(bench.shared, method=method, target_bpp=first.bpp)
+        data = codec.compress(model, rgb, **vars(chosen))
+        decoded = codec.decompress(model, data)
+      else:
+        continue
+      psnr = metrics.psnr(metrics.mse(rgb, decoded))
+      pictures[f"{method}\n{len(data)} bytes, {psnr:.1f} dB"] = decoded
+  return pictures
+
+
+def _classical_at(method: str, rgb: np.ndarray, size: int) -> bytes:
+  low, high, tried = 1., 7., []
+  for _ in range(7):
+    middle = (low + high) / 2
+    tried.append(classical.encode(method, rgb, middle))
+    low, high = (middle, high) if len(tried[-1]) < size else (low, middle)
+  return min(tried, key=lambda data: abs(len(data) - size))
