@@ -10,7 +10,7 @@ from tfc_inference.bits_back import albums, bbvi, coder, side_info
 from tfc_inference.coding import container, fixed_point
 from tfc_inference.encoding import encoder
 from tfc_inference.inference import loop, methods, rounding
-from tfc_inference.models import posterior_tables
+from tfc_inference.models import portable, posterior_tables, rates
 
 FREQUENCIES = [np.array([1, 10, 50, 10, 1]), np.array([3, 1])]
 BITS_BACK = helpers.TINY_BITS_BACK
@@ -72,6 +72,7 @@ class Nelbo(loop.Objective):
 
 def test_exact_bbvi_is_as_good_as_the_papers_float_adam(tiny_bits_back):
   y, setting = symbols(tiny_bits_back, 300)
+  y *= tf.constant([[0]] * 10 + [[4]] * 9)  # Unlike any training image.
   nelbo = Nelbo(tiny_bits_back, y, setting)
   start = tiny_bits_back.amortized_posterior(nelbo.y, setting)
   adam = methods.Method(rounding.identity, lambda progress, steps: .003)
@@ -136,3 +137,19 @@ def test_an_albums_names_cannot_leave_the_folder(tiny_bits_back, name):
                                [pictures.Picture(helpers.photo())], name + b"\0")
   with pytest.raises(Error, match="out of the output folder"):
     list(albums.unpack(tiny_bits_back, album.data))
+
+
+def test_the_integer_backward_pass_is_the_float_gradient(tiny_bits_back):
+  y, setting = symbols(tiny_bits_back, 300)
+  exact = bbvi.Bbvi(tiny_bits_back)
+  mean, _ = exact(y, setting, bbvi.Schedule(0))
+  mean += tf.random.stateless_uniform(mean.shape, [0, 0], 0, 2 * fixed_point.ONE, tf.int64)
+  slope = exact._slope(mean, tf.cast(y, tf.int64), setting) - exact._prior_slope(mean, setting)
+  z, y = portable.real(mean), tf.cast(y, tf.float32)
+  with tf.GradientTape() as tape:
+    tape.watch(z)
+    y_mean, log_scale = tiny_bits_back._predict(z, y, setting)
+    bits = rates.gaussian_bits(y - y_mean, log_scale)
+  expected = tape.gradient(bits, z).numpy()
+  error = slope.numpy() / posterior_tables.GRADIENT_ONE - expected
+  assert np.linalg.norm(error) < .25 * np.linalg.norm(expected)

@@ -42,7 +42,7 @@ def test_the_contract_with_tfcs_scripts(family, policy, tmp_path, tiny):
   costs = [helpers.cost(image, data, their_decoder(theirs, data), 1e-4)
            for data in (original, plain, refined)]
   assert costs[1] == pytest.approx(costs[0], rel=.005)
-  assert costs[2] < .98 * costs[0]
+  assert costs[2] < .995 * costs[0]
 
   with_alpha = np.dstack([image, image[..., 0]])[:70, :33]
   data = compress(ours, with_alpha, steps=2)

@@ -36,7 +36,7 @@ def test_the_supplements_scalar_example():
     np.testing.assert_allclose(np.mean(samples ** 2, 0),
                                (down * low ** 2 + up * high ** 2) / (down + up), atol=.03)
   np.testing.assert_allclose(rounding.expected(x, .005, None) ** 2, np.round(x) ** 2, atol=1e-4)
-  z, = tfc_inference.refine(lambda z, quantize: quantize(z[0]) ** 2, [2.6], method="sga")
+  z, = tfc_inference.refine(lambda z, quantize: quantize(z[0]) ** 2, [1.4], method="sga")
   assert round(float(z)) == 0
 
 

@@ -64,7 +64,8 @@ def test_the_keras_workflow_of_the_original(name, tmp_path):
   _, bpp, _ = model(image[None], training=False)
   tensors = model.compress(image)
   decoded = model.decompress(*tensors).numpy()
-  assert 8 * sum(map(len, tensors[1].numpy())) == pytest.approx(bpp * 128 ** 2, rel=.05, abs=24)
+  bits = 8 * sum(map(len, tensors[1].numpy()))
+  assert bits == pytest.approx(float(bpp) * 128 ** 2, rel=.05, abs=24)
   assert helpers.mse(decoded, np.clip(model.reconstruct(image[None])[0], 0, 255)) < 2
   model.save(tmp_path / "m")
   loaded = tfc_inference.load_model(tmp_path / "m")

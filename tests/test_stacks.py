@@ -10,7 +10,7 @@ from tfc_inference.models import freezing, rates, stacks, transforms
 @pytest.mark.parametrize("name", transforms.LAYOUTS)
 @pytest.mark.parametrize("size", [(1, 1), (16, 21), (19, 6)])
 def test_a_transform_equals_its_tfc_layers(name, size):
-  transform = transforms.Transform(name, 3, 4, 5, "rdft")
+  transform = transforms.Transform(name, 3, 4, 3, "rdft")
   for variable in transform.trainable_variables:
     variable.assign_add(tf.random.stateless_uniform(variable.shape, [1, 2], 0, .05))
   expected = x = tf.random.stateless_normal([2, *size, 3], [0, 0])
@@ -28,6 +28,16 @@ def test_stride_four_equals_tfc(transposed, size):
   expected = layer(x)
   stack = stacks.Stack([stacks.Conv(layer.kernel, None, 4, transposed, "linear")])
   np.testing.assert_allclose(stack(x), expected, atol=1e-5)
+
+
+def test_the_bfloat16_kernel_gradient_of_a_single_position():
+  kernel, x = tf.ones([5, 5, 4, 4]), tf.ones([3, 1, 1, 4])
+  tf.fill([3, 5, 5, 4, 4], 1e30)  # Leaves something behind in freed memory.
+  with tf.GradientTape() as tape:
+    tape.watch(kernel)
+    y = stacks.Stack([stacks.Conv(kernel, None, 2, False, "linear")], tf.bfloat16)(x)
+  np.testing.assert_array_equal(tape.gradient(y, kernel),
+                                np.pad(np.full((1, 1, 4, 4), 3), [(2, 2), (2, 2), (0, 0), (0, 0)]))
 
 
 def test_assign_inverts_convs():

@@ -5,7 +5,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-import absl.logging  # noqa: F401  Defines --logtostderr and the like.
+import absl.logging  # Defines --logtostderr and the like.
 from absl.flags import argparse_flags
 
 from tfc_inference import options
@@ -80,7 +80,10 @@ def parse(argv: Sequence[str], bits_back: bool = False) -> argparse.Namespace:
   evaluate.add_flags(evaluation)
   _add_effort(evaluation)
 
-  args = parser.parse_args(argv[1:])
+  try:
+    args = parser.parse_args(argv[1:])
+  except (absl.flags.Error, UnicodeDecodeError) as error:
+    parser.error(f"--flagfile: {str(error).removeprefix('ERROR:: ')}")
   if args.command in ("compress", "decompress"):
     _check_files(commands.choices[args.command], args)
   return args

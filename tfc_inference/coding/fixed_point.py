@@ -42,7 +42,7 @@ class Layer:
 
 def quantize(kernel: np.ndarray, bias: np.ndarray) -> dict[str, np.ndarray]:
   """The finest 16-bit `kernel`, `bias` and `divisor` that cannot overflow."""
-  kernel, bias = np.float64(kernel), np.float64(bias)
+  kernel, bias = kernel.astype(np.float64), bias.astype(np.float64)
   for shift in range(24, -1, -1):
     weights = np.rint(kernel * 2 ** shift)
     offsets = np.rint(bias * 2 ** shift * ONE)
@@ -65,7 +65,7 @@ class Convolution:
     self._stride = stride
     self._upsamples = transposed and stride > 1
     if self._upsamples:
-      kernel = _sub_pixel_kernel(kernel)
+      kernel = sub_pixel_kernel(kernel)
     elif transposed:
       kernel = tf.reverse(kernel, [0, 1])
     self._size = kernel.shape[0]
@@ -88,10 +88,13 @@ class Convolution:
                       [batch, 2 * rows, 2 * columns, outputs // 4])
 
 
-def _sub_pixel_kernel(kernel: tf.Tensor) -> tf.Tensor:
-  """A 5x5 upsampling as a 3x3 correlation with four outputs for each input."""
+def sub_pixel_kernel(kernel: tf.Tensor, mirrored: bool = False) -> tf.Tensor:
+  """A 5x5 upsampling as a 3x3 correlation with four outputs for each input.
+
+  The upsampling is TFC's, or with `mirrored` that of TensorFlow's "SAME".
+  """
   _, _, inputs, outputs = kernel.shape
-  kernel = tf.pad(kernel, [[0, 1], [0, 1], [0, 0], [0, 0]])
+  kernel = tf.pad(kernel, [[1, 0] if mirrored else [0, 1]] * 2 + [[0, 0]] * 2)
   kernel = tf.reverse(tf.reshape(kernel, [3, 2, 3, 2, inputs, outputs]), [0, 2])
   kernel = tf.transpose(kernel, [0, 2, 4, 1, 3, 5])
   return tf.reshape(kernel, [3, 3, inputs, 4 * outputs])

@@ -20,6 +20,8 @@ MAX_SYMBOL = 2 ** 15 - 1
 # An escaped distance is two digits, each with a table after the regular ones.
 _LOW_DIGITS = 256
 _HIGH_DIGITS = 512
+# Besides a sum for each symbol, a row has the precision, a zero and the escape's.
+_ROW_EXTRA = 3
 
 
 def build(pmfs: Sequence[np.ndarray], lowest: Sequence[int]) -> dict[str, np.ndarray]:
@@ -37,8 +39,7 @@ def build(pmfs: Sequence[np.ndarray], lowest: Sequence[int]) -> dict[str, np.nda
 
 def frequencies(cdf: np.ndarray, sizes: np.ndarray) -> list[np.ndarray]:
   """The integer weights of each table's symbols, without the escape."""
-  # A row holds the precision, a zero, and a sum for each symbol and the escape.
-  return [np.diff(row[1:-1]) for row in np.split(cdf, np.cumsum(sizes + 3))[:-1]]
+  return [np.diff(row[1:-1]) for row in np.split(cdf, np.cumsum(sizes + _ROW_EXTRA))[:-1]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,6 +74,8 @@ class Tables:
     handle = tfc.create_range_decoder(string, self.cdf)
     handle, places = tfc.entropy_decode_index(
         handle, indexes, tf.shape(indexes), tf.int32)
+    # The decoder reads zeros past a string's end, and its own check can miss that.
+    fits = self._bits(places, indexes) <= 8.1 * tf.cast(tf.strings.length(string), tf.float32) + 128
 
     where = tf.where(places == tf.gather(self.sizes, indexes))
     digit_indexes = self._digit_indexes(where)
@@ -82,10 +85,16 @@ class Tables:
     outside = tf.where(distances % 2 == 1, -(distances + 1) // 2,
                        tf.gather_nd(places, where) + distances // 2)
     places = tf.tensor_scatter_nd_update(places, where, outside)
-    ended = tf.debugging.Assert(tfc.entropy_decode_finalize(handle),
+    ended = tf.debugging.Assert(fits & tfc.entropy_decode_finalize(handle),
                                 ["The coded string is damaged."])
     with tf.control_dependencies([ended]):
       return tf.reshape(places + tf.gather(self.lowest, indexes), shape)
+
+  def _bits(self, places: tf.Tensor, indexes: tf.Tensor) -> tf.Tensor:
+    starts = tf.cumsum(self.sizes + _ROW_EXTRA, exclusive=True) + 1
+    masses = tf.cast(self.cdf[1:] - self.cdf[:-1], tf.float32) / 2 ** PRECISION
+    logs = tf.gather(tf.math.log(masses), places + tf.gather(starts, indexes))
+    return tf.reduce_sum(logs) / -np.log(2)
 
   def _digit_indexes(self, where: tf.Tensor) -> tf.Tensor:
     return tf.tile(tf.size(self.sizes) + tf.constant([[0, 1]]), [tf.shape(where)[0], 1])

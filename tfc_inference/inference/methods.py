@@ -52,7 +52,8 @@ class Method:
 
 
 METHODS = {
-    "soft": Method(rounding.soft, _soft_rate, lambda progress: .35 - .27 * progress),
+    "soft": Method(rounding.soft, _soft_rate, lambda progress: .35 - .27 * progress,
+                   betas=(.5, .99)),
     "sga": Method(rounding.gumbel),
     "map": Method(rounding.identity, keeps_best=True),
     "ste": Method(rounding.straight_through, _paper_rate(1e-4), keeps_best=True),

@@ -100,12 +100,10 @@ class Tiled(WholeImage):
 
 def _total(bits: loop.Latents, pixels: tf.Tensor, images: tf.Tensor,
            lmbda: tf.Tensor) -> tf.Tensor:
-  target = tf.cast(images, tf.float32)
-  error = family.crop_like(pixels, images) - target
-  # The decoder clips, so overshooting black or white where the image is black
-  # or white is free.
-  is_free = (tf.equal(target, 255) & (error > 0)) | (tf.equal(target, 0) & (error < 0))
-  squares = tf.square(tf.where(is_free, 0., error))
+  pixels = family.crop_like(pixels, images)
+  # The decoder clips, so an overshoot costs nothing more.
+  overshoot = tf.stop_gradient(pixels - tf.clip_by_value(pixels, 0., 255.))
+  squares = tf.math.squared_difference(pixels, tf.cast(images, tf.float32) + overshoot)
   return (tf.add_n([tf.reduce_sum(part, [1, 2, 3]) for part in bits])
           + lmbda / 3 * tf.reduce_sum(squares, [1, 2, 3]))
 

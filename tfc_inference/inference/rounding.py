@@ -98,5 +98,5 @@ def uniform_noise(x: tf.Tensor, temperature: tf.Tensor, noise: Noise) -> tf.Tens
 def soft(x: tf.Tensor, temperature: tf.Tensor, noise: Noise) -> tf.Tensor:
   """Soft rounding around Gaussian noise, after C3 (Kim et al., 2024)."""
   noisy = (tfc.soft_round(x, 1 / temperature)
-           + (.12 + .3 * temperature) * noise.normal(x))
+           + (.06 + .3 * temperature) * noise.normal(x))
   return tfc.soft_round(noisy, 1 / temperature)

@@ -143,7 +143,14 @@ class BMSHJ2018Model(tf.keras.Model):
     with tf.GradientTape() as tape:
       losses, _ = self._forward(x, seed)
       share = losses[0] / replicas.num_replicas_in_sync
-    self.optimizer.minimize(share, self.trainable_variables, tape=tape)
+    gradients, variables = zip(
+        *self.optimizer.compute_gradients(share, self.trainable_variables, tape), strict=True)
+    # A norm that overflows would turn to NaN in clipping, which comes after the
+    # optimizer has looked for non-finite gradients.
+    squared = tf.square(tf.linalg.global_norm(gradients) * replicas.num_replicas_in_sync)
+    overflow = tf.where(tf.math.is_finite(squared), 0., squared)
+    self.optimizer.apply_gradients(
+        zip([gradients[0] + overflow, *gradients[1:]], variables, strict=True))
     return self._record(losses)
 
   def test_step(self, x: tf.Tensor) -> dict[str, tf.Tensor]:

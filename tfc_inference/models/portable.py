@@ -138,8 +138,7 @@ class PortableModel(family.Model):
   def decode_strings(self, strings: Sequence[tf.Tensor], size: tf.Tensor,
                      setting: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
     """The symbols of z and of y, and the origin of the latter."""
-    z = self._z_tables.decode(
-        strings[0], self._z_indexes(-(-size // tiles.GRID), setting))
+    z = self._z_tables.decode(strings[0], self._z_indexes(-(-size // tiles.GRID), setting))
     origin, tables = self._conditional(z, -(-size // family.STRIDE), setting)
     return z, self._y_tables.decode(strings[1], tables), origin
 

@@ -10,6 +10,8 @@ from collections.abc import Mapping, Sequence
 
 import tensorflow as tf
 
+from tfc_inference.coding import fixed_point
+
 GDN_KINDS = ("gdn", "igdn")
 
 
@@ -46,6 +48,12 @@ class Stack:
   def __init__(self, convs: Sequence[Conv], dtype: tf.DType = tf.float32):
     self._dtype = dtype
     self._convs = [_mirrored(conv, dtype) for conv in convs]
+    # A transposed convolution to three channels leaves the vector units idle.
+    last = convs[-1]
+    self._is_sub_pixel = (last.transposed and last.stride == 2 and last.activation == "linear"
+                          and last.kernel.shape[3] == 3)
+    if self._is_sub_pixel:
+      self._convs[-1] = _sub_pixel(self._convs[-1])
 
   def __call__(self, x: tf.Tensor) -> tf.Tensor:
     x = tf.cast(tf.reverse(x, [1, 2]), self._dtype)
@@ -54,7 +62,8 @@ class Stack:
       if conv.bias is not None:
         x = tf.nn.bias_add(x, conv.bias)
       x = _activate(x, conv)
-    return tf.reverse(tf.cast(x, tf.float32), [1, 2])
+    x = tf.cast(x, tf.float32)
+    return tf.reverse(tf.nn.depth_to_space(x, 2) if self._is_sub_pixel else x, [1, 2])
 
 
 def _upsamples(conv: Conv) -> bool:
@@ -71,8 +80,15 @@ def _mirrored(conv: Conv, dtype: tf.DType) -> Conv:
   return dataclasses.replace(conv, **tensors)
 
 
+def _sub_pixel(mirrored: Conv) -> Conv:
+  kernel = fixed_point.sub_pixel_kernel(tf.transpose(mirrored.kernel, [0, 1, 3, 2]), mirrored=True)
+  bias = None if mirrored.bias is None else tf.tile(mirrored.bias, [4])
+  return Conv(kernel, bias, 1, False, "linear")
+
+
 def _downsample(x: tf.Tensor, conv: Conv) -> tf.Tensor:
-  if conv.stride <= 2:
+  # With "SAME" on a single row, oneDNN's bfloat16 kernel gradient is garbage.
+  if conv.stride == 1 or (conv.stride == 2 and 1 not in x.shape[1:3]):
     return tf.nn.conv2d(x, conv.kernel, conv.stride, "SAME")
   radius = conv.kernel.shape[0] // 2
   rows, columns = tf.unstack(radius - (tf.shape(x)[1:3] - 1) % conv.stride)

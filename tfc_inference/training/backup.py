@@ -24,6 +24,8 @@ class Backup(tf.keras.callbacks.Callback):
     self._checkpoint = tf.train.Checkpoint(
         weights=model.trainable_variables, optimizer=model.optimizer,
         epoch=self._epoch)
+    # Made on first use otherwise, which under a strategy needs every worker.
+    _ = self._checkpoint.save_counter
     self._manager = tf.train.CheckpointManager(self._checkpoint, self._folder, 1)
 
   def restore(self) -> int:
