@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -34,7 +35,7 @@ class Picture:
   colour: Mapping[str, bytes] = dataclasses.field(default_factory=dict)
 
   @classmethod
-  def from_array(cls, image: object) -> "Picture":
+  def from_array(cls, image: Any) -> "Picture":
     if isinstance(image, str | bytes):
       raise errors.Error("the image must be an array of pixels, not a file or "
                          "its name; use numpy.asarray(PIL.Image.open(path))")

@@ -2,13 +2,14 @@
 
 import argparse
 import dataclasses
+import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import absl.logging  # Defines --logtostderr and the like.
 from absl.flags import argparse_flags
 
-from tfc_inference import options
+from tfc_inference import errors, options
 from tfc_inference.cli import evaluate
 from tfc_inference.models import folders
 from tfc_inference.training import settings
@@ -21,7 +22,8 @@ class Parser(argparse_flags.ArgumentParser):
   """Reports a wrong flag in one line."""
 
   def error(self, message: str) -> NoReturn:
-    self.exit(2, f"error: {message} (see {self.prog} --help)\n")
+    print(errors.printable(f"error: {message} (see {self.prog} --help)"), file=sys.stderr)
+    sys.exit(2)
 
 
 def parse(argv: Sequence[str], bits_back: bool = False) -> argparse.Namespace:

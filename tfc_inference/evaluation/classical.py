@@ -1,13 +1,15 @@
 """The classical codecs that Pillow has, on a dial from 1 to 7."""
 
 import io
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from PIL import Image
 
 # Pillow's format, the option that sets the rate, its values for the seven
 # qualities, and the other options. All favour PSNR where they can.
-_CODECS = {
+_CODECS: dict[str, tuple[str, str, Sequence[int], dict[str, Any]]] = {
     "jpeg": ("JPEG", "quality", (8, 15, 28, 48, 70, 84, 92), {"optimize": True}),
     "jpeg2000": ("JPEG2000", "quality_layers", (240, 120, 70, 44, 29, 19, 13),
                  {"irreversible": True, "mct": 1, "no_jp2": True}),

@@ -5,6 +5,7 @@ import dataclasses
 import itertools
 import os
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from tfc_inference.jobs import report
 
 
 def evaluate(bench: measuring.Bench, paths: Mapping[str, str], methods: Sequence[str],
-             qualities: Sequence[float]) -> list[dict[str, object]]:
+             qualities: Sequence[float]) -> list[dict[str, Any]]:
   """Takes image paths by name, and returns the BD-rate table."""
   def output(name: str) -> str:
     return os.path.join(bench.output_dir, name)

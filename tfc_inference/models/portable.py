@@ -60,7 +60,7 @@ class PortableModel(family.Model):
   def setting(self, lmbda: float) -> tf.Tensor:
     level = np.interp(math.log(lmbda), np.log(self.lambdas),
                       np.arange(len(self.lambdas)))
-    return tf.constant([round(level * POSITIONS), NO_SHIFT])
+    return tf.constant([round(float(level) * POSITIONS), NO_SHIFT])
 
   def level(self, setting: tf.Tensor) -> tf.Tensor:
     """The nearest rate level, which chooses the steps and tables of z."""

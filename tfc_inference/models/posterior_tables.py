@@ -73,5 +73,5 @@ def _prior_slopes(tables: freezing.Arrays) -> np.ndarray:
   return _integers(np.concatenate(slopes) * GRADIENT_ONE)
 
 
-def _integers(values: object) -> np.ndarray:
+def _integers(values: np.ndarray | float) -> np.ndarray:
   return np.array(np.rint(values), np.int32)

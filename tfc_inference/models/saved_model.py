@@ -25,8 +25,8 @@ class Codec(tf.keras.Model):
         name: self.arrays[name.replace("/", "_")] for name in self._source.arrays})
 
   def call(self, x: tf.Tensor) -> tf.Tensor:
-    """Keras saves no model without a call. This one returns its input."""
-    return x
+    """What a uint8 image decodes to."""
+    return self.decompress(*self.compress(x))
 
   @tf.function(input_signature=[tf.TensorSpec([None, None, 3], tf.uint8)],
                autograph=False)

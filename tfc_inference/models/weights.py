@@ -16,7 +16,7 @@ from tfc_inference import errors
 
 VERSION = 1
 # Arrays that only the encoder reads, and that files therefore do not depend on.
-_ENCODER_ONLY = ("analysis/", "prior/", "training/")
+_ENCODER_ONLY = ("analysis/", "prior/")
 
 
 @dataclasses.dataclass(frozen=True)

@@ -118,4 +118,4 @@ def _at_lambdas(rows: np.ndarray, known: Sequence[float], wanted: Sequence[float
   """Interpolates rows over log lambda, and goes on at `slope` beyond the ends."""
   old, new = np.log(known), np.log(wanted)
   inside = np.stack([np.interp(new, old, column) for column in rows.T], 1)
-  return np.float32(inside + slope * (new - np.clip(new, old[0], old[-1]))[:, None])
+  return (inside + slope * (new - np.clip(new, old[0], old[-1]))[:, None]).astype(np.float32)

@@ -1,0 +1,45 @@
+"""Runs the manual's `python` and `sh` examples, page by page."""
+
+import re
+import shlex
+
+import helpers
+import pytest
+from PIL import Image
+
+from tfc_inference.cli import flags
+
+PAGES = [helpers.ROOT / "README.md", *sorted(helpers.ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+  return re.findall(f"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+def command_lines(text):
+  """The arguments that each line with one of our scripts gives to sga.py."""
+  lead = {"sga": [], "bb_sga": ["--bits_back"], "evaluate": ["evaluate"]}
+  return [lead[script] + shlex.split(rest) for script, rest in re.findall(
+      r"^python examples/(\w+)\.py (?!\[)(.*)", text.replace("\\\n", ""), re.MULTILINE)]
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "(python|sh)")],
+                         ids=lambda page: page.name)
+def test_examples_run(cli, page):
+  Image.fromarray(helpers.photo()).save("photo.png")
+  for block in blocks(page, "python"):
+    exec(block, {})
+  for arguments in command_lines("".join(blocks(page, "sh"))):
+    cli(*arguments, model=None).succeeded()
+
+
+def test_every_command_in_the_manual_parses():
+  commands = [flags.parse(["sga.py", *arguments]).command
+              for page in PAGES for arguments in command_lines(page.read_text())]
+  assert {"train", "compress", "decompress", "beam", "evaluate", "pack_album"} <= set(commands)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+  links = re.findall(r"]\((?!http)([^)#]+)", page.read_text())
+  assert [link for link in links if not (page.parent / link).exists()] == []
