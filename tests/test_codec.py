@@ -19,13 +19,15 @@ def true_cost(model, image, lmbda=.01, **chosen):
   return helpers.cost(image, data, decompress(model, data), lmbda)
 
 
-@hypothesis.given(st.integers(1, 140), st.integers(1, 140), st.sampled_from([0, 2]))
-@hypothesis.example(1, 1, 2)
-def test_any_size_round_trips(bundled, height, width, steps):
-  image = helpers.photo(height, width)
-  decoded = decompress(bundled, compress(bundled, image, steps=steps, quality=6))
-  assert decoded.shape == image.shape
-  assert helpers.mse(image, decoded) < 150
+@hypothesis.given(st.integers(1, 140), st.integers(1, 140))
+@hypothesis.example(1, 1)
+def test_any_size_round_trips(tiny, height, width):
+  image, setting = helpers.photo(height, width), tiny.setting(.01)
+  y_hat, _ = tiny.bottleneck(tiny.analyze(tf.constant(image[None]), setting), rounding.exact(),
+                             setting)
+  plain, refined = (decompress(tiny, compress(tiny, image, steps=steps)) for steps in (0, 2))
+  assert plain.shape == refined.shape == image.shape
+  assert helpers.mse(plain, tiny.synthesis().pixels(y_hat, height, width).numpy()) < 1
 
 
 def test_no_latents_are_spent_on_padding(tiny):
@@ -99,11 +101,15 @@ def test_rate_and_psnr_rise_with_quality(bundled):
 def test_targets_are_hit(bundled, method):
   image = helpers.photo(128, 128)
   middle = compress(bundled, image, quality=3.7, method="none")
-  bpp = 8 * len(middle) / 128 ** 2
+
+  def psnr_of(data):
+    return 10 * np.log10(255 ** 2 / helpers.mse(image, decompress(bundled, data)))
+
+  bpp, psnr = 8 * len(middle) / 128 ** 2, psnr_of(middle) + .5
   data = compress(bundled, image, target_bpp=bpp, method=method, steps=40)
   assert .97 * len(middle) <= len(data) <= len(middle)
-  data = compress(bundled, image, target_psnr=35, method=method, steps=40)
-  assert 35 <= 10 * np.log10(255 ** 2 / helpers.mse(image, decompress(bundled, data))) <= 35.15
+  data = compress(bundled, image, target_psnr=psnr, method=method, steps=40)
+  assert psnr <= psnr_of(data) <= psnr + .15
 
 
 @pytest.mark.parametrize("target", [{"target_bpp": 1e-3}, {"target_bpp": 20}, {"target_psnr": 70}])

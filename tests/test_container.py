@@ -42,7 +42,7 @@ def test_absurd_fields_with_a_right_checksum_are_refused(tiny, field, value, cau
 def test_a_file_cannot_ask_for_endless_bbvi(tiny_bits_back):
   data = (helpers.GOLDEN / "bits-back.tfci").read_bytes()
   with pytest.raises(Error, match="BBVI"):
-    read_side_info(tiny_bits_back, fuzzing.resealed(data, 9, bytes([0, 1, 0, 255])))
+    read_side_info(tiny_bits_back, fuzzing.resealed(data, 8, bytes([0, 1, 0, 255])))
 
 
 @hypothesis.settings(max_examples=150)

@@ -98,7 +98,7 @@ def test_soap_beats_adam_on_a_badly_conditioned_kernel():
   wanted = tf.random.stateless_normal([8, 4], [0, 2])
   errors = []
   for kind in (soap.Soap, tf.keras.optimizers.Adam):
-    kernel, optimizer = tf.Variable(tf.zeros([1, 1, 8, 4])), kind(soap.WarmUpAndDecay(.1, 200))
+    kernel, optimizer = tf.Variable(tf.zeros([1, 1, 8, 4])), kind(soap.WarmUpAndDecay(.1, 200, 20))
 
     @tf.function
     def step(kernel=kernel, optimizer=optimizer):

@@ -59,7 +59,7 @@ class Bbvi:
         for layer in model.exact_hyper_synthesis.layers]
     channels = model.arrays["inverse_steps"].shape[1]
     self._fit = tf.function(self._run, [
-        tf.TensorSpec([1, None, None, channels], tf.int32), tf.TensorSpec([2], tf.int32),
+        tf.TensorSpec([1, None, None, channels], tf.int32), tf.TensorSpec([], tf.int32),
         tf.TensorSpec([], tf.int32), tf.TensorSpec([], tf.int64)],
         autograph=False, jit_compile=jit_compile)
 

@@ -11,7 +11,7 @@ from google.protobuf import message
 from tfc_inference import errors, pictures
 
 VERSION = 1
-HEADER_LENGTH = 9
+HEADER_LENGTH = 8
 # The tensors that every decoder reads. Extras follow them.
 SIGNATURE = (tf.TensorSpec([HEADER_LENGTH], tf.int64),
              tf.TensorSpec([None], tf.string))
@@ -35,7 +35,6 @@ class Header:
   height: int
   width: int
   position: int
-  step_shift: int
   extras_checksum: int
 
 

@@ -13,6 +13,7 @@ Latents = Sequence[tf.Tensor]
 # last step.
 Observer = Callable[[int, Latents, tf.Tensor], None]
 STEPS_PER_CALL = 10
+_EPSILON = 1e-8
 
 
 class Objective(abc.ABC):
@@ -90,14 +91,15 @@ class Loop:
   def _advance(self, state: Any, inputs: Any, first: tf.Tensor, last: tf.Tensor,
                steps: tf.Tensor, start: tf.Tensor, seed: tf.Tensor) -> Any:
     method = self._method
-    beta_1, beta_2 = method.betas
+    beta_1, beta_2 = method.betas(steps)
 
     def step(index: tf.Tensor, state: Any, _: tf.Tensor) -> Any:
       count = tf.cast(index, tf.float32)
       progress = start + (1 - start) * count / steps
       noise = rounding.Noise(tf.stack([seed, tf.cast(index, tf.int64)]),
                              self._objective.is_batched)
-      quantize = rounding.Quantizer(method.rule, method.temperature(progress), noise)
+      quantize = rounding.Quantizer(method.rule, method.temperature(progress), noise,
+                                    method.side_cooling)
       cost, gradients = self._objective.gradient(state[0], quantize, inputs)
       rate = (method.learning_rate(progress, steps)
               * tf.sqrt(1 - beta_2 ** (count + 1)) / (1 - beta_1 ** (count + 1)))
@@ -108,7 +110,7 @@ class Loop:
         gradient = tf.where(tf.math.is_finite(gradient), gradient, 0.)
         mean += (1 - beta_1) * (gradient - mean)
         square += (1 - beta_2) * (tf.square(gradient) - square)
-        change = rate * mean / (tf.sqrt(square) + method.epsilon)
+        change = rate * mean / (tf.sqrt(square) + _EPSILON)
         updated.append([tf.ensure_shape(value, latent.shape)
                         for value in (latent - change, mean, square)])
       return index + 1, tuple(map(list, zip(*updated, strict=True))), tf.reduce_sum(cost)

@@ -10,7 +10,7 @@ from tfc_inference import options
 from tfc_inference.inference import rounding
 
 PAPER_STEPS = 2000
-PRESET_STEPS = {"fast": 30, "default": 120, "best": 1000, "paper": PAPER_STEPS}
+PRESET_STEPS = {"fast": 40, "default": 100, "best": 1000, "paper": PAPER_STEPS}
 
 
 def paper_temperature(progress: tf.Tensor) -> tf.Tensor:
@@ -18,16 +18,18 @@ def paper_temperature(progress: tf.Tensor) -> tf.Tensor:
   return tf.minimum(tf.exp(-.001 * PAPER_STEPS * progress), .5)
 
 
-def _paper_rate(rate: float) -> Callable[[tf.Tensor, tf.Tensor], tf.Tensor]:
-  """Constant. A run shorter than the paper's takes longer strides."""
-  return lambda progress, steps: rate * tf.clip_by_value(PAPER_STEPS / steps, 1., 8.)
-
-
-_PAPER_RATE = _paper_rate(.005)
+def _paper_rate(progress: tf.Tensor, steps: tf.Tensor) -> float:
+  return .005
 
 
 def _soft_rate(progress: tf.Tensor, steps: tf.Tensor) -> tf.Tensor:
-  return .08 * (.5 + .5 * tf.cos(math.pi * progress))
+  peak = tf.minimum(.08 * (100 / steps) ** .25, .1)
+  return peak * (.5 + .5 * tf.cos(math.pi * progress))
+
+
+def _soft_betas(steps: tf.Tensor) -> tuple[tf.Tensor, float]:
+  """A short run cannot wait for a long momentum to turn."""
+  return tf.clip_by_value(1 - 25 / steps, .5, .9), .99
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,24 +41,25 @@ class Method:
     learning_rate: Adam's, from the progress in 0..1 and the number of steps.
     temperature: The rule's, from the progress.
     keeps_best: Whether the result is the best iterate, and not the last.
-    betas: Adam's two decay rates.
-    epsilon: Adam's.
+    betas: Adam's two decay rates, from the number of steps.
+    side_cooling: The hyper-latents' temperature over that of y.
   """
 
   rule: rounding.Rule
-  learning_rate: Callable[[tf.Tensor, tf.Tensor], tf.Tensor] = _PAPER_RATE
+  learning_rate: Callable[[tf.Tensor, tf.Tensor], tf.Tensor] = _paper_rate
   temperature: Callable[[tf.Tensor], tf.Tensor] = paper_temperature
   keeps_best: bool = False
-  betas: tuple[float, float] = (.9, .999)
-  epsilon: float = 1e-8
+  betas: Callable[[tf.Tensor], tuple[tf.Tensor, float]] = lambda steps: (.9, .999)
+  side_cooling: float = 1.
 
 
 METHODS = {
-    "soft": Method(rounding.soft, _soft_rate, lambda progress: .35 - .27 * progress,
-                   betas=(.5, .99)),
+    # Every change in z moves the grid of the y around it, so z settles first.
+    "soft": Method(rounding.soft, _soft_rate, lambda progress: .5 - .42 * progress,
+                   betas=_soft_betas, side_cooling=.45),
     "sga": Method(rounding.gumbel),
     "map": Method(rounding.identity, keeps_best=True),
-    "ste": Method(rounding.straight_through, _paper_rate(1e-4), keeps_best=True),
+    "ste": Method(rounding.straight_through, lambda progress, steps: 1e-4, keeps_best=True),
     "noise": Method(rounding.uniform_noise),
     "anneal": Method(rounding.expected),
 }

@@ -1,5 +1,6 @@
 """Differentiable stand-ins for rounding, and the noise that they draw."""
 
+import dataclasses
 from collections.abc import Callable
 
 import tensorflow as tf
@@ -40,22 +41,26 @@ class Noise:
 Rule = Callable[[tf.Tensor, tf.Tensor, Noise], tf.Tensor]
 
 
+@dataclasses.dataclass(frozen=True)
 class Quantizer:
   """A rule at one temperature: the `quantize` that a model is handed."""
 
-  def __init__(self, rule: Rule, temperature: tf.Tensor, noise: Noise):
-    self._rule = rule
-    self._temperature = temperature
-    self._noise = noise
+  rule: Rule
+  temperature: tf.Tensor
+  noise: Noise
+  side_cooling: float = 1.
 
   def __call__(self, values: tf.Tensor) -> tf.Tensor:
-    return self._rule(values, self._temperature, self._noise)
+    return self.rule(values, self.temperature, self.noise)
+
+  def side(self, values: tf.Tensor) -> tf.Tensor:
+    return self.rule(values, self.side_cooling * self.temperature, self.noise)
 
   def normal(self, like: tf.Tensor) -> tf.Tensor:
-    return self._noise.normal(like)
+    return self.noise.normal(like)
 
   def fork(self, number: tf.Tensor) -> "Quantizer":
-    return Quantizer(self._rule, self._temperature, self._noise.fork(number))
+    return dataclasses.replace(self, noise=self.noise.fork(number))
 
 
 def exact() -> Quantizer:

@@ -22,6 +22,9 @@ class Quantizer(Protocol):
   def __call__(self, values: tf.Tensor) -> tf.Tensor:
     ...
 
+  def side(self, values: tf.Tensor) -> tf.Tensor:
+    """The same for hyper-latents, which a method may treat more gently."""
+
   def normal(self, like: tf.Tensor) -> tf.Tensor:
     """Standard normal noise in the shape of `like`."""
 
@@ -56,8 +59,8 @@ class Model(abc.ABC):
     self.compiled: dict[object, Any] = {}
 
   def setting(self, lmbda: float) -> tf.Tensor:
-    """Two int32 that choose the quantization steps for `lmbda`."""
-    return tf.zeros([2], tf.int32)
+    """An int32 that chooses the quantization steps for `lmbda`."""
+    return tf.constant(0)
 
   @abc.abstractmethod
   def analyze(self, images: tf.Tensor, setting: tf.Tensor) -> Latents:

@@ -14,11 +14,8 @@ from tfc_inference import errors, tiles
 from tfc_inference.coding import container, fixed_point, range_coding
 from tfc_inference.models import family, freezing, rates, stacks, weights
 
-# A setting is a position among the rate levels and a shift of y's step. These
-# are the positions per level, and the shifts per factor of e.
+# A setting is a position among the rate levels, with this many to a level.
 POSITIONS = 256
-SHIFTS = 64
-NO_SHIFT = 64
 
 
 class PortableModel(family.Model):
@@ -60,28 +57,21 @@ class PortableModel(family.Model):
   def setting(self, lmbda: float) -> tf.Tensor:
     level = np.interp(math.log(lmbda), np.log(self.lambdas),
                       np.arange(len(self.lambdas)))
-    return tf.constant([round(float(level) * POSITIONS), NO_SHIFT])
+    return tf.constant(round(float(level) * POSITIONS))
 
   def level(self, setting: tf.Tensor) -> tf.Tensor:
     """The nearest rate level, which chooses the steps and tables of z."""
-    return (setting[0] + POSITIONS // 2) // POSITIONS
+    return (setting + POSITIONS // 2) // POSITIONS
 
   def _between_levels(self, name: str, setting: tf.Tensor) -> tf.Tensor:
     table = tf.cast(self.arrays[name], tf.float64)
-    below, beyond = setting[0] // POSITIONS, setting[0] % POSITIONS
+    below, beyond = setting // POSITIONS, setting % POSITIONS
     above = tf.minimum(below + 1, len(self.lambdas) - 1)
     change = (table[above] - table[below]) * tf.cast(beyond, tf.float64)
     return table[below] + tf.floor(change / POSITIONS)
 
-  def _shift(self, setting: tf.Tensor) -> tf.Tensor:
-    return tf.cast((setting[1] - NO_SHIFT) * (fixed_point.ONE // SHIFTS), tf.float64)
-
-  def index_offsets(self, setting: tf.Tensor) -> tf.Tensor:
-    return self._between_levels("index_offsets", setting) - self._shift(setting)
-
   def _steps(self, setting: tf.Tensor) -> tf.Tensor:
-    return tf.exp(real(self._between_levels("log_steps", setting)
-                       + self._shift(setting)))
+    return tf.exp(real(self._between_levels("log_steps", setting)))
 
   def at_level(self, name: str, setting: tf.Tensor) -> tf.Tensor:
     return tf.cast(self.arrays[name][self.level(setting)], tf.float64)
@@ -89,7 +79,7 @@ class PortableModel(family.Model):
   def scale_indexes(self, log_scale: tf.Tensor, setting: tf.Tensor) -> tf.Tensor:
     """Exactly which scale a fixed-point output of the hyper-synthesis means."""
     gain = tf.cast(self.arrays["index_gain"], tf.float64)
-    above_lowest = fixed_point.clip(log_scale + self.index_offsets(setting))
+    above_lowest = fixed_point.clip(log_scale + self._between_levels("index_offsets", setting))
     indexes = fixed_point.rescale(above_lowest * gain, fixed_point.ONE ** 2)
     highest = self.weights.config.num_scales - 1
     return tf.cast(tf.clip_by_value(indexes, 0, highest), tf.int32)
@@ -100,7 +90,7 @@ class PortableModel(family.Model):
     parameters = self._hyper_synthesis(z * real(self.at_level("hyper_steps", setting)))
     mean, log_scale = tf.split(family.crop_like(parameters, y), 2, -1)
     config = self.weights.config
-    log_scale = rates.bound(log_scale + real(self.index_offsets(setting)), 0.,
+    log_scale = rates.bound(log_scale + real(self._between_levels("index_offsets", setting)), 0.,
                             math.log(config.scale_max / config.scale_min))
     return mean / self._steps(setting), log_scale + math.log(config.scale_min)
 
@@ -157,7 +147,7 @@ class PortableModel(family.Model):
            setting: tf.Tensor, extras: bytes = b"",
            kind: container.Kind = container.Kind.PLAIN) -> list[tf.Tensor]:
     header = container.Header(
-        kind, self.weights.fingerprint, size[0], size[1], setting[0], setting[1],
+        kind, self.weights.fingerprint, size[0], size[1], setting,
         container.extras_checksum(extras))
     return container.seal(header, tf.stack(list(strings)))
 
@@ -179,11 +169,10 @@ class PortableModel(family.Model):
           "--model_path")
     if (header.kind not in self.kinds
         or len(strings) != container.STRING_COUNTS[header.kind]
-        or not 0 <= header.position <= POSITIONS * (len(self.lambdas) - 1)
-        or not 0 <= header.step_shift < 2 * NO_SHIFT):
+        or not 0 <= header.position <= POSITIONS * (len(self.lambdas) - 1)):
       raise errors.damaged("bad header")
     return OpenFile(header.kind, strings, tf.constant([header.height, header.width]),
-                    tf.constant([header.position, header.step_shift]), extras)
+                    tf.constant(header.position), extras)
 
   def read(self, data: bytes) -> tuple[np.ndarray, bytes]:
     file = self.open(data)
@@ -216,7 +205,7 @@ class MeanScaleCodec(PortableModel):
   def bottleneck(self, latents: family.Latents, quantize: family.Quantizer,
                  setting: tf.Tensor) -> tuple[tf.Tensor, family.Latents]:
     y, z = latents
-    z = quantize(z)
+    z = quantize.side(z)
     mean, log_scale = self._predict(z, y, setting)
     residual = quantize(y - mean)
     side_bits = rates.factorized_bits(

@@ -49,7 +49,7 @@ class Codec(tf.keras.Model):
     with tf.control_dependencies(
         [tf.debugging.Assert(passed, [text]) for text, passed in checks.items()]):
       size = tf.cast(tf.stack([header.height, header.width]), tf.int32)
-      setting = tf.cast(tf.stack([header.position, header.step_shift]), tf.int32)
+      setting = tf.cast(header.position, tf.int32)
     return self._model().decode_pixels(strings, size, setting)
 
 

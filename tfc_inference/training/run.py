@@ -117,7 +117,10 @@ def _optimizer(settings: settings_lib.Settings,
     inner = tf.keras.optimizers.Adam(settings.learning_rate or 1e-4)
   else:
     peak = settings.learning_rate or (3e-4 if settings.warm_start else 1e-3)
-    schedule = soap.WarmUpAndDecay(peak, settings.epochs * settings.steps_per_epoch)
+    steps = settings.epochs * settings.steps_per_epoch
+    # The first steps are blind, and a trained model has something to lose.
+    warm_up = 100 if settings.warm_start else min(100, steps / 10)
+    schedule = soap.WarmUpAndDecay(peak, steps, warm_up)
     inner = soap.Soap(schedule, global_clipnorm=1.)
   if policy == "mixed_float16":
     return tf.keras.mixed_precision.LossScaleOptimizer(inner, initial_scale=2 ** 10)

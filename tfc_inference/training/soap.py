@@ -107,17 +107,18 @@ def _along_axes(values: tf.Tensor, matrices: Sequence[tf.Tensor],
 
 
 class WarmUpAndDecay(tf.keras.optimizers.schedules.LearningRateSchedule):
-  """Rises for 100 steps, holds, and falls to zero over the last 80%."""
+  """Rises for `warm_up` steps, holds, and falls to zero over the last 80%."""
 
-  def __init__(self, peak: float, total_steps: int):
+  def __init__(self, peak: float, total_steps: int, warm_up: float):
     self.peak = peak
     self.total_steps = total_steps
+    self.warm_up = warm_up
 
   def __call__(self, step: tf.Tensor) -> tf.Tensor:
     step = tf.cast(step, tf.float32)
-    rise = (step + 1) / min(100., self.total_steps / 10)
+    rise = (step + 1) / self.warm_up
     fall = (1 - step / self.total_steps) / .8
     return self.peak * tf.clip_by_value(tf.minimum(rise, fall), 0., 1.)
 
   def get_config(self) -> dict[str, float]:
-    return {"peak": self.peak, "total_steps": self.total_steps}
+    return dict(vars(self))

@@ -40,7 +40,7 @@ class Bmshj2018(base.ForeignModel):
 
   def bottleneck(self, latents: family.Latents, quantize: family.Quantizer,
                  setting: tf.Tensor) -> tuple[tf.Tensor, family.Latents]:
-    y_hat, z_hat = quantize(latents[0]), quantize(latents[1]) + self._z_coder.offset
+    y_hat, z_hat = quantize(latents[0]), quantize.side(latents[1]) + self._z_coder.offset
     indexes = family.crop_like(self._hyper_synthesis(z_hat), y_hat)
     return y_hat, (base.indexed_bits(y_hat, indexes, self._config),
                    rates.factorized_bits(self.prior, z_hat))

@@ -80,7 +80,7 @@ class Ms2020(base.ForeignModel):
 
   def bottleneck(self, latents: family.Latents, quantize: family.Quantizer,
                  setting: tf.Tensor) -> tuple[tf.Tensor, family.Latents]:
-    z_hat = quantize(latents[1])
+    z_hat = quantize.side(latents[1])
     y_hat, coded = self._walk(self._frozen, latents[0], z_hat, quantize)
     residuals, indexes = (tf.concat(parts, -1) for parts in zip(*coded, strict=True))
     return y_hat, (base.indexed_bits(residuals, indexes, self._config),
