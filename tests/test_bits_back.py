@@ -71,7 +71,8 @@ class Nelbo(loop.Objective):
 
 
 def test_exact_bbvi_is_as_good_as_the_papers_float_adam(tiny_bits_back):
-  y, setting = symbols(tiny_bits_back, 300, hard=True)
+  y, setting = symbols(tiny_bits_back, 300)
+  y *= tf.constant([[0]] * 10 + [[1]] * 9)  # Unlike any training image.
   nelbo = Nelbo(tiny_bits_back, y, setting)
   start = tiny_bits_back.amortized_posterior(nelbo.y, setting)
   adam = methods.Method(rounding.identity, lambda progress, steps: .003)
@@ -80,8 +81,8 @@ def test_exact_bbvi_is_as_good_as_the_papers_float_adam(tiny_bits_back):
   amortized, exact = (nelbo.of_exact(*fit(y, setting, schedule))
                       for schedule in (bbvi.Schedule(0), bbvi.Schedule()))
   assert amortized == pytest.approx(nelbo.mean(start), rel=.002)
-  assert floating < amortized
-  assert exact == pytest.approx(floating, rel=.002)
+  assert amortized - exact > .7 * (amortized - floating) > 0
+  assert exact == pytest.approx(floating, rel=.001)
 
 
 def test_bbvi_gives_the_same_bits_under_xla(tiny_bits_back):

@@ -23,7 +23,7 @@ ONE = fixed_point.ONE
 MAX_STEPS = 2000
 # How many steps the running means of the gradient and of its size remember.
 _MOMENTUM_SPAN = 4
-_SIZE_SPAN = 32
+_SIZE_SPAN = 256
 # The deviation moves this many table entries where the mean moves one deviation.
 _INDEX_STRIDE = 8
 
@@ -37,8 +37,8 @@ class Schedule:
     rate: The first step's length in 1/256 deviations. It falls to zero.
   """
 
-  steps: int = 60
-  rate: int = 96
+  steps: int = 100
+  rate: int = 24
 
 
 class Bbvi:
@@ -83,7 +83,8 @@ class Bbvi:
       momentum += _divide(gradient - momentum, tf.minimum(done + 1, _MOMENTUM_SPAN))
       size += _divide(tf.abs(gradient) - size, tf.minimum(done + 1, _SIZE_SPAN))
       length = _divide(rate * (total - done) * ONE, total * 256)
-      move = _divide(length * momentum, tf.maximum(size, tf.abs(momentum)) + 1)
+      # Adam with a mean size for the root mean square, and a cap for outliers.
+      move = _divide(length * momentum, tf.maximum(size, tf.abs(momentum) // 8) + 1)
       q = self._bounded(mean - _divide(move[0] * deviation, posterior_tables.NOISE_ONE),
                         index - move[1] * _INDEX_STRIDE)
       return count + 1, *(tf.ensure_shape(x, start.shape) for x in (q, momentum, size))
