@@ -10,7 +10,7 @@ import numpy as np
 from tfc_inference import options, runtime
 from tfc_inference.models import loading
 
-HEIGHT, WIDTH, STEPS = 512, 768, 10
+HEIGHT, WIDTH, STEPS = 512, 768, 5
 
 
 def fastest(function: Callable[[], object], repeats: int = 3) -> float:
