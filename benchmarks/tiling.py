@@ -27,7 +27,8 @@ def main() -> None:
     bench.refine(latents, setting, .01, steps)
     seconds = (time.perf_counter() - started) / steps / (rgb.size / 3e6)
     print(f"{rgb.shape[1]}x{rgb.shape[0]}: {seconds:.3f} s a step and megapixel")
-  for tiles.SIDE in (tiles.SIDE, 384):
+  for side in (tiles.SIDE, 384):
+    tiles.SIDE = side
     cost = coding.encode([pictures.Picture(small)])[0].cost(.01)
     print(f"{len(tiles.boxes(*small.shape[:2]))} tile(s): cost {cost:.4f}")
 

@@ -1,4 +1,5 @@
 import dataclasses
+import os
 
 import helpers
 import hypothesis
@@ -10,6 +11,7 @@ from tfc_inference import runtime
 from tfc_inference.cli import main
 
 # The kernels that the command line uses, so that both write the same bytes.
+os.environ.update(helpers.ONE_THREAD)
 runtime.quiet()
 runtime.prefer_onednn()
 

@@ -1,7 +1,8 @@
 """Feeds changed files to the readers. Shared by the seeded tests and the fuzzer.
 
 For coverage-guided fuzzing: pip install atheris, then
-  python tests/fuzzing.py -max_total_time=300 -len_control=0 -max_len=40 -timeout=30 -rss_limit_mb=2500
+  python tests/fuzzing.py -max_total_time=300 -len_control=0 -max_len=40 \\
+    -timeout=30 -rss_limit_mb=2500
 """
 
 import contextlib

@@ -15,10 +15,12 @@ GOLDEN = ROOT / "tests" / "golden"
 TINY = str(GOLDEN / "tiny.npz")
 TINY_BITS_BACK = str(GOLDEN / "tiny-bits-back.npz")
 SGA = [sys.executable, str(ROOT / "examples" / "sga.py")]
+# Tests run side by side, and idle TensorFlow threads spin.
+ONE_THREAD = {"TF_NUM_INTRAOP_THREADS": "1", "TF_NUM_INTEROP_THREADS": "1"}
 OTHER_KERNELS = [
     {"TF_ENABLE_ONEDNN_OPTS": "0"},
     {"TF_ENABLE_ONEDNN_OPTS": "1", "ONEDNN_MAX_CPU_ISA": "SSE41",
-     "TF_NUM_INTRAOP_THREADS": "1", "TF_NUM_INTEROP_THREADS": "1"},
+     "TF_NUM_INTRAOP_THREADS": "2", "TF_NUM_INTEROP_THREADS": "2"},
 ]
 
 
@@ -70,7 +72,7 @@ def environment(**changes):
   """A user's, without what the tests' own process has set for TensorFlow."""
   own = {name: value for name, value in os.environ.items()
          if not name.startswith(("TF_", "TF2_", "PYTHONPATH"))}
-  return own | changes
+  return own | ONE_THREAD | changes
 
 
 def run(command, cwd=None, **env):

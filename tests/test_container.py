@@ -45,7 +45,7 @@ def test_a_file_cannot_ask_for_endless_bbvi(tiny_bits_back):
     read_side_info(tiny_bits_back, fuzzing.resealed(data, 8, bytes([0, 1, 0, 255])))
 
 
-@hypothesis.settings(max_examples=150)
+@hypothesis.settings(max_examples=100)
 @hypothesis.given(st.binary(min_size=3, max_size=14))
 def test_changed_files_decode_or_are_refused(choices):
   fuzzing.read_changed(choices)

@@ -144,7 +144,8 @@ tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfigur
 print(run._strategy().num_replicas_in_sync)
 main.main()"""
   lines = helpers.run([sys.executable, "-c", program, "-V", *FLAGS, "--epochs", 2],
-                      PYTHONPATH=str(helpers.ROOT), TF_CPP_MIN_LOG_LEVEL="3").stdout.splitlines()
+                      PYTHONPATH=str(helpers.ROOT), TF_CPP_MIN_LOG_LEVEL="3",
+                      TF_NUM_INTEROP_THREADS="2").stdout.splitlines()
   assert lines[0] == "2"
   assert losses(lines)[1] < losses(lines)[0]
   assert folders.fingerprint("bmshj2018") is not None
@@ -155,7 +156,7 @@ def test_training_as_two_workers():
     cluster = {"worker": [f"127.0.0.1:{one.getsockname()[1]}" for one in (a, b)]}
   workers = [subprocess.Popen(
       [*helpers.SGA, "-V", *map(str, FLAGS), "--epochs", "2"], stdout=subprocess.PIPE, text=True,
-      env=helpers.environment(TF_CONFIG=json.dumps(
+      env=helpers.environment(TF_NUM_INTEROP_THREADS="2", TF_CONFIG=json.dumps(
           {"cluster": cluster, "task": {"type": "worker", "index": index}})))
       for index in range(2)]
   try:
