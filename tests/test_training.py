@@ -11,8 +11,8 @@ import pytest
 import tensorflow as tf
 
 import tfc_inference
-from tfc_inference.models import folders, weights
-from tfc_inference.training import patches, run, settings, soap, starting
+from tfc_inference.models import folders
+from tfc_inference.training import patches, run, settings, soap
 
 FLAGS = ("train", "--train_glob", "photos/*", "--num_filters", 4, "--num_scales", 8,
          "--scale_max", 16, "--patchsize", 32, "--batchsize", 2, "--steps_per_epoch", 10,
@@ -60,24 +60,11 @@ def test_a_diverged_run_is_not_saved(cli):
 
 def test_a_bits_back_model_trains_from_a_plain_one(cli):
   cli("--bits_back", *FLAGS[:3], *FLAGS[5:], "--epochs", 1, "--warm_start", helpers.TINY,
-      model="m").succeeded()
+      "--realign", model="m").succeeded()
   model, image = tfc_inference.load_model("m"), helpers.photo()
   data = tfc_inference.compress(model, image, method="bb_plain", side_info=b"hello")
   assert tfc_inference.read_side_info(model, data) == b"hello"
   assert helpers.mse(image, tfc_inference.decompress(model, data)) < .5 * image.var()
-
-
-@pytest.mark.parametrize("path", [helpers.TINY, helpers.TINY_BITS_BACK])
-def test_a_warm_start_is_a_copy(path):
-  source = tfc_inference.load_model(path)
-  config: weights.Config = source.weights.config
-  copy = starting.build(settings.Settings(
-      "m", num_scales=config.num_scales, scale_max=config.scale_max,
-      bits_back=config.kind == "bits_back"), source).freeze()
-  assert copy.config == config
-  for name, array in source.weights.arrays.items():
-    np.testing.assert_allclose(copy.arrays[name], array, rtol=1e-3, err_msg=name,
-                               atol=1e-6 if array.dtype.kind == "f" else 1)
 
 
 def test_a_non_finite_step_is_skipped():

@@ -129,6 +129,7 @@ def _add_training(parser: argparse.ArgumentParser) -> None:
   flag("learning_rate", float, "Default: 1e-3 for soap, 3e-4 for soap with a warm "
        "start, 1e-4 for adam.")
   flag("warm_start", str, "Start from the model at this path, or from 'bundled'.")
+  flag("realign", bool, "Make the warm start's latents sparse, and train a new hyperprior.")
   flag("augment", bool, "Turn, mirror and sometimes recolour the patches.")
   flag("seed", int, "For the first weights, the patches and the noise.")
 

@@ -9,11 +9,14 @@ import tensorflow as tf
 
 from tfc_inference import errors, files, runtime
 from tfc_inference.models import folders
-from tfc_inference.training import backup, monitors, patches, soap, starting
+from tfc_inference.training import backup, monitors, patches, realignment, soap, starting
 from tfc_inference.training import settings as settings_lib
 
 
 def train(settings: settings_lib.Settings) -> None:
+  if settings.realign and "TF_CONFIG" in os.environ:
+    raise errors.Error("workers could each realign differently; run --realign on one "
+                       "machine, and go on from its model")
   strategy = _strategy()
   is_chief = strategy.extended.should_checkpoint if "TF_CONFIG" in os.environ else True
   if settings.batchsize % strategy.num_replicas_in_sync:
@@ -33,6 +36,8 @@ def train(settings: settings_lib.Settings) -> None:
     saved = backup.Backup(model, settings, is_chief)
     done = saved.restore()
     _check_workers_agree(strategy, done)
+    if settings.realign and not done:
+      realignment.realign(model, data.training(0).take(realignment.BATCHES))
     validation = None
     callbacks = [monitors.DivergenceGuard(math.inf), saved]
     if settings.max_validation_steps:

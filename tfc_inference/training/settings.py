@@ -36,6 +36,7 @@ class Settings:
   optimizer: str = "soap"
   learning_rate: float | None = None
   warm_start: str | None = None
+  realign: bool = False
   augment: bool = False
   seed: int = 0
   bits_back: bool = False
@@ -53,6 +54,8 @@ class Settings:
       raise errors.Error("scale_max must be well above scale_min")
     if self.variable_rate and self.lmbda is not None:
       raise errors.Error("give either --lambda or --variable_rate, not both")
+    if self.realign and self.warm_start is None:
+      raise errors.Error("--realign changes a trained model; give one with --warm_start")
     if self.max_validation_steps < -1:
       raise errors.Error("max_validation_steps must be -1 or more")
 

@@ -40,9 +40,13 @@ def build(settings: settings_lib.Settings, source: family.Model | None) -> Model
     filters, latents = _widths(settings, convs["analysis"])
   model = (bits_back.BitsBackModel if settings.bits_back else Model)(
       lambdas, filters, settings.num_scales, settings.scale_min, settings.scale_max,
-      num_latents=latents, original_init=settings.optimizer == "adam")
+      num_latents=latents, original_init=settings.optimizer == "adam" and not settings.realign)
   if source:
+    if settings.realign:
+      convs = {name: convs[name] for name in ("analysis", "synthesis")}
     _copy(source, convs, model)
+    if not settings.realign:
+      _copy_levels(source, model)
   return model
 
 
@@ -62,17 +66,18 @@ def _widths(settings: settings_lib.Settings,
     raise errors.Error(f"{settings.warm_start}: a bls2017 model has other layers "
                        "than ours and cannot be a warm start; train without one")
   found = analysis[0].kernel.shape[3], analysis[-1].kernel.shape[3]
-  for name, width in zip(("num_filters", "num_latents"), found, strict=True):
-    if getattr(settings, name) not in (None, width):
-      raise errors.Error(f"{settings.warm_start}: this model has {name} {width}; "
-                         f"leave out --{name}")
-  return found
+  wanted = settings.num_filters or found[0], settings.num_latents or found[1]
+  if wanted[0] != found[0] or wanted[1] < found[1]:
+    raise errors.Error(f"{settings.warm_start}: this model has num_filters {found[0]} and "
+                       f"num_latents {found[1]}, and only the second can be raised")
+  return wanted
 
 
 def _copy(source: family.Model, convs: Mapping[str, Sequence[stacks.Conv]],
           model: Model) -> None:
   for name, layers in convs.items():
     transform = getattr(model, f"{name}_transform")
+    layers = _with_latents(name, layers, transform.convs())
     outputs = transform.convolutions[-1].filters
     transform.assign([*layers[:-1], _with_outputs(layers[-1], outputs)])
   if "hyper_synthesis" in convs:
@@ -80,11 +85,34 @@ def _copy(source: family.Model, convs: Mapping[str, Sequence[stacks.Conv]],
                                strict=True):
       variable.assign(value)
   model.pixel_offset.assign(source.pixel_offset)
+
+
+def _copy_levels(source: family.Model, model: Model) -> None:
   tables = _level_tables(source) if isinstance(source, portable.PortableModel) else {}
   for name, slope in _SLOPES.items():
     if (variable := getattr(model, name, None)) is not None:
       rows = tables.get(name, np.zeros([len(source.lambdas), variable.shape[1]]))
+      rows = np.pad(rows, [(0, 0), (0, variable.shape[1] - rows.shape[1])], "median")
       variable.assign(_at_lambdas(rows, source.lambdas, model.lambdas, slope))
+
+
+def _with_latents(name: str, trained: Sequence[stacks.Conv],
+                  fresh: Sequence[stacks.Conv]) -> list[stacks.Conv]:
+  """Adds the channels of y that `fresh` has more. Nothing reads them at first."""
+  def grown(values: tf.Tensor, to: tf.Tensor, parts: int) -> tf.Tensor:
+    return tf.concat([tf.concat([old, new[..., old.shape[-1]:]], -1) for old, new in zip(
+        tf.split(values, parts, -1), tf.split(to, parts, -1), strict=True)], -1)
+
+  first, *hidden, last = trained
+  if name in ("synthesis", "hyper_analysis"):
+    missing = fresh[0].kernel.shape[2] - first.kernel.shape[2]
+    first = dataclasses.replace(
+        first, kernel=tf.pad(first.kernel, [[0, 0], [0, 0], [0, missing], [0, 0]]))
+  else:
+    parts = 2 if name == "hyper_synthesis" else 1
+    last = dataclasses.replace(last, kernel=grown(last.kernel, fresh[-1].kernel, parts),
+                               bias=grown(last.bias, fresh[-1].bias, parts))
+  return [first, *hidden, last]
 
 
 def _with_outputs(conv: stacks.Conv, count: int) -> stacks.Conv:

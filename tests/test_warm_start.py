@@ -1,0 +1,70 @@
+import helpers
+import numpy as np
+import pytest
+import tensorflow as tf
+
+import tfc_inference
+from tfc_inference.training import realignment, settings, starting
+
+IMAGES = np.stack([helpers.photo(64, 64, seed) for seed in range(8)])
+
+
+def warm(source, **changes):
+  config = source.weights.config
+  return starting.build(settings.Settings(
+      "m", num_scales=config.num_scales, scale_max=config.scale_max, warm_start="source",
+      bits_back=config.kind == "bits_back", **changes), source)
+
+
+def latents_of(source):
+  return source.arrays["log_steps"].shape[1]
+
+
+@pytest.mark.parametrize("name", ["tiny", "tiny_bits_back"])
+def test_a_warm_start_is_a_copy(request, name):
+  source = request.getfixturevalue(name)
+  copy = warm(source).freeze()
+  assert copy.config == source.weights.config
+  for name, array in source.weights.arrays.items():
+    np.testing.assert_allclose(copy.arrays[name], array, rtol=1e-3, err_msg=name,
+                               atol=1e-6 if array.dtype.kind == "f" else 1)
+
+
+@pytest.mark.parametrize("name", ["tiny", "tiny_bits_back"])
+def test_more_latents_leave_the_pictures_alone(request, name):
+  source = request.getfixturevalue(name)
+  wider = warm(source, num_latents=latents_of(source) + 3)
+  assert wider.log_steps.shape[1] == latents_of(source) + 3
+  np.testing.assert_allclose(wider.reconstruct(IMAGES), warm(source).reconstruct(IMAGES), atol=.01)
+
+
+def test_latents_cannot_be_taken_away(tiny):
+  with pytest.raises(tfc_inference.Error, match="only the second can be raised"):
+    warm(tiny, num_latents=latents_of(tiny) - 1)
+
+
+def test_the_rotation_separates_sparse_sources():
+  random = np.random.default_rng(0)
+  sources = random.normal(size=(4000, 4, 6)) * np.exp(random.normal(size=(4000, 1, 6)))
+  blend = np.linalg.qr(random.normal(size=(6, 6)))[0]
+  assert np.abs(blend @ realignment.sparse_rotation(sources @ blend)).max(1).min() > .99
+
+
+def test_realignment_changes_the_latents_and_not_the_pictures(tiny):
+  # The synthesis ignores the added channel.
+  model = warm(tiny, realign=True, num_latents=latents_of(tiny) + 1)
+  x = tf.constant(IMAGES / 255. - .5, tf.float32)
+  y = model.analysis_transform(x)
+  pixels = model.synthesis_transform(y)
+  realignment.realign(model, [IMAGES])
+  turned = model.analysis_transform(x)
+  assert np.std(turned - y) > .5 * np.std(y)
+  np.testing.assert_allclose(model.synthesis_transform(turned), pixels, atol=1e-3)
+  assert helpers.mse(IMAGES, model.reconstruct(IMAGES)) < 2 * helpers.mse(
+      IMAGES, warm(tiny).reconstruct(IMAGES))
+
+
+def test_realignment_needs_a_warm_start_and_one_machine(cli, monkeypatch):
+  cli("train", "--realign", model="m").failed_with("--warm_start")
+  monkeypatch.setenv("TF_CONFIG", "{}")
+  cli("train", "--realign", "--warm_start", helpers.TINY, model="m").failed_with("one machine")
