@@ -44,8 +44,9 @@ def test_a_killed_run_resumes_to_the_same_weights(cli):
 
 
 @pytest.mark.parametrize("extra", [
-    ("--precision_policy", "mixed_float16", "--optimizer", "adam"),
-    ("--precision_policy", "mixed_bfloat16", "--check_numerics")], ids=lambda flags: flags[1])
+    ("--precision_policy", "mixed_float16"),
+    ("--precision_policy", "mixed_bfloat16", "--check_numerics", "--optimizer", "adam")],
+    ids=lambda flags: flags[1])
 def test_a_single_rate_model_trains_and_codes(cli, extra):
   first, last = losses(cli("-V", *FLAGS, "--epochs", 2, *extra, model="m").succeeded().out)
   assert last < first

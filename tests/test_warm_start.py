@@ -4,7 +4,8 @@ import pytest
 import tensorflow as tf
 
 import tfc_inference
-from tfc_inference.training import realignment, settings, starting
+from tfc_inference.models import kinds
+from tfc_inference.training import backup, realignment, settings, starting
 
 IMAGES = np.stack([helpers.photo(64, 64, seed) for seed in range(8)])
 
@@ -62,6 +63,23 @@ def test_realignment_changes_the_latents_and_not_the_pictures(tiny):
   np.testing.assert_allclose(model.synthesis_transform(turned), pixels, atol=1e-3)
   assert helpers.mse(IMAGES, model.reconstruct(IMAGES)) < 2 * helpers.mse(
       IMAGES, warm(tiny).reconstruct(IMAGES))
+
+
+def test_folded_channels_last_through_a_backup_and_into_the_codec(tiny, tmp_path):
+  model, resumed = warm(tiny), warm(tiny)
+  model.folded.assign(np.arange(latents_of(tiny), dtype=np.float32) % 2)
+  for each in (model, resumed):
+    each.compile(optimizer="sgd")
+    saved = backup.Backup(each, settings.Settings("m", train_path=str(tmp_path)), True)
+    saved.restore()
+    saved.on_epoch_end(0)
+  codec = kinds.from_weights(resumed.freeze())
+  y, z = codec.analyze(tf.constant(IMAGES), codec.setting(.01))
+  y = y.numpy() * np.exp(model.log_steps[3])
+  y[..., 1::2] = np.abs(y[..., 1::2])
+  np.testing.assert_allclose(z * np.exp(model.hyper_log_steps[3]),
+                             model.hyper_analysis_transform(y), atol=.01)
+  np.testing.assert_array_equal(warm(codec).folded, model.folded)
 
 
 def test_realignment_needs_a_warm_start_and_one_machine(cli, monkeypatch):

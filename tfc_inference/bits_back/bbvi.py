@@ -96,7 +96,8 @@ class Bbvi:
 
   def _start(self, y: tf.Tensor, setting: tf.Tensor) -> tf.Tensor:
     steps = ONE ** 2 // _integer(self._model.inverse_steps(setting))
-    outputs = self._hyper_analysis(tf.cast(y * steps, tf.float64))
+    inputs = family.fold(y * steps, self._model.arrays["folded"])
+    outputs = self._hyper_analysis(tf.cast(inputs, tf.float64))
     mean, log_variance = tf.split(_integer(outputs), 2, -1)
     return self._bounded(
         _times(mean, self._model.at_level("mean_gains", setting)),

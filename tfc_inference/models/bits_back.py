@@ -42,7 +42,8 @@ class BitsBackModel(mean_scale.MeanScaleHyperpriorModel):
         self.mean_log_gains, self.input_log_gains)
     step, hyper_step = tf.exp(log_step), tf.exp(hyper_log_step)
     y_hat = tfc.round_st(y / step) * step
-    z_mean, log_variance = tf.split(self.hyper_analysis_transform(y_hat), 2, -1)
+    z_mean, log_variance = tf.split(
+        self.hyper_analysis_transform(family.fold(y_hat, self.folded)), 2, -1)
     z_seed = tf.zeros([2], tf.int64) if seed is None else seed + 1
     z, side_bits = portable_bits_back.sample_posterior(
         z_mean * tf.exp(mean_log_gain - hyper_log_step), log_variance / 2,

@@ -74,6 +74,8 @@ class BMSHJ2018Model(tf.keras.Model):
         "hyper_synthesis", filters, filters, hyper_outputs, "variable")
     self.hyperprior = self._new_hyperprior(batch_shape=(filters,), init_scale=prior_scale)
     self.pixel_offset = tf.Variable(0., trainable=False, name="pixel_offset")
+    self.folded = tf.Variable(tf.fill([latents], float(self.kind == "scale")),
+                              trainable=False, name="folded")
     self.built = True
 
   def _new_hyperprior(self, **kwargs: object) -> tfp.distributions.Distribution:
@@ -120,7 +122,7 @@ class BMSHJ2018Model(tf.keras.Model):
                   seed: tf.Tensor | None) -> tuple[tf.Tensor, tf.Tensor]:
     """Returns what the synthesis is given, and the bits of each image."""
     del levels  # There is only one.
-    z = self.hyper_analysis_transform(tf.abs(y))
+    z = self.hyper_analysis_transform(family.fold(y, self.folded))
     z_tilde, y_tilde = rates.perturb([z, y], seed)
     indexes = family.crop_like(self.hyper_synthesis_transform(z_tilde), y)
     spacing = self.coding_config.log_scale_spacing
@@ -191,7 +193,8 @@ class BMSHJ2018Model(tf.keras.Model):
 
   def freeze(self) -> weights.Weights:
     """The present weights, with fixed-point layers and range-coding tables."""
-    arrays = {"pixel_offset": np.asarray(self.pixel_offset.numpy())}
+    arrays = {"pixel_offset": np.asarray(self.pixel_offset.numpy()),
+              "folded": self.folded.numpy().astype(np.int32)}
     arrays |= freezing.float_arrays("analysis", self.analysis_transform.convs())
     arrays |= freezing.float_arrays("synthesis", self.synthesis_transform.convs())
     arrays |= freezing.exact_arrays("hyper_synthesis", self._mean_scale_convs())

@@ -122,6 +122,11 @@ class Synthesis:
     return tiles.apply(to_uint8, y, STRIDE, 1, 2 * STRIDE)[0, :height, :width]
 
 
+def fold(y: tf.Tensor, folded: tf.Tensor) -> tf.Tensor:
+  """The hyper-analysis's input: y, without its sign in the `folded` channels."""
+  return tf.where(tf.cast(folded, tf.bool), tf.abs(y), y)
+
+
 def crop_like(parameters: tf.Tensor, y: tf.Tensor) -> tf.Tensor:
   """Cuts off what the hyper-synthesis predicts beyond the edge of y."""
   return parameters[:, :tf.shape(y)[1], :tf.shape(y)[2]]

@@ -40,8 +40,7 @@ class PortableModel(family.Model):
     self.exact_hyper_synthesis = freezing.network(self.arrays, "hyper_synthesis")
     self._hyper_synthesis = stacks.Stack(
         freezing.convs(self.arrays, "hyper_synthesis"))
-    self._hyper_analysis = stacks.Stack(
-        freezing.convs(self.arrays, "hyper_analysis"))
+    self._hyper_analysis = stacks.Stack(freezing.convs(self.arrays, "hyper_analysis"))
     self._y_tables = range_coding.Tables(**weights.group(self.arrays, "y_tables"))
     self._z_tables = range_coding.Tables(**weights.group(self.arrays, "z_tables"))
 
@@ -83,6 +82,10 @@ class PortableModel(family.Model):
     indexes = fixed_point.rescale(above_lowest * gain, fixed_point.ONE ** 2)
     highest = self.weights.config.num_scales - 1
     return tf.cast(tf.clip_by_value(indexes, 0, highest), tf.int32)
+
+  def _hyper_analyze(self, y: tf.Tensor) -> tf.Tensor:
+    return tiles.apply(self._hyper_analysis, family.fold(y, self.arrays["folded"]),
+                       family.STRIDE, tiles.GRID, 2 * tiles.GRID)
 
   def _predict(self, z: tf.Tensor, y: tf.Tensor,
                setting: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
@@ -197,9 +200,7 @@ class MeanScaleCodec(PortableModel):
 
   def analyze(self, images: tf.Tensor, setting: tf.Tensor) -> family.Latents:
     y = self._analyze_y(images, family.STRIDE)
-    z = tiles.apply(self._hyper_analysis,
-                    tf.abs(y) if self.weights.config.kind == "scale" else y,
-                    family.STRIDE, tiles.GRID, 2 * tiles.GRID)
+    z = self._hyper_analyze(y)
     return y / self._steps(setting), z / real(self.at_level("hyper_steps", setting))
 
   def bottleneck(self, latents: family.Latents, quantize: family.Quantizer,

@@ -5,7 +5,6 @@ import math
 import tensorflow as tf
 import tensorflow_compression as tfc
 
-from tfc_inference import tiles
 from tfc_inference.coding import container, fixed_point, gaussians, range_coding
 from tfc_inference.models import family, portable, posterior_tables, rates
 
@@ -53,9 +52,7 @@ class BitsBackCodec(portable.PortableModel):
     return y, self.amortized_posterior(tf.round(y), setting)
 
   def amortized_posterior(self, symbols: tf.Tensor, setting: tf.Tensor) -> tf.Tensor:
-    mean, log_variance = tf.split(
-        tiles.apply(self._hyper_analysis, symbols * self._steps(setting),
-                    family.STRIDE, tiles.GRID, 2 * tiles.GRID), 2, -1)
+    mean, log_variance = tf.split(self._hyper_analyze(symbols * self._steps(setting)), 2, -1)
     gain = portable.real(self.at_level("mean_gains", setting))
     return tf.concat(
         [mean * gain / posterior_tables.SYMBOLS_PER_STEP, log_variance / 2], -1)

@@ -22,8 +22,8 @@ class Backup(tf.keras.callbacks.Callback):
     self._is_chief = is_chief
     self._epoch = tf.Variable(0, trainable=False)
     self._checkpoint = tf.train.Checkpoint(
-        weights=model.trainable_variables, optimizer=model.optimizer,
-        epoch=self._epoch)
+        weights=model.trainable_variables, folded=model.folded,
+        optimizer=model.optimizer, epoch=self._epoch)
     # Made on first use otherwise, which under a strategy needs every worker.
     _ = self._checkpoint.save_counter
     self._manager = tf.train.CheckpointManager(self._checkpoint, self._folder, 1)

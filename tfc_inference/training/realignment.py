@@ -18,6 +18,8 @@ _ITERATIONS = 300
 _BLOCKS_PER_ITERATION = 4096
 # Where a unit of y changes the pixels by one, a smaller deviation costs few bits.
 _FREE_DEVIATION = .05
+# Channels above this deviation hold a block's colours and slopes.
+_SMOOTH_DEVIATION = .3
 _NUDGE = .1
 
 
@@ -91,11 +93,12 @@ def _suit_hyperprior(model: mean_scale.MeanScaleHyperpriorModel, means: np.ndarr
                      deviations: np.ndarray, gains: np.ndarray) -> None:
   """Starts at each channel's mean and deviation, and lets no channel drown the others."""
   *hidden, last = model.hyper_synthesis_transform.convs()
-  _, scale_kernel = np.split(np.asarray(last.kernel), 2, -1)
   model.hyper_synthesis_transform.assign([*hidden, dataclasses.replace(
-      last, kernel=np.concatenate([0 * scale_kernel, scale_kernel], -1),
-      bias=np.concatenate([means, np.log(deviations * gains)]))])
+      last, kernel=last.kernel / 10, bias=np.concatenate([means, np.log(deviations * gains)]))])
   first, *rest = model.hyper_analysis_transform.convs()
-  input_gains = np.minimum(3, .3 / deviations) / gains
+  input_gains = 1.4 / np.sqrt(deviations) / gains
   model.hyper_analysis_transform.assign(
       [dataclasses.replace(first, kernel=first.kernel * input_gains[:, None]), *rest])
+  # A sparse channel has no mean to predict, and one layer of ReLUs has too few
+  # units to find the magnitudes of them all.
+  model.folded.assign(np.float32(deviations < _SMOOTH_DEVIATION))

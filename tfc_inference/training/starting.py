@@ -84,6 +84,10 @@ def _copy(source: family.Model, convs: Mapping[str, Sequence[stacks.Conv]],
     for variable, value in zip(model.density.variables, source.prior.variables,
                                strict=True):
       variable.assign(value)
+    # Of TFC's models, only that of bmshj2018.py gives a hyperprior.
+    folded = (source.weights.arrays["folded"] if isinstance(source, portable.PortableModel)
+              else np.ones(convs["analysis"][-1].kernel.shape[3]))
+    model.folded.assign(np.pad(folded, (0, model.folded.shape[0] - len(folded))))
   model.pixel_offset.assign(source.pixel_offset)
 
 
