@@ -49,7 +49,7 @@ def sparse_rotation(blocks: np.ndarray) -> np.ndarray:
   """The rotation that makes `[blocks, places, channels]` cheapest to code.
 
   A block has a variance for each channel, as the hyperprior will give it. The
-  steps are Newton's, for each pair of channels on its own (Pham, 2001).
+  steps are Newton's, for each pair of channels on its own.
   """
   random = np.random.default_rng(0)
   places, channels = blocks.shape[1:]
