@@ -23,13 +23,13 @@ def _paper_rate(progress: tf.Tensor, steps: tf.Tensor) -> float:
 
 
 def _soft_rate(progress: tf.Tensor, steps: tf.Tensor) -> tf.Tensor:
-  peak = tf.minimum(.08 * (100 / steps) ** .25, .1)
+  peak = tf.minimum(.09 * (100 / steps) ** .25, .11)
   return peak * (.5 + .5 * tf.cos(math.pi * progress))
 
 
 def _soft_betas(steps: tf.Tensor) -> tuple[tf.Tensor, float]:
   """A short run cannot wait for a long momentum to turn."""
-  return tf.clip_by_value(1 - 25 / steps, .5, .9), .99
+  return tf.clip_by_value(1 - 40 / steps, .3, .9), .9
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,6 +43,7 @@ class Method:
     keeps_best: Whether the result is the best iterate, and not the last.
     betas: Adam's two decay rates, from the number of steps.
     side_cooling: The hyper-latents' temperature over that of y.
+    side_rate: Their learning rate over that of y.
   """
 
   rule: rounding.Rule
@@ -51,12 +52,14 @@ class Method:
   keeps_best: bool = False
   betas: Callable[[tf.Tensor], tuple[tf.Tensor, float]] = lambda steps: (.9, .999)
   side_cooling: float = 1.
+  side_rate: float = 1.
 
 
 METHODS = {
-    # Every change in z moves the grid of the y around it, so z settles first.
-    "soft": Method(rounding.soft, _soft_rate, lambda progress: .5 - .42 * progress,
-                   betas=_soft_betas, side_cooling=.45),
+    # Every change in z moves the grid of the y around it, so z moves less and
+    # settles first.
+    "soft": Method(rounding.soft, _soft_rate, lambda progress: .6 - .49 * progress,
+                   betas=_soft_betas, side_cooling=.7, side_rate=.42),
     "sga": Method(rounding.gumbel),
     "map": Method(rounding.identity, keeps_best=True),
     "ste": Method(rounding.straight_through, lambda progress, steps: 1e-4, keeps_best=True),

@@ -102,6 +102,8 @@ def uniform_noise(x: tf.Tensor, temperature: tf.Tensor, noise: Noise) -> tf.Tens
 
 def soft(x: tf.Tensor, temperature: tf.Tensor, noise: Noise) -> tf.Tensor:
   """Soft rounding around Gaussian noise, after C3 (Kim et al., 2024)."""
-  noisy = (tfc.soft_round(x, 1 / temperature)
-           + (.06 + .3 * temperature) * noise.normal(x))
+  # Most values rest at zero under a narrow prior, where noise costs many bits.
+  from_zero = tf.stop_gradient(tf.minimum(2 * tf.abs(x), 1.))
+  deviation = (.02 + .3 * temperature) * (1 + .6 * from_zero)
+  noisy = tfc.soft_round(x, 1 / temperature) + deviation * noise.normal(x)
   return tfc.soft_round(noisy, 1 / temperature)
