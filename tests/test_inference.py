@@ -53,6 +53,18 @@ def test_the_paper_preset_is_the_supplements_recipe():
       {"sga": .005, "map": .005, "noise": .005, "anneal": .005, "ste": .0001})
 
 
+def test_the_soft_method_cools_the_hyper_latents_early_and_then_holds_them():
+  soft, z = methods.METHODS["soft"], tf.constant([-1.4, .45, 2.6])
+  for progress, is_held in ((0., False), (.69, False), (.7, True), (.99, True)):
+    quantize = rounding.Quantizer(soft.rule, soft.temperature(progress), noise(),
+                                  soft.side_temperature(progress))
+    with tf.GradientTape() as tape:
+      tape.watch(z)
+      side = quantize.side(z)
+    assert np.array_equal(side, [-1, 0, 3]) == is_held
+    assert np.array_equal(tape.gradient(side, z), [0, 0, 0]) == is_held
+
+
 def test_refine_beats_plain_rounding_in_a_users_own_model():
   mixing = tf.constant(np.float32(np.random.default_rng(0).normal(size=(16, 16))))
   target = tf.random.stateless_normal([64, 16], [0, 0])

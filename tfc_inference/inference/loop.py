@@ -1,7 +1,7 @@
 """The one optimizer loop: Adam on the latents, compiled, many steps a call."""
 
 import abc
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import tensorflow as tf
@@ -21,8 +21,6 @@ class Objective(abc.ABC):
 
   # Whether latents are batches of images of any size, with a cost for each.
   is_batched = False
-  # Which of the latents are hyper-latents.
-  side_latents: Container[int] = ()
 
   @abc.abstractmethod
   def cost(self, latents: Latents, quantize: rounding.Quantizer,
@@ -94,8 +92,6 @@ class Loop:
                steps: tf.Tensor, start: tf.Tensor, seed: tf.Tensor) -> Any:
     method = self._method
     beta_1, beta_2 = method.betas(steps)
-    paces = [method.side_rate if place in self._objective.side_latents else 1.
-             for place in range(len(state[0]))]
 
     def step(index: tf.Tensor, state: Any, _: tf.Tensor) -> Any:
       count = tf.cast(index, tf.float32)
@@ -103,18 +99,18 @@ class Loop:
       noise = rounding.Noise(tf.stack([seed, tf.cast(index, tf.int64)]),
                              self._objective.is_batched)
       quantize = rounding.Quantizer(method.rule, method.temperature(progress), noise,
-                                    method.side_cooling)
+                                    method.side_temperature(progress))
       cost, gradients = self._objective.gradient(state[0], quantize, inputs)
       rate = (method.learning_rate(progress, steps)
               * tf.sqrt(1 - beta_2 ** (count + 1)) / (1 - beta_1 ** (count + 1)))
       updated = []
-      for latent, mean, square, gradient, pace in zip(*state, gradients, paces, strict=True):
+      for latent, mean, square, gradient in zip(*state, gradients, strict=True):
         # Half precision can overflow, and one NaN would spread to everything.
         gradient = tf.convert_to_tensor(gradient)
         gradient = tf.where(tf.math.is_finite(gradient), gradient, 0.)
         mean += (1 - beta_1) * (gradient - mean)
         square += (1 - beta_2) * (tf.square(gradient) - square)
-        change = pace * rate * mean / (tf.sqrt(square) + _EPSILON)
+        change = rate * mean / (tf.sqrt(square) + _EPSILON)
         updated.append([tf.ensure_shape(value, latent.shape)
                         for value in (latent - change, mean, square)])
       return index + 1, tuple(map(list, zip(*updated, strict=True))), tf.reduce_sum(cost)

@@ -29,7 +29,7 @@ def _soft_rate(progress: tf.Tensor, steps: tf.Tensor) -> tf.Tensor:
 
 def _soft_betas(steps: tf.Tensor) -> tuple[tf.Tensor, float]:
   """A short run cannot wait for a long momentum to turn."""
-  return tf.clip_by_value(1 - 40 / steps, .3, .9), .9
+  return tf.clip_by_value(1 - 40 / steps, .3, .9), .98
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,8 +42,7 @@ class Method:
     temperature: The rule's, from the progress.
     keeps_best: Whether the result is the best iterate, and not the last.
     betas: Adam's two decay rates, from the number of steps.
-    side_cooling: The hyper-latents' temperature over that of y.
-    side_rate: Their learning rate over that of y.
+    side_span: The progress at which the hyper-latents have cooled, and are held.
   """
 
   rule: rounding.Rule
@@ -51,15 +50,16 @@ class Method:
   temperature: Callable[[tf.Tensor], tf.Tensor] = paper_temperature
   keeps_best: bool = False
   betas: Callable[[tf.Tensor], tuple[tf.Tensor, float]] = lambda steps: (.9, .999)
-  side_cooling: float = 1.
-  side_rate: float = 1.
+  side_span: float = 1.
+
+  def side_temperature(self, progress: tf.Tensor) -> tf.Tensor:
+    return tf.where(progress < self.side_span, self.temperature(progress / self.side_span), 0.)
 
 
 METHODS = {
-    # Every change in z moves the grid of the y around it, so z moves less and
-    # settles first.
+    # Every change in z moves the grid of the y around it, so z settles first.
     "soft": Method(rounding.soft, _soft_rate, lambda progress: .6 - .49 * progress,
-                   betas=_soft_betas, side_cooling=.7, side_rate=.42),
+                   betas=_soft_betas, side_span=.7),
     "sga": Method(rounding.gumbel),
     "map": Method(rounding.identity, keeps_best=True),
     "ste": Method(rounding.straight_through, lambda progress, steps: 1e-4, keeps_best=True),

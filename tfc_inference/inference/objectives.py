@@ -30,7 +30,6 @@ class WholeImage(loop.Objective):
   """Synthesizes in `dtype`. Everything else is float32."""
 
   is_batched = True
-  side_latents = (1,)
 
   def __init__(self, model: family.Model, dtype: tf.DType):
     self._model = model

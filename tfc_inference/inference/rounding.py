@@ -43,18 +43,26 @@ Rule = Callable[[tf.Tensor, tf.Tensor, Noise], tf.Tensor]
 
 @dataclasses.dataclass(frozen=True)
 class Quantizer:
-  """A rule at one temperature: the `quantize` that a model is handed."""
+  """A rule at one temperature: the `quantize` that a model is handed.
+
+  Hyper-latents go through `side`. They may have a temperature of their own, and
+  where that is zero they are rounded and get no gradient.
+  """
 
   rule: Rule
   temperature: tf.Tensor
   noise: Noise
-  side_cooling: float = 1.
+  side_temperature: tf.Tensor | None = None
 
   def __call__(self, values: tf.Tensor) -> tf.Tensor:
     return self.rule(values, self.temperature, self.noise)
 
   def side(self, values: tf.Tensor) -> tf.Tensor:
-    return self.rule(values, self.side_cooling * self.temperature, self.noise)
+    if self.side_temperature is None:
+      return self(values)
+    is_free = self.side_temperature > 0
+    relaxed = self.rule(values, tf.where(is_free, self.side_temperature, 1.), self.noise)
+    return tf.where(is_free, relaxed, tf.stop_gradient(tf.round(values)))
 
   def normal(self, like: tf.Tensor) -> tf.Tensor:
     return self.noise.normal(like)
@@ -104,6 +112,6 @@ def soft(x: tf.Tensor, temperature: tf.Tensor, noise: Noise) -> tf.Tensor:
   """Soft rounding around Gaussian noise, after C3 (Kim et al., 2024)."""
   # Most values rest at zero under a narrow prior, where noise costs many bits.
   from_zero = tf.stop_gradient(tf.minimum(2 * tf.abs(x), 1.))
-  deviation = (.02 + .3 * temperature) * (1 + .6 * from_zero)
+  deviation = (.07 + .17 * temperature) * (1 + .6 * from_zero)
   noisy = tfc.soft_round(x, 1 / temperature) + deviation * noise.normal(x)
   return tfc.soft_round(noisy, 1 / temperature)
