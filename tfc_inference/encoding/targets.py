@@ -10,8 +10,9 @@ from tfc_inference import errors
 from tfc_inference.encoding import trials
 
 _TOUCH_UPS = 4
-# Where in its schedule a touch-up resumes the refinement.
-_TOUCH_UP_START = .5
+# Where in its schedule a touch-up resumes the refinement. From earlier, the
+# hyper-latents would move again, and a few steps cannot make up for that.
+_TOUCH_UP_START = .7
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,12 +39,12 @@ class Target:
 
   @classmethod
   def bpp(cls, value: float) -> "Target":
-    return cls("bpp", lambda trial: trial.bpp, .97 * value, value, True, math.log, .15)
+    return cls("bpp", lambda trial: trial.bpp, .97 * value, value, True, math.log, .12)
 
   @classmethod
   def psnr(cls, value: float) -> "Target":
     return cls("dB", lambda trial: trial.psnr, value, value + .15, False,
-               lambda psnr: min(psnr, 100.), .7)
+               lambda psnr: min(psnr, 100.), .45)
 
   def miss(self, trial: trials.Trial) -> float:
     """How far the trial is above the middle of the window, scaled."""
