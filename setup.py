@@ -25,7 +25,7 @@ CUDA = [
     "nvidia-nccl-cu11==2.16.5",
 ]
 BEAM = ["apache-beam>=2.60"]
-EVALUATE = ["bjontegaard>=1.3", "matplotlib>=3.7"]
+EVALUATE = ["bjontegaard>=1.3", "matplotlib>=3.7", "scipy"]
 
 setuptools.setup(
     name="tfc-inference",
@@ -56,7 +56,7 @@ setuptools.setup(
                  "importlib-resources"],
         "evaluate": EVALUATE,
         "gpu": CUDA,
-        "test": ["hypothesis", "pytest", "pytest-xdist", "scipy", "setuptools>=70.1",
+        "test": ["hypothesis", "pytest", "pytest-xdist", "setuptools>=70.1",
                  *BEAM, *EVALUATE],
         "lint": ["mypy", "ruff", "types-protobuf", "types-setuptools", "types-tqdm"],
     },

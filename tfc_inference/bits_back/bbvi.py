@@ -38,7 +38,7 @@ class Schedule:
   """
 
   steps: int = 100
-  rate: int = 24
+  rate: int = 40
 
 
 class Bbvi:

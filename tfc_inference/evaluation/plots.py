@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 from matplotlib import figure
+from scipy import interpolate
 
 from tfc_inference.evaluation import curves as curves_lib
 
@@ -44,10 +45,13 @@ def savings(curves: Curves, anchor_name: str) -> bytes:
   for name, curve in curves.items():
     if span := curves_lib.overlap(anchor, curve):
       psnr = np.linspace(*span)
-      ours, theirs = (np.interp(psnr, c.psnr, np.log(c.bpp)) for c in (curve, anchor))
+      ours, theirs = (interpolate.pchip_interpolate(c.psnr, np.log(c.bpp), psnr)
+                      for c in (curve, anchor))
       axes.plot(psnr, 100 * (1 - np.exp(ours - theirs)), label=name)
       axes.legend(fontsize="small")
   axes.set(xlabel="PSNR (dB)", ylabel=f"Bits saved against {anchor_name} (%)")
+  # JPEG lies so far below that it would flatten the other curves.
+  axes.set_ylim(bottom=max(axes.get_ylim()[0], -60))
   axes.grid(alpha=.3)
   return _png(sheet)
 

@@ -1,0 +1,85 @@
+"""Bits-back files' net rates beside the NELBO, their decoding times, and what BBVI's steps buy."""
+
+import argparse
+import pathlib
+import time
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from tfc_inference import codec, runtime
+from tfc_inference.models import folders, loading
+
+runtime.prefer_onednn()
+
+import tensorflow as tf
+
+from tfc_inference.bits_back import bbvi, coder
+from tfc_inference.inference import refinement, rounding
+from tfc_inference.models import portable, portable_bits_back, posterior_tables
+
+Result = TypeVar("Result")
+SAMPLES = 20
+
+
+class Nelbo:
+  """The estimated net bytes of a file's y, under various q(z)."""
+
+  def __init__(self, model: portable_bits_back.BitsBackCodec, data: bytes):
+    file = model.open(data)
+    _, symbols, origin = model.decode_strings(file.strings, file.size, file.setting)
+    self._model, self._setting = model, file.setting
+    self._y = tf.cast(symbols, tf.float32) + origin
+
+  def _bits(self, posterior: list[tf.Tensor], quantize: Any) -> tf.Tensor:
+    _, bits = self._model.bottleneck([self._y, *posterior], quantize, self._setting)
+    return sum(map(tf.reduce_sum, bits))
+
+  def _bytes(self, posterior: list[tf.Tensor]) -> float:
+    return float(np.mean([self._bits(posterior, rounding.exact().fork(sample + 1))
+                          for sample in range(SAMPLES)])) / 8
+
+  def of_exact_bbvi(self, schedule: bbvi.Schedule) -> float:
+    mean, index = bbvi.Bbvi(self._model)(tf.cast(self._y, tf.int32), self._setting, schedule)
+    log_ratio = np.log(posterior_tables.DEVIATIONS[index] / posterior_tables.USUAL_DEVIATION)
+    return self._bytes([tf.concat(
+        [portable.real(mean) / posterior_tables.SYMBOLS_PER_STEP, np.float32(log_ratio)], -1)])
+
+  def of_float_adam(self) -> float:
+    start = self._model.amortized_posterior(self._y, self._setting)
+    return self._bytes(refinement.refine(self._bits, [start], method="map", steps=2000))
+
+
+def timed(function: Callable[..., Result], *arguments: object) -> tuple[Result, float]:
+  started = time.perf_counter()
+  return function(*arguments), time.perf_counter() - started
+
+
+def main() -> None:
+  parser = argparse.ArgumentParser(description=__doc__)
+  parser.add_argument("files", nargs="+", type=pathlib.Path,
+                      help="As evaluate.py writes them with the default preset.")
+  parser.add_argument("--model_path", default=folders.bundled(bits_back=True))
+  parser.add_argument("--steps", type=int, nargs="+", default=[],
+                      help="Compare these lengths of BBVI with floating-point Adam instead.")
+  args = parser.parse_args()
+  model = coder.require_model(loading.load_model(args.model_path))
+  for path in args.files:
+    data = path.read_bytes()
+    nelbo = Nelbo(model, data)
+    if args.steps:
+      floating = nelbo.of_float_adam()
+      print(f"{path.name}: NELBO {floating:.0f} bytes with float Adam", *(
+          f"{steps} steps {nelbo.of_exact_bbvi(bbvi.Schedule(steps)) / floating - 1:+.2%}"
+          for steps in args.steps), sep=", ", flush=True)
+      continue
+    _, picture_seconds = timed(codec.decompress, model, data)
+    info, info_seconds = timed(codec.read_side_info, model, data)
+    net, estimate = len(data) - len(info), nelbo.of_exact_bbvi(bbvi.Schedule())
+    print(f"{path.name}: net {net} bytes, NELBO {estimate:.0f}, {net / estimate - 1:+.2%}; "
+          f"picture {picture_seconds:.1f} s, side information {info_seconds:.1f} s", flush=True)
+
+
+if __name__ == "__main__":
+  main()
