@@ -43,9 +43,9 @@ def build(settings: settings_lib.Settings, source: family.Model | None) -> Model
       num_latents=latents, original_init=settings.optimizer == "adam" and not settings.realign)
   if source:
     if settings.realign:
-      convs = {name: convs[name] for name in ("analysis", "synthesis")}
-    _copy(source, convs, model)
-    if not settings.realign:
+      _copy(source, {name: convs[name] for name in ("analysis", "synthesis")}, model)
+    else:
+      _copy(source, convs, model)
       _copy_levels(source, model)
   return model
 
@@ -54,10 +54,7 @@ def load_source(settings: settings_lib.Settings) -> family.Model | None:
   path = settings.warm_start
   if path is None:
     return None
-  if path == "bundled":
-    has_own = settings.bits_back and (folders.BUNDLED / folders.DEFAULT_BITS_BACK).exists()
-    path = folders.bundled(has_own)
-  return loading.load_model(path)
+  return loading.load_model(folders.bundled(settings.bits_back) if path == "bundled" else path)
 
 
 def _widths(settings: settings_lib.Settings,
