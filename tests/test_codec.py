@@ -108,6 +108,7 @@ def test_targets_are_hit(bundled, method):
   bpp, psnr = 8 * len(middle) / 128 ** 2, psnr_of(middle) + .5
   data = compress(bundled, image, target_bpp=bpp, method=method, steps=40)
   assert .97 * len(middle) <= len(data) <= len(middle)
+  assert method == "none" or psnr_of(data) > psnr_of(middle) + .1
   data = compress(bundled, image, target_psnr=psnr, method=method, steps=40)
   assert psnr <= psnr_of(data) <= psnr + .15
 
@@ -164,11 +165,11 @@ def test_the_api_names_the_cause(tiny, image, chosen, cause):
     compress(tiny, image, **chosen)
 
 
-def test_a_bundled_model_reads_the_files_of_the_others(bundled, tiny, monkeypatch):
-  from tfc_inference.models import folders
-  data = compress(tiny, helpers.photo(), method="none")
-  monkeypatch.setattr(folders, "all_bundled", lambda: [folders.bundled(), helpers.TINY])
-  np.testing.assert_array_equal(decompress(bundled, data), decompress(tiny, data))
+def test_the_bundled_models_stand_for_each_other(bundled):
+  image = helpers.photo()
+  data = compress(bundled, image, steps=0, side_info=b"caption")
+  assert tfc_inference.read_side_info(bundled, data) == b"caption"
+  assert helpers.mse(image, decompress(bundled, data)) < .1 * image.var()
 
 
 def test_the_api_works_when_first_used_inside_absl_run():

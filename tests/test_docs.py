@@ -25,7 +25,8 @@ def command_lines(text):
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "(python|sh)")],
                          ids=lambda page: page.name)
-def test_examples_run(cli, page):
+def test_examples_run(cli, tmp_path, page):
+  (tmp_path / "caption.txt").write_text("A caption.")
   Image.fromarray(helpers.photo()).save("photo.png")
   for block in blocks(page, "python"):
     exec(block, {})

@@ -37,5 +37,10 @@ def test_a_file_of_the_bundled_model(bundled):
   check("photo-1", tfc_inference.decompress(bundled, golden("photo-1")))
 
 
+def test_a_file_of_the_bundled_bits_back_model(bundled):
+  check("photo-bits-back-1", tfc_inference.decompress(bundled, golden("photo-bits-back-1")))
+  assert tfc_inference.read_side_info(bundled, golden("photo-bits-back-1")) == b"A caption."
+
+
 def test_bundled_weights_fit_their_budget():
   assert 0 < sum(path.stat().st_size for path in folders.BUNDLED.iterdir()) <= 15e6

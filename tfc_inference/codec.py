@@ -36,7 +36,8 @@ def compress(model: "family.Model", image: np.ndarray, *,
       "none". With a bits-back model: "bb_sga", "bb_no_sga" or "bb_plain".
     steps: How many steps of refinement, in place of the preset's number.
     seed: For the refinement's noise.
-    side_info: Bytes to carry in the free bits. Needs a bits-back model.
+    side_info: Bytes to carry in the free bits. Needs a bits-back model, and
+      the bundled model stands for the bundled one.
 
   Returns:
     The file's bytes.
@@ -48,8 +49,10 @@ def compress(model: "family.Model", image: np.ndarray, *,
   chosen = options.Options(quality, lmbda, target_bpp, target_psnr, preset, method,
                            steps, seed)
   picture = pictures.Picture.from_array(image)
-  return encoder.Encoder(_checked(model), chosen).encode(
-      [picture], _as_bytes(side_info, "side_info"))[0].data
+  model, side_info = _checked(model), _as_bytes(side_info, "side_info")
+  if side_info or method in options.BITS_BACK_METHODS:
+    model = loading.for_bits_back(model)
+  return encoder.Encoder(model, chosen).encode([picture], side_info)[0].data
 
 
 def decompress(model: "family.Model", data: bytes) -> np.ndarray:
@@ -59,14 +62,14 @@ def decompress(model: "family.Model", data: bytes) -> np.ndarray:
     Error: If `data` is damaged, too new, or from another model.
   """
   data = _as_bytes(data, "data")
-  return decode(loading.or_bundled_sibling(_checked(model), data), data).to_array()
+  return decode(loading.for_file(_checked(model), data), data).to_array()
 
 
 def read_side_info(model: "family.Model", data: bytes) -> bytes:
   """Recovers the `side_info` that `compress` was given, by running BBVI again."""
   from tfc_inference.bits_back import coder
   data = _as_bytes(data, "data")
-  return coder.read_side_info(loading.or_bundled_sibling(_checked(model), data), data)
+  return coder.read_side_info(loading.for_file(_checked(model), data), data)
 
 
 def decode(model: "family.Model", data: bytes) -> pictures.Picture:

@@ -17,7 +17,7 @@ _SCHEDULE = struct.Struct("<HB")
 def require_model(model: family.Model) -> portable_bits_back.BitsBackCodec:
   if not isinstance(model, portable_bits_back.BitsBackCodec):
     raise errors.Error("side information and the bb_ methods need a bits-back model; "
-                       "give one that bb_sga.py trained")
+                       "give the bundled one or one that bb_sga.py trained")
   return model
 
 

@@ -119,10 +119,7 @@ def beam(args: argparse.Namespace) -> int:
   todo, path = _plan(args, ".tfci"), _model_path(args)
   from tfc_inference.jobs import beam as pipeline
   workers.Compressor(path, chosen)  # Fails here, in one line, and not on a worker.
-  # Each worker has the bundled model at a path of its own.
-  is_bundled = os.path.basename(path) == folders.DEFAULT and path in folders.all_bundled()
-  return _report(pipeline.run(todo, None if is_bundled else path, chosen,
-                              args.pipeline_options), args)
+  return _report(pipeline.run(todo, path, chosen, args.pipeline_options), args)
 
 
 def _model_path(args: argparse.Namespace) -> str:

@@ -44,14 +44,17 @@ class _Compress(beam.DoFn):
 
   def __init__(self, output_dir: str, model_path: str | None, chosen: options.Options):
     self._output_dir = output_dir
-    self._model_path = model_path
+    path = model_path or folders.bundled(chosen.method in options.BITS_BACK_METHODS)
+    # Each worker has the bundled models in a folder of its own.
+    self._is_bundled = path in folders.all_bundled()
+    self._model_path = os.path.basename(path) if self._is_bundled else path
     self._chosen = chosen
     self._shared = shared.Shared()
 
   def setup(self) -> None:
     runtime.quiet()
-    self._worker = self._shared.acquire(lambda: workers.Compressor(
-        self._model_path or folders.bundled(), self._chosen))
+    path = str(folders.BUNDLED / self._model_path) if self._is_bundled else self._model_path
+    self._worker = self._shared.acquire(lambda: workers.Compressor(path, self._chosen))
 
   def process(self, element: str | tuple[str, str]) -> Iterator[dict[str, Any]]:
     path, name = (element, os.path.basename(element)) if isinstance(element, str) else element
@@ -59,7 +62,7 @@ class _Compress(beam.DoFn):
       yield dict(vars(row))
 
 
-def run(todo: Sequence[tasks.Task], model_path: str | None, chosen: options.Options,
+def run(todo: Sequence[tasks.Task], model_path: str, chosen: options.Options,
         pipeline_flags: str) -> list[report.Row]:
   """Runs the tasks in a pipeline of their own, and waits for their rows."""
   output_dir = todo[0].output_dir

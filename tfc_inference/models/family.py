@@ -55,7 +55,7 @@ class Model(abc.ABC):
     self._analysis_convs = analysis
     self._synthesis_convs = synthesis
     self.pixel_offset = pixel_offset
-    # Compiled optimizer loops, kept here so that they go when the model goes.
+    # Compiled loops and sibling models, kept here so that they go when the model goes.
     self.compiled: dict[object, Any] = {}
 
   def setting(self, lmbda: float) -> tf.Tensor:

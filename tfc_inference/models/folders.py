@@ -1,5 +1,6 @@
 """Where models are on disk. Nothing here needs TensorFlow for a local path."""
 
+import functools
 import itertools
 import os
 import pathlib
@@ -30,9 +31,13 @@ def weights_path(path: str) -> str | None:
   return path if path.endswith(".npz") and files.exists(path) else None
 
 
+# Finding a file's model and loading it read the same archive.
+_unpack = functools.lru_cache(maxsize=2)(weights.Weights.from_bytes)
+
+
 def read_weights(archive: str) -> weights.Weights:
   with errors.about(archive):
-    return weights.Weights.from_bytes(files.read(archive))
+    return _unpack(files.read(archive))
 
 
 def fingerprint(path: str) -> int | None:
@@ -52,11 +57,7 @@ def is_bits_back(path: str) -> bool:
 
 
 def bundled(bits_back: bool = False) -> str:
-  path = BUNDLED / (DEFAULT_BITS_BACK if bits_back else DEFAULT)
-  if not path.exists():
-    raise errors.Error("no bundled model of this kind is installed; train one, "
-                       "and give it with --model_path")
-  return str(path)
+  return str(BUNDLED / (DEFAULT_BITS_BACK if bits_back else DEFAULT))
 
 
 def all_bundled() -> list[str]:

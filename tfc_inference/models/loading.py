@@ -52,15 +52,33 @@ def _describe(path: str) -> str:
           + (", ..." if len(names) > 3 else ""))
 
 
-def or_bundled_sibling(model: "family.Model", data: bytes) -> "family.Model":
+def for_file(model: "family.Model", data: bytes) -> "family.Model":
   """Lets a bundled model stand for whichever bundled model `data` needs."""
   from tfc_inference.coding import container
-  from tfc_inference.models import portable
   wanted = container.fingerprint(data)
-  if (not isinstance(model, portable.PortableModel)
-      or wanted in (None, model.weights.fingerprint)):
+  if wanted in (None, _fingerprint(model)):
     return model
-  bundled = {folders.fingerprint(path): path for path in folders.all_bundled()}
-  if model.weights.fingerprint in bundled and wanted in bundled:
-    return load_model(bundled[wanted])
-  return model
+  return _sibling(model, _bundled_paths().get(wanted))
+
+
+def for_bits_back(model: "family.Model") -> "family.Model":
+  """Lets a bundled model stand for the bundled bits-back model."""
+  return _sibling(model, folders.bundled(bits_back=True))
+
+
+def _sibling(model: "family.Model", path: str | None) -> "family.Model":
+  own_path = _bundled_paths().get(_fingerprint(model))
+  if own_path is None or path in (None, own_path):
+    return model
+  if path not in model.compiled:
+    model.compiled[path] = load_model(path)
+  return model.compiled[path]
+
+
+def _fingerprint(model: "family.Model") -> int | None:
+  from tfc_inference.models import portable
+  return model.weights.fingerprint if isinstance(model, portable.PortableModel) else None
+
+
+def _bundled_paths() -> dict[int | None, str]:
+  return {folders.fingerprint(path): path for path in folders.all_bundled()}
