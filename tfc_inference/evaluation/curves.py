@@ -36,7 +36,7 @@ def measured(results: Iterable[measuring.Result]) -> dict[str, Curve]:
 
 
 def published() -> dict[str, Curve]:
-  """Means over the 24 Kodak images. docs/model-card.md credits the sources."""
+  """Means over the 24 Kodak images. docs/results.md credits the sources."""
   text = pathlib.Path(__file__).with_name("kodak.csv").read_text()
   rows = list(csv.DictReader(text.splitlines()))
   return {f"published {codec}": Curve.through(
