@@ -18,20 +18,22 @@ def _png(sheet: figure.Figure) -> bytes:
   return output.getvalue()
 
 
-def _style(name: str) -> dict:
-  if name.startswith("published"):
-    return {"linestyle": "--", "linewidth": 1, "label": name}
-  return {"marker": "o", "markersize": 3, "label": name}
+def _bpp_at(curve: curves_lib.Curve, psnr: np.ndarray) -> np.ndarray:
+  """Interpolates as the BD-rate does."""
+  return np.exp(interpolate.pchip_interpolate(curve.psnr, np.log(curve.bpp), psnr))
 
 
 def rate_distortion(measured: Curves, published: Curves) -> bytes:
   sheet = figure.Figure((8, 6), layout="constrained")
   axes = sheet.subplots()
   for name, curve in measured.items():
-    axes.plot(*curve, **_style(name))
+    points, = axes.plot(*curve, "o", markersize=4, label=name)
+    if len(curve.psnr) > 1:
+      psnr = np.linspace(curve.psnr[0], curve.psnr[-1])
+      axes.plot(_bpp_at(curve, psnr), psnr, color=points.get_color())
   limits = {"xlim": (0, axes.get_xlim()[1]), "ylim": axes.get_ylim()}
   for name, curve in published.items():
-    axes.plot(*curve, **_style(name))
+    axes.plot(*curve, "--", linewidth=1, label=name)
   axes.set(xlabel="Bits per pixel", ylabel="PSNR (dB)", **limits,
            title="Dashed curves are means over the 24 Kodak images")
   axes.grid(alpha=.3)
@@ -45,9 +47,7 @@ def savings(curves: Curves, anchor_name: str) -> bytes:
   for name, curve in curves.items():
     if span := curves_lib.overlap(anchor, curve):
       psnr = np.linspace(*span)
-      ours, theirs = (interpolate.pchip_interpolate(c.psnr, np.log(c.bpp), psnr)
-                      for c in (curve, anchor))
-      axes.plot(psnr, 100 * (1 - np.exp(ours - theirs)), label=name)
+      axes.plot(psnr, 100 * (1 - _bpp_at(curve, psnr) / _bpp_at(anchor, psnr)), label=name)
       axes.legend(fontsize="small")
   axes.set(xlabel="PSNR (dB)", ylabel=f"Bits saved against {anchor_name} (%)")
   # JPEG lies so far below that it would flatten the other curves.
