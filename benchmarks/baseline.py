@@ -1,7 +1,7 @@
 """The paper's recipe on plain TFC layers and priors, in float32.
 
-`presets.py` runs this in a process with TensorFlow's defaults:
-  baseline.py MODEL IMAGES.npy LAMBDAS OUTPUT.npz
+`common.baseline` runs this in a process with TensorFlow's defaults:
+  baseline.py MODEL IMAGES.npy LAMBDAS STEPS OUTPUT.npz
 """
 
 import math
@@ -14,8 +14,6 @@ import tensorflow_compression as tfc
 import tensorflow_probability as tfp
 
 from tfc_inference.models import loading, portable, transforms
-
-STEPS = 2000
 
 
 def tfc_layers(model: portable.PortableModel, name: str, kernels: str) -> tf.keras.Sequential:
@@ -33,9 +31,9 @@ def sga(x: tf.Tensor, temperature: tf.Tensor) -> tf.Tensor:
   return tf.reduce_sum(bounds * choice.sample(), -1)
 
 
-def refine(model: portable.PortableModel, image: np.ndarray,
-           lmbda: float) -> tuple[list[tf.Tensor], float]:
-  """Returns the latents, and the seconds of the steps without the tracing."""
+def refine(model: portable.PortableModel, image: np.ndarray, lmbda: float,
+           steps: int) -> tuple[list[tf.Tensor], float]:
+  """Returns the latents, and the seconds of all steps but the first, which traces."""
   synthesis = tfc_layers(model, "synthesis", "rdft")
   hyper_synthesis = tfc_layers(model, "hyper_synthesis", "variable")
   config, setting = model.weights.config, model.setting(lmbda)
@@ -61,15 +59,15 @@ def refine(model: portable.PortableModel, image: np.ndarray,
 
   update(tf.constant(.5))
   started = time.perf_counter()
-  for count in range(1, STEPS):
+  for count in range(1, steps):
     update(tf.constant(min(math.exp(-.001 * count), .5)))
   return [y.numpy(), z.numpy()], time.perf_counter() - started
 
 
-def main(model_path: str, images: str, lambdas: str, output: str) -> None:
+def main(model_path: str, images: str, lambdas: str, steps: str, output: str) -> None:
   model = loading.load_model(model_path)
   assert isinstance(model, portable.PortableModel)
-  latents, seconds = zip(*(refine(model, image, float(lmbda)) for image, lmbda
+  latents, seconds = zip(*(refine(model, image, float(lmbda), int(steps)) for image, lmbda
                            in zip(np.load(images), lambdas.split(","), strict=True)), strict=True)
   y, z = zip(*latents, strict=True)
   np.savez(output, y=y, z=z, seconds=seconds)

@@ -4,8 +4,11 @@ import os
 import pathlib
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Sequence
+
+import numpy as np
 
 ROOT = pathlib.Path(__file__).resolve().parents[1]
 SGA = [sys.executable, str(ROOT / "examples" / "sga.py")]
@@ -25,3 +28,13 @@ def run(command: Sequence[object]) -> tuple[float, float]:
   if status:
     sys.exit(f"failed: {command}")
   return time.perf_counter() - started, usage.ru_maxrss * 1024 / 1e9
+
+
+def baseline(model_path: str, images: Sequence[np.ndarray], lambdas: Sequence[float],
+             steps: int) -> dict[str, np.ndarray]:
+  """Each image's `y`, `z` and `seconds` under the paper's recipe on plain TFC layers."""
+  with tempfile.TemporaryDirectory() as folder:
+    np.save(f"{folder}/images.npy", images)
+    run([sys.executable, ROOT / "benchmarks/baseline.py", model_path, f"{folder}/images.npy",
+         ",".join(map(str, lambdas)), steps, f"{folder}/baseline.npz"])
+    return dict(np.load(f"{folder}/baseline.npz"))

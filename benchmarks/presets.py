@@ -1,8 +1,6 @@
 """Each preset's true gain and optimization time, beside the paper's recipe."""
 
 import argparse
-import sys
-import tempfile
 import time
 
 import common
@@ -17,12 +15,14 @@ def main() -> None:
   parser.add_argument("images", nargs="+", help="The middle of each is used.")
   parser.add_argument("--qualities", type=int, nargs="+", required=True, help="One for each.")
   parser.add_argument("--side", type=int, default=256, help="A multiple of 64.")
+  parser.add_argument("--steps", type=int, nargs="+", default=[], help="More lengths to try.")
   parser.add_argument("--model_path", default=folders.bundled())
   args = parser.parse_args()
   model = loading.load_model(args.model_path)
   import tensorflow as tf
 
   from tfc_inference.encoding import encoder
+  from tfc_inference.inference import methods
 
   crops = []
   for path in args.images:
@@ -30,17 +30,15 @@ def main() -> None:
     top, left = ((length - args.side) // 2 for length in rgb.shape[:2])
     crops.append(rgb[top:top + args.side, left:left + args.side])
   lambdas = [options.LAMBDAS[quality - 1] for quality in args.qualities]
-  with tempfile.TemporaryDirectory() as folder:
-    np.save(f"{folder}/crops.npy", crops)
-    common.run([sys.executable, common.ROOT / "benchmarks/baseline.py", args.model_path,
-                f"{folder}/crops.npy", ",".join(map(str, lambdas)), f"{folder}/baseline.npz"])
-    baseline = dict(np.load(f"{folder}/baseline.npz"))
+  baseline = common.baseline(args.model_path, crops, lambdas, methods.PAPER_STEPS)
+  recipes = {"baseline": options.Options(preset="paper")}
+  recipes |= {name: options.Options(preset=name) for name in ("fast", "default", "best")}
+  recipes |= {f"{steps} steps": options.Options(steps=steps) for steps in args.steps}
 
   results: dict[str, list[tuple[float, float]]] = {}
   for index, (crop, lmbda) in enumerate(zip(crops, lambdas, strict=True)):
     setting = model.setting(lmbda)
-    for preset in ("baseline", "fast", "default", "best"):
-      chosen = options.Options(preset=preset.replace("baseline", "paper"))
+    for preset, chosen in recipes.items():
       bench = encoder.Encoder(model, chosen).workbench([pictures.Picture(crop)])
       start = bench.analyze(setting)
       if preset == "baseline":
@@ -58,8 +56,8 @@ def main() -> None:
   print("| Recipe | Gain, each crop | Mean | Of the baseline's | Seconds | Times faster |")
   for preset, rows in results.items():
     gain, seconds = np.mean(rows, 0)
-    each = ", ".join(f"{row[0]:.1f}%" for row in rows)
-    print(f"| {preset} | {each} | {gain:.1f}% | {gain / base_gain:.0%} | {seconds:.1f} | "
+    each = ", ".join(f"{row[0]:.2f}%" for row in rows)
+    print(f"| {preset} | {each} | {gain:.2f}% | {gain / base_gain:.0%} | {seconds:.1f} | "
           f"{base_seconds / seconds:.0f} |")
 
 

@@ -5,12 +5,13 @@ import math
 import time
 from collections.abc import Callable
 
+import common
 import numpy as np
 
 from tfc_inference import options, runtime
-from tfc_inference.models import loading
+from tfc_inference.models import folders, loading
 
-HEIGHT, WIDTH, STEPS = 512, 768, 5
+HEIGHT, WIDTH, STEPS = 512, 768, 10
 
 
 def fastest(function: Callable[[], object], repeats: int = 3) -> float:
@@ -37,6 +38,8 @@ def main() -> None:
 
   wide = kinds.from_weights(mean_scale.MeanScaleHyperpriorModel(.01, 192, 64, .11, 256.).freeze())
   images = tf.constant(np.random.default_rng(0).integers(0, 256, (1, HEIGHT, WIDTH, 3), np.uint8))
+  plain = common.baseline(folders.bundled(), images.numpy(), [.01], STEPS + 1)["seconds"][0]
+  print(f"The bundled model on plain TFC layers: {plain / STEPS:.3f} s a step")
   print("| Model | GFLOP a step | Seconds | GFLOP/s | Of the peak |")
   for name, model in (("bundled", bundled), ("192 filters", wide)):
     products = 0
