@@ -6,7 +6,7 @@ import helpers
 import pytest
 from PIL import Image
 
-from tfc_inference.evaluation import curves, measuring
+from tfc_inference.evaluation import curves, measuring, traces
 
 
 @pytest.mark.parametrize("codec, saving", [("sga", 15), ("sga-bb", 17)])
@@ -31,6 +31,7 @@ def test_an_evaluation_measures_real_files_and_resumes(cli, tmp_path, monkeypatc
     assert Image.open(f"out/{name}.png").width > 500
 
   monkeypatch.delattr(measuring.Bench, "_encode")
+  monkeypatch.delattr(traces, "trace")
   cli(*job).succeeded()
   assert (tmp_path / "out/results.csv").read_text() == first
   shutil.copy("in.png", "photos/0.png")

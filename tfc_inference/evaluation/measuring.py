@@ -11,7 +11,7 @@ import numpy as np
 
 from tfc_inference import codec, errors, files, metrics, options, pictures
 from tfc_inference.encoding import encoder
-from tfc_inference.evaluation import classical
+from tfc_inference.evaluation import classical, traces
 from tfc_inference.models import family
 
 
@@ -43,7 +43,7 @@ class Bench:
   model_for: Callable[[str], tuple[family.Model, str]]
   shared: options.Options
 
-  def options_for(self, method: str, quality: float) -> options.Options:
+  def _options(self, method: str, quality: float) -> options.Options:
     return dataclasses.replace(self.shared, method=method, lmbda=options.lambda_of(quality))
 
   def _path(self, name: str, method: str, quality: float) -> str:
@@ -63,7 +63,7 @@ class Bench:
     data, carried = self._encode(rgb, method, quality)
     seconds = time.perf_counter() - started
     files.write(path, data)
-    decoded = self.decoded(name, method, quality)
+    decoded = self._decode(files.read(path), method)
     if carried and codec.read_side_info(self.model_for(method)[0], data) != carried:
       raise errors.Error(f"{path}: the side information did not come back")
     size = len(data) - len(carried)
@@ -73,16 +73,25 @@ class Bench:
     files.write(path + ".json", json.dumps({"origin": origin, **vars(result)}).encode())
     return result
 
+  def trace(self, name: str, rgb: np.ndarray, method: str, quality: float) -> np.ndarray:
+    """The objective over steps. Call `result` first, which checks what a rerun recalls."""
+    path = self._path(name, method, quality) + ".trace"
+    if not files.exists(path):
+      # The paper's 2000 steps are too slow to repeat on more than a crop.
+      rows = traces.trace(self.model_for(method)[0], rgb[:256, :256],
+                          self._options(method, quality))
+      files.write(path, json.dumps(rows.tolist()).encode())
+    return np.reshape(json.loads(files.read(path)), [-1, 3])
+
   def _encode(self, rgb: np.ndarray, method: str, quality: float) -> tuple[bytes, bytes]:
     """A file, and the side information in it: more than its free bits can hold."""
     if method in options.CLASSICAL:
       return classical.encode(method, rgb, quality), b""
     carried = bytes(4096 + rgb.size // 48) if method in options.BITS_BACK_METHODS else b""
-    coding = encoder.Encoder(self.model_for(method)[0], self.options_for(method, quality), True)
+    coding = encoder.Encoder(self.model_for(method)[0], self._options(method, quality), True)
     return coding.encode([pictures.Picture(rgb)], carried)[0].data, carried
 
-  def decoded(self, name: str, method: str, quality: float) -> np.ndarray:
-    data = files.read(self._path(name, method, quality))
+  def _decode(self, data: bytes, method: str) -> np.ndarray:
     if method in options.CLASSICAL:
       return classical.decode(data)
     return codec.decompress(self.model_for(method)[0], data)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from tfc_inference import codec, errors, files, images, metrics, options, progress
-from tfc_inference.evaluation import classical, curves, measuring, plots, traces
+from tfc_inference.evaluation import classical, curves, measuring, plots
 from tfc_inference.jobs import report
 
 
@@ -44,10 +44,8 @@ def evaluate(bench: measuring.Bench, paths: Mapping[str, str], methods: Sequence
   first = bench.result(name, rgb, methods[0], quality)
   files.write(output("crops.png"), plots.crops(_at_equal_size(bench, rgb, first, methods)))
   if refining := [method for method in methods if method in options.METHODS and method != "none"]:
-    # The paper's 2000 steps are too slow to repeat on more than a crop.
-    files.write(output("objective.png"), plots.objective({
-        method: traces.trace(bench.model_for(method)[0], rgb[:256, :256],
-                             bench.options_for(method, quality)) for method in refining}))
+    files.write(output("objective.png"), plots.objective(
+        {method: bench.trace(name, rgb, method, quality) for method in refining}))
   return [row for row in table if row["anchor"] == anchor or row["anchor"] in published]
 
 
