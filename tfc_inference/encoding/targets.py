@@ -8,11 +8,12 @@ import numpy as np
 
 from tfc_inference import errors
 from tfc_inference.encoding import trials
+from tfc_inference.inference import methods
 
 _TOUCH_UPS = 4
 # Where in its schedule a touch-up resumes the refinement. From earlier, the
 # hyper-latents would move again, and a few steps cannot make up for that.
-_TOUCH_UP_START = .7
+_TOUCH_UP_START = methods.METHODS["soft"].side_span
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Finds out what a path holds, and loads it."""
 
+import functools
 import os
 from typing import TYPE_CHECKING
 
@@ -80,5 +81,6 @@ def _fingerprint(model: "family.Model") -> int | None:
   return model.weights.fingerprint if isinstance(model, portable.PortableModel) else None
 
 
+@functools.cache
 def _bundled_paths() -> dict[int | None, str]:
   return {folders.fingerprint(path): path for path in folders.all_bundled()}
