@@ -10,7 +10,7 @@ from tfc_inference import options
 from tfc_inference.inference import rounding
 
 PAPER_STEPS = 2000
-PRESET_STEPS = {"fast": 70, "default": 250, "best": 1400, "paper": PAPER_STEPS}
+PRESET_STEPS = {"fast": 70, "default": 250, "best": 1200, "paper": PAPER_STEPS}
 
 
 def paper_temperature(progress: tf.Tensor) -> tf.Tensor:
