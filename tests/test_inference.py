@@ -53,6 +53,12 @@ def test_the_paper_preset_is_the_supplements_recipe():
       {"sga": .005, "map": .005, "noise": .005, "anneal": .005, "ste": .0001})
 
 
+@pytest.mark.parametrize("step, temperature", [(0, .2), (400, .2), (1000, .0183), (2000, .000335)])
+def test_deterministic_annealing_has_the_authors_own_schedule(step, temperature):
+  schedule = methods.METHODS["anneal"].temperature
+  assert float(schedule(tf.constant(step / 2000))) == pytest.approx(temperature, rel=.01)
+
+
 def test_the_soft_method_cools_the_hyper_latents_early_and_then_holds_them():
   soft, z = methods.METHODS["soft"], tf.constant([-1.4, .45, 2.6])
   for progress, is_held in ((0., False), (.69, False), (.7, True), (.99, True)):

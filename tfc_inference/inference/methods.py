@@ -18,6 +18,11 @@ def paper_temperature(progress: tf.Tensor) -> tf.Tensor:
   return tf.minimum(tf.exp(-.001 * PAPER_STEPS * progress), .5)
 
 
+def _deterministic_temperature(progress: tf.Tensor) -> tf.Tensor:
+  """A4 runs colder than SGA in the authors' code. The paper does not give its schedule."""
+  return tf.minimum(tf.exp(-.004 * PAPER_STEPS * progress), .2)
+
+
 def _paper_rate(progress: tf.Tensor, steps: tf.Tensor) -> float:
   return .005
 
@@ -64,7 +69,7 @@ METHODS = {
     "map": Method(rounding.identity, keeps_best=True),
     "ste": Method(rounding.straight_through, lambda progress, steps: 1e-4, keeps_best=True),
     "noise": Method(rounding.uniform_noise),
-    "anneal": Method(rounding.expected),
+    "anneal": Method(rounding.expected, temperature=_deterministic_temperature),
 }
 
 
