@@ -40,8 +40,8 @@ class Nelbo:
     return float(np.mean([self._bits(posterior, rounding.exact().fork(sample + 1))
                           for sample in range(SAMPLES)])) / 8
 
-  def of_exact_bbvi(self, schedule: bbvi.Schedule) -> float:
-    mean, index = bbvi.Bbvi(self._model)(tf.cast(self._y, tf.int32), self._setting, schedule)
+  def of_exact_bbvi(self, fit: bbvi.Bbvi, schedule: bbvi.Schedule) -> float:
+    mean, index = fit(tf.cast(self._y, tf.int32), self._setting, schedule)
     log_ratio = np.log(posterior_tables.DEVIATIONS[index] / posterior_tables.USUAL_DEVIATION)
     return self._bytes([tf.concat(
         [portable.real(mean) / posterior_tables.SYMBOLS_PER_STEP, np.float32(log_ratio)], -1)])
@@ -65,18 +65,19 @@ def main() -> None:
                       help="Compare these lengths of BBVI with floating-point Adam instead.")
   args = parser.parse_args()
   model = coder.require_model(loading.load_model(args.model_path))
+  fit = bbvi.Bbvi(model)
   for path in args.files:
     data = path.read_bytes()
     nelbo = Nelbo(model, data)
     if args.steps:
       floating = nelbo.of_float_adam()
       print(f"{path.name}: NELBO {floating:.0f} bytes with float Adam", *(
-          f"{steps} steps {nelbo.of_exact_bbvi(bbvi.Schedule(steps)) / floating - 1:+.2%}"
+          f"{steps} steps {nelbo.of_exact_bbvi(fit, bbvi.Schedule(steps)) / floating - 1:+.2%}"
           for steps in args.steps), sep=", ", flush=True)
       continue
     _, picture_seconds = timed(codec.decompress, model, data)
     info, info_seconds = timed(codec.read_side_info, model, data)
-    net, estimate = len(data) - len(info), nelbo.of_exact_bbvi(bbvi.Schedule())
+    net, estimate = len(data) - len(info), nelbo.of_exact_bbvi(fit, bbvi.Schedule())
     print(f"{path.name}: net {net} bytes, NELBO {estimate:.0f}, {net / estimate - 1:+.2%}; "
           f"picture {picture_seconds:.1f} s, side information {info_seconds:.1f} s", flush=True)
 

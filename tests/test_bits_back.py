@@ -10,7 +10,7 @@ from tfc_inference.bits_back import albums, bbvi, coder, side_info
 from tfc_inference.coding import container, fixed_point
 from tfc_inference.encoding import encoder
 from tfc_inference.inference import loop, methods, rounding
-from tfc_inference.models import portable, posterior_tables, rates
+from tfc_inference.models import loading, portable, posterior_tables, rates
 
 FREQUENCIES = [np.array([1, 10, 50, 10, 1]), np.array([3, 1])]
 BITS_BACK = helpers.TINY_BITS_BACK
@@ -131,7 +131,22 @@ def test_an_album_is_smaller_and_returns_every_name(cli, tmp_path):
   assert (tmp_path / "out/1.png.png").read_bytes() == b"mine"
 
 
-@pytest.mark.parametrize("name", [b"../x", b"/x", b"a/../../x", b"..\\x", b""])
+@pytest.mark.parametrize("count", [1, 2])
+@pytest.mark.parametrize("method, plain_method", [("bb_sga", "soft"), ("bb_plain", "none")])
+def test_a_bundled_album_ends_in_a_plain_file(bundled, tmp_path, count, method, plain_method):
+  helpers.save_photos(tmp_path, count, 128, 128)
+  paths = {path.name: str(path) for path in sorted(tmp_path.glob("*.png"))}
+  model = loading.for_bits_back(bundled)
+  album = albums.pack(model, paths, options.Options(method=method, steps=10))
+  pictures = dict(albums.unpack(model, album))
+  assert list(pictures) == list(paths)
+  if count > 1:
+    plain = compress(bundled, helpers.pixels_of(paths["1.png"]), method=plain_method, steps=10)
+    assert read_side_info(model, album) == b"0.png\0\0" + b"1.png\0" + plain
+    assert helpers.distance(pictures["1.png"].rgb, decompress(bundled, plain)) == 0
+
+
+@pytest.mark.parametrize("name", [b"../x", b"/x", b"a/../../x", b"..\\x", b"", b"x\0\0../y"])
 def test_an_albums_names_cannot_leave_the_folder(tiny_bits_back, name):
   album, = encoder.Encoder(tiny_bits_back, options.Options(method="bb_plain"), False,
                            container.Kind.ALBUM).encode(

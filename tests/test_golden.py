@@ -5,7 +5,7 @@ import pytest
 
 import tfc_inference
 from tfc_inference.bits_back import albums
-from tfc_inference.models import folders
+from tfc_inference.models import folders, loading
 
 
 def check(name, pixels):
@@ -40,6 +40,13 @@ def test_a_file_of_the_bundled_model(bundled):
 def test_a_file_of_the_bundled_bits_back_model(bundled):
   check("photo-bits-back-1", tfc_inference.decompress(bundled, golden("photo-bits-back-1")))
   assert tfc_inference.read_side_info(bundled, golden("photo-bits-back-1")) == b"A caption."
+
+
+def test_an_album_of_both_bundled_models(bundled):
+  pictures = dict(albums.unpack(loading.for_bits_back(bundled), golden("photo-album")))
+  assert list(pictures) == ["photo-album-0", "photo-album-1"]
+  for name, picture in pictures.items():
+    check(name, picture.pixels)
 
 
 def test_bundled_weights_fit_their_budget():

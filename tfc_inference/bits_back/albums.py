@@ -1,5 +1,6 @@
 """Many images in one file: each carries its name and the rest of the album."""
 
+import dataclasses
 import os
 from collections.abc import Iterator, Mapping
 
@@ -7,7 +8,10 @@ from tfc_inference import codec, errors, images, options, pictures, progress
 from tfc_inference.bits_back import coder
 from tfc_inference.coding import container
 from tfc_inference.encoding import encoder
-from tfc_inference.models import family
+from tfc_inference.models import family, loading
+
+# Marks a last image that is a plain file. No album starts with this byte.
+_PLAIN_END = b"\0"
 
 
 def is_album(data: bytes) -> bool:
@@ -22,12 +26,17 @@ def pack(model: family.Model, paths: Mapping[str, str], chosen: options.Options)
                        "target_psnr")
   coding = encoder.Encoder(coder.require_model(model), chosen, True, container.Kind.ALBUM)
   labels = {name: _checked(name).encode("utf-8", "surrogateescape") for name in paths}
+  ending = _plain_twin(coding) if len(paths) > 1 else None
   album = b""
   with progress.bar(len(paths), "album", "image") as bar:
     # The last image goes in first, so that the first comes out first.
     for name, path in reversed(list(paths.items())):
       with errors.about(path):
-        album = coding.encode([images.read(path)], labels[name] + b"\0" + album)[0].data
+        batch, label = [images.read(path)], labels[name] + b"\0"
+        if ending and not album:
+          album = _PLAIN_END + label + ending.encode(batch)[0].data
+        else:
+          album = coding.encode(batch, label + album)[0].data
       bar.update()
   return album
 
@@ -38,11 +47,32 @@ def unpack(model: family.Model, album: bytes) -> Iterator[tuple[str, pictures.Pi
     picture = codec.decode(model, album)
     if not is_album(album):
       raise errors.Error("this is one image, not an album; use decompress")
-    label, _, rest = coder.read_side_info(model, album).partition(b"\0")
-    yield _checked(label.decode("utf-8", "surrogateescape")), picture
-    if not rest:
+    name, album = _split_name(coder.read_side_info(model, album))
+    yield name, picture
+    if not album:
       return
-    album = rest
+    if album.startswith(_PLAIN_END):
+      name, last = _split_name(album.removeprefix(_PLAIN_END))
+      yield name, codec.decode(loading.for_file(model, last), last)
+      return
+
+
+def _plain_twin(coding: encoder.Encoder) -> encoder.Encoder | None:
+  """For the last image, which has nothing to carry and would waste its free bits.
+
+  Only a bundled model has a twin that every receiver is sure to have.
+  """
+  model, chosen = loading.for_plain(coding.model), coding.chosen
+  if model is coding.model:
+    return None
+  if chosen.method in options.BITS_BACK_METHODS:
+    chosen = dataclasses.replace(chosen, method=None if chosen.method == "bb_sga" else "none")
+  return dataclasses.replace(coding, model=model, chosen=chosen)
+
+
+def _split_name(data: bytes) -> tuple[str, bytes]:
+  label, _, rest = data.partition(b"\0")
+  return _checked(label.decode("utf-8", "surrogateescape")), rest
 
 
 def _checked(name: str) -> str:

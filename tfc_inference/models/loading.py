@@ -67,6 +67,11 @@ def for_bits_back(model: "family.Model") -> "family.Model":
   return _sibling(model, folders.bundled(bits_back=True))
 
 
+def for_plain(model: "family.Model") -> "family.Model":
+  """Lets a bundled model stand for the bundled plain model."""
+  return _sibling(model, folders.bundled())
+
+
 def _sibling(model: "family.Model", path: str | None) -> "family.Model":
   own_path = _bundled_paths().get(_fingerprint(model))
   if own_path is None or path in (None, own_path):
