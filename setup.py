@@ -36,7 +36,7 @@ setuptools.setup(
     license="Apache-2.0",
     python_requires=">=3.10,<3.12",
     packages=setuptools.find_packages(include=["tfc_inference*"]),
-    package_data={"tfc_inference": ["py.typed", "models/bundled/*.npz",
+    package_data={"tfc_inference": ["py.typed", "storage/bundled/*.npz",
                                     "evaluation/*.csv"]},
     install_requires=[
         "absl-py>=1.0",

@@ -8,16 +8,18 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from tfc_inference import codec, runtime
-from tfc_inference.models import folders, loading
+from tfc_inference import api, loading
+from tfc_inference.runtime import startup
+from tfc_inference.storage import folders
 
-runtime.prefer_onednn()
+startup.prefer_onednn()
 
 import tensorflow as tf
 
-from tfc_inference.bits_back import bbvi, coder
+from tfc_inference.families.bits_back import bbvi, coder, posterior_tables
+from tfc_inference.families.bits_back import codec as bits_back_codec
+from tfc_inference.families.hyperprior import codec as hyperprior_codec
 from tfc_inference.inference import refinement, rounding
-from tfc_inference.models import portable, portable_bits_back, posterior_tables
 
 Result = TypeVar("Result")
 SAMPLES = 20
@@ -26,7 +28,7 @@ SAMPLES = 20
 class Nelbo:
   """The estimated net bytes of a file's y, under various q(z)."""
 
-  def __init__(self, model: portable_bits_back.BitsBackCodec, data: bytes):
+  def __init__(self, model: bits_back_codec.BitsBackCodec, data: bytes):
     file = model.open(data)
     _, symbols, origin = model.decode_strings(file.strings, file.size, file.setting)
     self._model, self._setting = model, file.setting
@@ -44,7 +46,7 @@ class Nelbo:
     mean, index = fit(tf.cast(self._y, tf.int32), self._setting, schedule)
     log_ratio = np.log(posterior_tables.DEVIATIONS[index] / posterior_tables.USUAL_DEVIATION)
     return self._bytes([tf.concat(
-        [portable.real(mean) / posterior_tables.SYMBOLS_PER_STEP, np.float32(log_ratio)], -1)])
+        [hyperprior_codec.real(mean) / posterior_tables.SYMBOLS_PER_STEP, np.float32(log_ratio)], -1)])
 
   def of_float_adam(self) -> float:
     start = self._model.amortized_posterior(self._y, self._setting)
@@ -75,8 +77,8 @@ def main() -> None:
           f"{steps} steps {nelbo.of_exact_bbvi(fit, bbvi.Schedule(steps)) / floating - 1:+.2%}"
           for steps in args.steps), sep=", ", flush=True)
       continue
-    _, picture_seconds = timed(codec.decompress, model, data)
-    info, info_seconds = timed(codec.read_side_info, model, data)
+    _, picture_seconds = timed(api.decompress, model, data)
+    info, info_seconds = timed(api.read_side_info, model, data)
     net, estimate = len(data) - len(info), nelbo.of_exact_bbvi(fit, bbvi.Schedule())
     print(f"{path.name}: net {net} bytes, NELBO {estimate:.0f}, {net / estimate - 1:+.2%}; "
           f"picture {picture_seconds:.1f} s, side information {info_seconds:.1f} s", flush=True)

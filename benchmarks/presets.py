@@ -6,8 +6,9 @@ import time
 import common
 import numpy as np
 
-from tfc_inference import images, options, pictures
-from tfc_inference.models import folders, loading
+from tfc_inference import loading, options
+from tfc_inference.imaging import images, pictures
+from tfc_inference.storage import folders
 
 
 def main() -> None:

@@ -8,8 +8,9 @@ from collections.abc import Callable
 import common
 import numpy as np
 
-from tfc_inference import options, runtime
-from tfc_inference.models import folders, loading
+from tfc_inference import loading, options
+from tfc_inference.runtime import startup
+from tfc_inference.storage import folders
 
 HEIGHT, WIDTH, STEPS = 512, 768, 10
 
@@ -27,11 +28,12 @@ def main() -> None:
   bundled = loading.load_model()
   import tensorflow as tf
 
+  from tfc_inference.families import kinds
+  from tfc_inference.families.hyperprior import mean_scale
   from tfc_inference.inference import methods, objectives, refinement
-  from tfc_inference.models import kinds, mean_scale
 
   peaks = {}
-  for dtype in ("float32", runtime.fast_dtype()):
+  for dtype in ("float32", startup.fast_dtype()):
     square = tf.cast(tf.random.normal([2048, 2048]), dtype)
     peaks[dtype] = 2 * 2048 ** 3 / fastest(functools.partial(tf.matmul, square, square), 10) / 1e9
     print(f"Matrix multiplication, {dtype}: {peaks[dtype]:.0f} GFLOP/s")

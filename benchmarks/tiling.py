@@ -5,8 +5,8 @@ import time
 
 import numpy as np
 
-from tfc_inference import images, options, pictures
-from tfc_inference.models import loading
+from tfc_inference import loading, options
+from tfc_inference.imaging import images, pictures
 
 
 def main() -> None:
@@ -14,8 +14,8 @@ def main() -> None:
   parser.add_argument("image", help="Of at most 1024 pixels a side, such as Kodak's.")
   small = images.read(parser.parse_args().image).rgb
   model = loading.load_model()
-  from tfc_inference import tiles
   from tfc_inference.encoding import encoder
+  from tfc_inference.layers import tiles
 
   coding, setting = encoder.Encoder(model, options.Options(preset="fast")), model.setting(.01)
   large = np.pad(small, [(0, 3000 - small.shape[0]), (0, 4000 - small.shape[1]), (0, 0)], "wrap")

@@ -7,13 +7,13 @@ import pytest
 from PIL import Image
 
 import tfc_inference
-from tfc_inference import runtime
 from tfc_inference.cli import main
+from tfc_inference.runtime import startup
 
 # The kernels that the command line uses, so that both write the same bytes.
 os.environ.update(helpers.ONE_THREAD)
-runtime.quiet()
-runtime.prefer_onednn()
+startup.quiet()
+startup.prefer_onednn()
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=30,

@@ -49,14 +49,15 @@ def resealed(data, part, edits):
 def read_changed(choices):
   """Every reader must either succeed or raise `Error`."""
   import tfc_inference
-  from tfc_inference import codec, images
-  from tfc_inference.bits_back import albums
+  from tfc_inference import api
+  from tfc_inference.encoding import albums
+  from tfc_inference.imaging import images
   which, part, edits = *choices[:2].ljust(2, b"\0"), choices[2:]
   name = FILES[which % len(FILES)]
   model, data = _model(name), (helpers.GOLDEN / f"{name}.tfci").read_bytes()
   data = _edited(data, edits) if part % 8 == 7 else resealed(data, part // 8, edits)
   with contextlib.suppress(tfc_inference.Error):
-    images.encode_png(codec.decode(model, data))
+    images.encode_png(api.decode(model, data))
     if name == "album":
       list(albums.unpack(model, data))
     tfc_inference.read_side_info(model, data)

@@ -12,8 +12,8 @@ import pytest
 import tensorflow as tf
 from PIL import Image
 
-from tfc_inference import files
 from tfc_inference.cli import flags
+from tfc_inference.runtime import files
 
 
 def test_default_names_and_the_five_metric_lines(cli):

@@ -9,9 +9,10 @@ from hypothesis import strategies as st
 from PIL import Image, ImageDraw
 
 import tfc_inference
-from tfc_inference import compress, decompress, options, tiles
+from tfc_inference import compress, decompress, options
 from tfc_inference.coding import container
 from tfc_inference.inference import rounding
+from tfc_inference.layers import tiles
 
 
 def true_cost(model, image, lmbda=.01, **chosen):

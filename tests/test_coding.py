@@ -5,7 +5,8 @@ import tensorflow as tf
 from hypothesis import strategies as st
 
 from tfc_inference.coding import fixed_point, gaussians, range_coding
-from tfc_inference.models import freezing, stacks
+from tfc_inference.families import freezing
+from tfc_inference.layers import stacks
 
 TABLES = range_coding.Tables(**{
     name: tf.constant(array)

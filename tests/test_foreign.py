@@ -5,8 +5,8 @@ import tensorflow as tf
 import tensorflow_compression as tfc
 import tfc_models
 
-from tfc_inference import Error, compress, decompress, load_model
-from tfc_inference.training import settings, starting
+from tfc_inference import Error, compress, decompress, load_model, settings
+from tfc_inference.families.hyperprior import starting
 
 
 def their_decoder(model, data):

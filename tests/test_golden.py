@@ -4,8 +4,9 @@ import helpers
 import pytest
 
 import tfc_inference
-from tfc_inference.bits_back import albums
-from tfc_inference.models import folders, loading
+from tfc_inference import loading
+from tfc_inference.encoding import albums
+from tfc_inference.storage import folders
 
 
 def check(name, pixels):

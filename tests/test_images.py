@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from PIL import Image, ImageCms, PngImagePlugin
 
-from tfc_inference import Error, images
+from tfc_inference import Error
+from tfc_inference.imaging import images
 
 PHOTO = Image.fromarray(helpers.photo(24, 32))
 SRGB = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()

@@ -8,8 +8,9 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 
 import tfc_inference
-from tfc_inference import options, tiles
+from tfc_inference import options
 from tfc_inference.inference import loop, methods, objectives, refinement, rounding
+from tfc_inference.layers import tiles
 
 
 def noise(seed=0):

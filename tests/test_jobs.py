@@ -105,12 +105,12 @@ def test_images_of_one_size_are_refined_together(tiny, expected, tmp_path):
 def test_every_device_gets_work(expected):
   program = """
 import sys, tensorflow as tf
-from tfc_inference import runtime
+from tfc_inference.runtime import startup
 from tfc_inference.cli import main
 from tfc_inference.jobs import batch, workers
 cpu, = tf.config.list_physical_devices("CPU")
 tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfiguration()] * 2)
-runtime.gpus = lambda: ["CPU:0", "CPU:1"]
+startup.gpus = lambda: ["CPU:0", "CPU:1"]
 batch.GPU_GROUP_PIXELS = 2 * 64 * 80
 run = workers.Worker.run
 workers.Worker.run = lambda *args: print(tf.zeros([9]).device[-5:]) or run(*args)

@@ -6,7 +6,7 @@ import pytest
 import tensorflow as tf
 
 import tfc_inference
-from tfc_inference.models import folders
+from tfc_inference.storage import folders
 
 # All that TFC's script does with a model, where our package cannot be imported.
 PLAIN_USER = """

@@ -3,8 +3,8 @@ import pytest
 import tensorflow as tf
 import tensorflow_compression as tfc
 
-from tfc_inference import tiles
-from tfc_inference.models import freezing, rates, stacks, transforms
+from tfc_inference.families import freezing
+from tfc_inference.layers import rates, stacks, tiles, transforms
 
 
 @pytest.mark.parametrize("name", transforms.LAYOUTS)

@@ -11,8 +11,9 @@ import pytest
 import tensorflow as tf
 
 import tfc_inference
-from tfc_inference.models import folders
-from tfc_inference.training import patches, run, settings, soap
+from tfc_inference import settings
+from tfc_inference.storage import folders
+from tfc_inference.training import patches, run, soap
 
 FLAGS = ("train", "--train_glob", "photos/*", "--num_filters", 4, "--num_scales", 8,
          "--scale_max", 16, "--patchsize", 32, "--batchsize", 2, "--steps_per_epoch", 10,

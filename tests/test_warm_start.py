@@ -4,8 +4,10 @@ import pytest
 import tensorflow as tf
 
 import tfc_inference
-from tfc_inference.models import kinds
-from tfc_inference.training import backup, realignment, settings, starting
+from tfc_inference import settings
+from tfc_inference.families import kinds
+from tfc_inference.families.hyperprior import realignment, starting
+from tfc_inference.training import backup
 
 IMAGES = np.stack([helpers.photo(64, 64, seed) for seed in range(8)])
 

@@ -7,17 +7,17 @@ on first use, so that importing the package does not import TensorFlow.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from tfc_inference import runtime
+from tfc_inference.runtime import startup
 
 if TYPE_CHECKING:
-  from tfc_inference.codec import compress, decompress, read_side_info
+  from tfc_inference.api import compress, decompress, read_side_info
   from tfc_inference.errors import Error
+  from tfc_inference.families.bits_back.trainable import BitsBackModel
+  from tfc_inference.families.hyperprior.bmshj2018 import BMSHJ2018Model
+  from tfc_inference.families.hyperprior.mean_scale import MeanScaleHyperpriorModel
   from tfc_inference.inference.refinement import refine
   from tfc_inference.jobs.beam import CompressImages as CompressImages
-  from tfc_inference.models.bits_back import BitsBackModel
-  from tfc_inference.models.bmshj2018 import BMSHJ2018Model
-  from tfc_inference.models.loading import load_model
-  from tfc_inference.models.mean_scale import MeanScaleHyperpriorModel
+  from tfc_inference.loading import load_model
 
 # CompressImages is public too, but `import *` must work without Apache Beam.
 __all__ = [
@@ -33,15 +33,15 @@ __all__ = [
 ]
 
 _MODULES = {
-    "BMSHJ2018Model": "models.bmshj2018",
-    "BitsBackModel": "models.bits_back",
+    "BMSHJ2018Model": "families.hyperprior.bmshj2018",
+    "BitsBackModel": "families.bits_back.trainable",
     "CompressImages": "jobs.beam",
     "Error": "errors",
-    "MeanScaleHyperpriorModel": "models.mean_scale",
-    "compress": "codec",
-    "decompress": "codec",
-    "load_model": "models.loading",
-    "read_side_info": "codec",
+    "MeanScaleHyperpriorModel": "families.hyperprior.mean_scale",
+    "compress": "api",
+    "decompress": "api",
+    "load_model": "loading",
+    "read_side_info": "api",
     "refine": "inference.refinement",
 }
 
@@ -50,5 +50,5 @@ def __getattr__(name: str) -> Any:
   if name not in _MODULES:
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
   if name == "refine" or name.endswith("Model"):
-    runtime.import_tensorflow()
+    startup.import_tensorflow()
   return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)

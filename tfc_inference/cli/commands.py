@@ -5,17 +5,18 @@ import functools
 import os
 from collections.abc import Iterable, Sequence
 
-from tfc_inference import codec, errors, files, images, options, runtime
+from tfc_inference import api, errors, loading, options, settings
 from tfc_inference.cli import flags, printing
+from tfc_inference.imaging import images
 from tfc_inference.jobs import batch, choice, report, tasks, workers
-from tfc_inference.models import folders, loading
-from tfc_inference.training import settings
+from tfc_inference.runtime import files, startup
+from tfc_inference.storage import folders
 
 
 def train(args: argparse.Namespace) -> None:
   chosen = flags.fill(settings.Settings, args, model_path=args.model_path
                       or folders.DEFAULT_FOLDERS[args.bits_back])
-  runtime.prefer_onednn()
+  startup.prefer_onednn()
   from tfc_inference.training import run
   run.train(chosen)
 
@@ -37,14 +38,14 @@ def compress(args: argparse.Namespace) -> int:
     trial, = encoder.Encoder(model, chosen, show_progress=True).encode([picture], side_info)
   files.write(output, trial.data)
   if args.verbose:
-    printing.metrics(picture, codec.decode(model, trial.data), trial, len(side_info))
+    printing.metrics(picture, api.decode(model, trial.data), trial, len(side_info))
   return 0
 
 
 def _compress_batch(args: argparse.Namespace, chosen: options.Options) -> int:
   todo = _plan(args, ".tfci")
   make_worker = functools.partial(workers.Compressor, _model_path(args), chosen, True)
-  first, gpus = make_worker(), runtime.gpus()
+  first, gpus = make_worker(), startup.gpus()
   work = batch.groups(todo, batch.GPU_GROUP_PIXELS if gpus else 0)
   return _report(batch.run(work, first, make_worker, gpus), args)
 
@@ -60,9 +61,9 @@ def decompress(args: argparse.Namespace) -> int:
   decoders = choice.Decoders(args.model_path, args.bits_back)
   with errors.about(args.input_file):
     model = decoders.for_file(data)
-    picture = codec.decode(model, data)
-    side_info = codec.read_side_info(model, data) if args.side_info_out else b""
-  from tfc_inference.bits_back import albums
+    picture = api.decode(model, data)
+    side_info = api.read_side_info(model, data) if args.side_info_out else b""
+  from tfc_inference.encoding import albums
   if albums.is_album(data):
     errors.log.warning("%s: this is an album's first image; unpack_album decodes all",
                        args.input_file)
@@ -79,7 +80,7 @@ def export(args: argparse.Namespace) -> None:
     raise errors.Error(f"{path}: not a model of ours; leave out --model_path to "
                        "export the bundled one")
   folders.check_can_save(args.directory)
-  from tfc_inference.models import saved_model
+  from tfc_inference.storage import saved_model
   saved_model.save(folders.read_weights(archive), args.directory)
 
 
@@ -90,7 +91,7 @@ def pack_album(args: argparse.Namespace) -> None:
     images.read_size(path)
   _check_outputs([args.album], paths)
   model = loading.load_model(choice.path_for_compress(args.model_path, bits_back=True))
-  from tfc_inference.bits_back import albums
+  from tfc_inference.encoding import albums
   data = albums.pack(model, dict(zip(tasks.distinct_names(paths), paths, strict=True)),
                      chosen)
   files.write(args.album, data)
@@ -101,7 +102,7 @@ def pack_album(args: argparse.Namespace) -> None:
 def unpack_album(args: argparse.Namespace) -> None:
   data = files.read(args.album)
   decoders = choice.Decoders(args.model_path, bits_back=True)
-  from tfc_inference.bits_back import albums
+  from tfc_inference.encoding import albums
   with errors.about(args.album):
     for name, picture in albums.unpack(decoders.for_file(data), data):
       path = os.path.join(args.output_dir, name + ".png")

@@ -6,12 +6,14 @@ import importlib.util
 import os
 from typing import TYPE_CHECKING
 
-from tfc_inference import errors, files, images, options
+from tfc_inference import errors, loading, options
+from tfc_inference.imaging import images
 from tfc_inference.jobs import choice, tasks
-from tfc_inference.models import folders, loading
+from tfc_inference.runtime import files
+from tfc_inference.storage import folders
 
 if TYPE_CHECKING:
-  from tfc_inference.models import family
+  from tfc_inference.inference import family
 
 SUMMARY = "Measure methods and classical codecs on real files, with tables and plots."
 _METHODS = options.METHODS + options.BITS_BACK_METHODS + options.CLASSICAL

@@ -9,10 +9,9 @@ from typing import Any, NoReturn
 import absl.logging  # Defines --logtostderr and the like.
 from absl.flags import argparse_flags
 
-from tfc_inference import errors, options
+from tfc_inference import errors, options, settings
 from tfc_inference.cli import evaluate
-from tfc_inference.models import folders
-from tfc_inference.training import settings
+from tfc_inference.storage import folders
 
 _PRECISION_POLICIES = ("float32", "mixed_float16", "mixed_bfloat16", "float16",
                        "bfloat16")

@@ -7,8 +7,9 @@ from collections.abc import Callable, Sequence
 
 import tqdm
 
-from tfc_inference import errors, runtime
+from tfc_inference import errors
 from tfc_inference.cli import commands, evaluate, flags
+from tfc_inference.runtime import startup
 
 
 class _Lines(logging.Handler):
@@ -23,7 +24,7 @@ class _Lines(logging.Handler):
 def guarded(command: Callable[[argparse.Namespace], int | None],
             args: argparse.Namespace) -> int:
   """Runs a command, and returns its exit status."""
-  runtime.quiet()
+  startup.quiet()
   errors.log.handlers = [_Lines()]
   errors.log.setLevel(logging.INFO)
   errors.log.propagate = False
@@ -50,5 +51,5 @@ def run(argv: Sequence[str], bits_back: bool = False) -> int:
 
 def main(bits_back: bool = False) -> None:
   """`examples/sga.py`, `examples/bb_sga.py` and `tfc-inference`."""
-  # Not through `absl.app.run`: see `runtime.import_tensorflow`.
+  # Not through `absl.app.run`: see `startup.import_tensorflow`.
   sys.exit(run(sys.argv, bits_back))

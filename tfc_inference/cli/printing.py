@@ -4,7 +4,8 @@ from typing import TYPE_CHECKING
 
 import tqdm
 
-from tfc_inference import errors, pictures
+from tfc_inference import errors
+from tfc_inference.imaging import pictures
 from tfc_inference.jobs import report
 
 if TYPE_CHECKING:
@@ -14,7 +15,7 @@ if TYPE_CHECKING:
 def metrics(original: pictures.Picture, decoded: pictures.Picture,
             trial: "trials.Trial", side_info_bytes: int) -> None:
   """The five lines of bmshj2018.py, and three more for a bits-back file."""
-  from tfc_inference import metrics
+  from tfc_inference.imaging import metrics
   msssim = metrics.msssim(original.rgb, decoded.rgb)
   print(f"Mean squared error: {trial.mse:0.4f}")
   print(f"PSNR (dB): {trial.psnr:0.2f}")

@@ -8,7 +8,8 @@ import tensorflow as tf
 import tensorflow_compression as tfc
 from google.protobuf import message
 
-from tfc_inference import errors, pictures
+from tfc_inference import errors
+from tfc_inference.imaging import pictures
 
 VERSION = 1
 HEADER_LENGTH = 8

@@ -10,7 +10,8 @@ import zlib
 
 import numpy as np
 
-from tfc_inference import colour, errors, pictures
+from tfc_inference import errors
+from tfc_inference.imaging import colour, pictures
 
 _RECORD = struct.Struct(">4sI")
 _COLOUR_SIZES = {"gAMA": 4, "cHRM": 32}

@@ -3,12 +3,13 @@
 import dataclasses
 from collections.abc import Sequence
 
-from tfc_inference import errors, options, pictures
-from tfc_inference.bits_back import coder
+from tfc_inference import errors, options
 from tfc_inference.coding import container
 from tfc_inference.encoding import targets, trials
-from tfc_inference.inference import methods
-from tfc_inference.models import family, portable_bits_back
+from tfc_inference.families.bits_back import codec as bits_back_codec
+from tfc_inference.families.bits_back import coder
+from tfc_inference.imaging import pictures
+from tfc_inference.inference import family, methods
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,7 +53,7 @@ class Encoder:
         self._writer(side_info), self.show_progress)
 
   def _writer(self, side_info: bytes) -> trials.Writer:
-    if side_info or isinstance(self.model, portable_bits_back.BitsBackCodec):
+    if side_info or isinstance(self.model, bits_back_codec.BitsBackCodec):
       return coder.Writer(coder.require_model(self.model), coder.schedule(self.chosen),
                           side_info, self.bits_back_kind)
     return lambda *arguments: (self.model.write(*arguments), None)

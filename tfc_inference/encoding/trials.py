@@ -7,10 +7,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import tensorflow as tf
 
-from tfc_inference import errors, metrics, pictures, progress
+from tfc_inference import errors
 from tfc_inference.coding import extras
-from tfc_inference.inference import loop, methods, objectives, refinement
-from tfc_inference.models import family
+from tfc_inference.imaging import metrics, pictures
+from tfc_inference.inference import family, loop, methods, objectives, refinement
+from tfc_inference.runtime import progress
 
 # Like `Model.write`, but also returns how many of the file's bits were, or could
 # have been, filled with side information: None without bits-back coding.

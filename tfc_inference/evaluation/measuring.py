@@ -9,10 +9,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tfc_inference import codec, errors, files, metrics, options, pictures
+from tfc_inference import api, errors, options
 from tfc_inference.encoding import encoder
 from tfc_inference.evaluation import classical, traces
-from tfc_inference.models import family
+from tfc_inference.imaging import metrics, pictures
+from tfc_inference.inference import family
+from tfc_inference.runtime import files
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,7 +66,7 @@ class Bench:
     seconds = time.perf_counter() - started
     files.write(path, data)
     decoded = self._decode(files.read(path), method)
-    if carried and codec.read_side_info(self.model_for(method)[0], data) != carried:
+    if carried and api.read_side_info(self.model_for(method)[0], data) != carried:
       raise errors.Error(f"{path}: the side information did not come back")
     size = len(data) - len(carried)
     result = Result(name, method, quality, 8 * size / (rgb.size / 3),
@@ -94,4 +96,4 @@ class Bench:
   def _decode(self, data: bytes, method: str) -> np.ndarray:
     if method in options.CLASSICAL:
       return classical.decode(data)
-    return codec.decompress(self.model_for(method)[0], data)
+    return api.decompress(self.model_for(method)[0], data)

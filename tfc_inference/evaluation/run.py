@@ -9,9 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from tfc_inference import codec, errors, files, images, metrics, options, progress
+from tfc_inference import api, errors, options
 from tfc_inference.evaluation import classical, curves, measuring, plots
+from tfc_inference.imaging import images, metrics
 from tfc_inference.jobs import report
+from tfc_inference.runtime import files, progress
 
 
 def evaluate(bench: measuring.Bench, paths: Mapping[str, str], methods: Sequence[str],
@@ -62,8 +64,8 @@ def _at_equal_size(bench: measuring.Bench, rgb: np.ndarray, first: measuring.Res
       elif method in ("none", "soft"):
         model = bench.model_for(method)[0]
         chosen = dataclasses.replace(bench.shared, method=method, target_bpp=first.bpp)
-        data = codec.compress(model, rgb, **vars(chosen))
-        decoded = codec.decompress(model, data)
+        data = api.compress(model, rgb, **vars(chosen))
+        decoded = api.decompress(model, data)
       else:
         continue
       psnr = metrics.psnr(metrics.mse(rgb, decoded))

@@ -4,8 +4,7 @@ import numpy as np
 import tensorflow as tf
 
 from tfc_inference import options
-from tfc_inference.inference import loop, methods, objectives, refinement
-from tfc_inference.models import family
+from tfc_inference.inference import family, loop, methods, objectives, refinement
 
 
 def trace(model: family.Model, rgb: np.ndarray, chosen: options.Options) -> np.ndarray:

@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
-from tfc_inference import tiles
-from tfc_inference.inference import loop, rounding
-from tfc_inference.models import family
+from tfc_inference.inference import family, loop, rounding
+from tfc_inference.layers import tiles
 
 
 class Inputs(NamedTuple):

@@ -5,9 +5,9 @@ from typing import Any
 
 import tensorflow as tf
 
-from tfc_inference import errors, options, runtime
-from tfc_inference.inference import loop, methods, objectives, rounding
-from tfc_inference.models import family
+from tfc_inference import errors, options
+from tfc_inference.inference import family, loop, methods, objectives, rounding
+from tfc_inference.runtime import startup
 
 Cost = Callable[[list[tf.Tensor], Callable[[tf.Tensor], tf.Tensor]], tf.Tensor]
 
@@ -16,12 +16,12 @@ def loop_for(model: family.Model, recipe: methods.Recipe,
              inputs: objectives.Inputs) -> loop.Loop:
   """The compiled loop for these images, made once for each model."""
   is_tiled = len(inputs.boxes) > 1
-  dtype = tf.as_dtype(runtime.fast_dtype() if recipe.reduced_precision else "float32")
+  dtype = tf.as_dtype(startup.fast_dtype() if recipe.reduced_precision else "float32")
   key = recipe.method, dtype, is_tiled
   if key not in model.compiled:
     objective = (objectives.Tiled if is_tiled else objectives.WholeImage)(model, dtype)
     # XLA is slower than oneDNN on a CPU, and needs tiles to be of one size.
-    jit_compile = bool(runtime.gpus()) and not is_tiled
+    jit_compile = bool(startup.gpus()) and not is_tiled
     model.compiled[key] = loop.Loop(objective, recipe.method, jit_compile)
   return model.compiled[key]
 

@@ -6,8 +6,10 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 
-from tfc_inference import errors, images, progress
+from tfc_inference import errors
+from tfc_inference.imaging import images
 from tfc_inference.jobs import report, tasks, workers
+from tfc_inference.runtime import progress
 
 # How many pixels a GPU refines at once. A CPU is already busy with one image.
 GPU_GROUP_PIXELS = 2 ** 22

@@ -7,9 +7,10 @@ import uuid
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from tfc_inference import errors, files, options, runtime
+from tfc_inference import errors, options
 from tfc_inference.jobs import report, tasks, workers
-from tfc_inference.models import folders
+from tfc_inference.runtime import files, startup
+from tfc_inference.storage import folders
 
 try:
   import apache_beam as beam
@@ -52,7 +53,7 @@ class _Compress(beam.DoFn):
     self._shared = shared.Shared()
 
   def setup(self) -> None:
-    runtime.quiet()
+    startup.quiet()
     path = str(folders.BUNDLED / self._model_path) if self._is_bundled else self._model_path
     self._worker = self._shared.acquire(lambda: workers.Compressor(path, self._chosen))
 

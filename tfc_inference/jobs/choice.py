@@ -3,11 +3,12 @@
 import functools
 from typing import TYPE_CHECKING
 
-from tfc_inference import errors, files, runtime
-from tfc_inference.models import folders, loading
+from tfc_inference import errors, loading
+from tfc_inference.runtime import files, startup
+from tfc_inference.storage import folders
 
 if TYPE_CHECKING:
-  from tfc_inference.models import family
+  from tfc_inference.inference import family
 
 
 def path_for_compress(model_path: str | None, bits_back: bool) -> str:
@@ -32,7 +33,7 @@ class Decoders:
     if self._is_given:
       self._load(self._path)
     elif not folders.is_saved_model(self._path):
-      runtime.prefer_onednn()
+      startup.prefer_onednn()
 
   def for_file(self, data: bytes) -> "family.Model":
     from tfc_inference.coding import container

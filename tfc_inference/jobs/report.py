@@ -6,7 +6,7 @@ import io
 import os
 from collections.abc import Iterable, Mapping, Sequence
 
-from tfc_inference import files
+from tfc_inference.runtime import files
 
 
 @dataclasses.dataclass(frozen=True)

@@ -6,7 +6,8 @@ import hashlib
 import os
 from collections.abc import Sequence
 
-from tfc_inference import errors, files
+from tfc_inference import errors
+from tfc_inference.runtime import files
 
 # Holds, for each output, a digest of the input and the settings that made it.
 _ORIGINS = ".origins"

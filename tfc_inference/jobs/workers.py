@@ -4,9 +4,11 @@ import abc
 import contextlib
 from collections.abc import Iterator, Sequence
 
-from tfc_inference import codec, errors, files, images, options, pictures
+from tfc_inference import api, errors, loading, options
+from tfc_inference.imaging import images, pictures
 from tfc_inference.jobs import choice, report, tasks
-from tfc_inference.models import folders, loading
+from tfc_inference.runtime import files
+from tfc_inference.storage import folders
 
 
 class Worker(abc.ABC):
@@ -82,7 +84,7 @@ class Decompressor(Worker):
     for task in group:
       with _failure_into(rows, task):
         data = files.read(task.source)
-        png = images.encode_png(codec.decode(self._decoders.for_file(data), data))
+        png = images.encode_png(api.decode(self._decoders.for_file(data), data))
         task.finish(png, self.settings)
         rows.append(report.Row(task.source, task.output, "done", len(png)))
 

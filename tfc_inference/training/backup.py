@@ -5,9 +5,10 @@ import os
 
 import tensorflow as tf
 
-from tfc_inference import errors, files
-from tfc_inference.models import bmshj2018
-from tfc_inference.training import settings as settings_lib
+from tfc_inference import errors
+from tfc_inference import settings as settings_lib
+from tfc_inference.families.hyperprior import bmshj2018
+from tfc_inference.runtime import files
 
 
 class Backup(tf.keras.callbacks.Callback):

@@ -5,7 +5,8 @@ from collections.abc import Mapping
 
 import tensorflow as tf
 
-from tfc_inference import errors, progress
+from tfc_inference import errors
+from tfc_inference.runtime import progress
 
 Logs = Mapping[str, float]
 

@@ -7,8 +7,10 @@ from concurrent import futures
 import numpy as np
 import tensorflow as tf
 
-from tfc_inference import errors, files, images
-from tfc_inference.training import settings as settings_lib
+from tfc_inference import errors
+from tfc_inference import settings as settings_lib
+from tfc_inference.imaging import images
+from tfc_inference.runtime import files
 
 _TRAINING, _VALIDATION = range(2)
 

@@ -7,10 +7,12 @@ from collections.abc import Iterator
 
 import tensorflow as tf
 
-from tfc_inference import errors, files, runtime
-from tfc_inference.models import folders
-from tfc_inference.training import backup, monitors, patches, realignment, soap, starting
-from tfc_inference.training import settings as settings_lib
+from tfc_inference import errors
+from tfc_inference import settings as settings_lib
+from tfc_inference.families.hyperprior import realignment, starting
+from tfc_inference.runtime import files, startup
+from tfc_inference.storage import folders
+from tfc_inference.training import backup, monitors, patches, soap
 
 
 def train(settings: settings_lib.Settings) -> None:
@@ -68,7 +70,7 @@ def _strategy() -> tf.distribute.Strategy:
     except ValueError as error:
       raise errors.Error(f"TF_CONFIG is not valid ({errors.first_line(error)}); "
                          "correct it or unset it") from error
-  devices = runtime.gpus() or [d.name for d in tf.config.list_logical_devices("CPU")]
+  devices = startup.gpus() or [d.name for d in tf.config.list_logical_devices("CPU")]
   if len(devices) > 1:
     return tf.distribute.MirroredStrategy(devices)
   return tf.distribute.get_strategy()
@@ -95,8 +97,8 @@ def _numerics(settings: settings_lib.Settings) -> Iterator[str]:
   """Sets the precision policy and the check for NaN, and yields the policy."""
   policy = settings.precision_policy
   if policy is None:
-    fast = (settings.optimizer == "soap" and not runtime.gpus()
-            and runtime.has_fast_bfloat16())
+    fast = (settings.optimizer == "soap" and not startup.gpus()
+            and startup.has_fast_bfloat16())
     policy = "mixed_bfloat16" if fast else "float32"
   elif policy in ("float16", "bfloat16"):
     policy = f"mixed_{policy}"  # Weights in 16 bits would lose small updates.

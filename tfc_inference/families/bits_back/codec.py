@@ -1,0 +1,87 @@
+"""A trained bits-back model, ready to code."""
+
+import math
+
+import tensorflow as tf
+import tensorflow_compression as tfc
+
+from tfc_inference.coding import container, fixed_point, gaussians, range_coding
+from tfc_inference.families.bits_back import posterior_tables
+from tfc_inference.families.hyperprior import codec as hyperprior_codec
+from tfc_inference.inference import family
+from tfc_inference.layers import rates
+
+
+def sample_posterior(mean: tf.Tensor, log_ratio: tf.Tensor, noise: tf.Tensor,
+                     prior: tfc.DeepFactorized,
+                     step: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+  """Draws z in units of `step`, and prices it: the prior's bits less those got back.
+
+  Args:
+    mean: Of q(z), in steps.
+    log_ratio: The log of its deviation over the usual one.
+    noise: Standard normal.
+    prior: The density of `z * step`.
+    step: For each channel.
+
+  Returns:
+    z, and its net bits.
+  """
+  log_deviation = rates.bound(
+      log_ratio + math.log(posterior_tables.USUAL_DEVIATION),
+      math.log(posterior_tables.DEVIATIONS[0]), math.log(posterior_tables.DEVIATIONS[-1]))
+  z = mean + tf.exp(log_deviation) * noise
+  entropy = log_deviation + .5 * math.log(2 * math.pi * math.e)
+  return z, -(prior.log_prob(z * step) + tf.math.log(step) + entropy) / math.log(2)
+
+
+class BitsBackCodec(hyperprior_codec.PortableModel):
+  """The latents are y, and the mean and log-deviation of q(z) side by side."""
+
+  kinds = tuple(container.Kind)
+
+  def inverse_steps(self, setting: tf.Tensor) -> tf.Tensor:
+    """Fixed point, since y's table depends on its mean in steps."""
+    return self._between_levels("inverse_steps", setting)
+
+  def mean_in_steps(self, mean: tf.Tensor, setting: tf.Tensor) -> tf.Tensor:
+    return fixed_point.rescale(mean * self.inverse_steps(setting), fixed_point.ONE)
+
+  def _steps(self, setting: tf.Tensor) -> tf.Tensor:
+    return 1 / hyperprior_codec.real(self.inverse_steps(setting))
+
+  def analyze(self, images: tf.Tensor, setting: tf.Tensor) -> family.Latents:
+    y = self._analyze_y(images, family.STRIDE) / self._steps(setting)
+    return y, self.amortized_posterior(tf.round(y), setting)
+
+  def amortized_posterior(self, symbols: tf.Tensor, setting: tf.Tensor) -> tf.Tensor:
+    mean, log_variance = tf.split(self._hyper_analyze(symbols * self._steps(setting)), 2, -1)
+    gain = hyperprior_codec.real(self.at_level("mean_gains", setting))
+    return tf.concat(
+        [mean * gain / posterior_tables.SYMBOLS_PER_STEP, log_variance / 2], -1)
+
+  def bottleneck(self, latents: family.Latents, quantize: family.Quantizer,
+                 setting: tf.Tensor) -> tuple[tf.Tensor, family.Latents]:
+    y, (z_mean, log_ratio) = quantize(latents[0]), tf.split(latents[1], 2, -1)
+    symbols_per_step = posterior_tables.SYMBOLS_PER_STEP
+    z, side_bits = sample_posterior(
+        z_mean, log_ratio, quantize.normal(z_mean), self.prior,
+        hyperprior_codec.real(self.at_level("prior_steps", setting)) * symbols_per_step)
+    mean, log_scale = self._predict(z * symbols_per_step, y, setting)
+    return y * self._steps(setting), (rates.gaussian_bits(y - mean, log_scale), side_bits)
+
+  def _locate(self, mean: tf.Tensor, indexes: tf.Tensor,
+              setting: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    origin, tables = gaussians.Family(self.arrays["y_counts"]).locate(
+        self.mean_in_steps(mean, setting), indexes)
+    return tf.cast(origin, tf.float32), tables
+
+  def y_symbols(self, y: tf.Tensor) -> tf.Tensor:
+    """Rounds y, within a range from which any origin can be reached."""
+    return tf.clip_by_value(range_coding.to_symbols(y), -2 ** 14, 2 ** 14)
+
+  def plain_strings(self, latents: family.Latents,
+                    setting: tf.Tensor) -> list[tf.Tensor]:
+    z_mean, _ = tf.split(latents[1], 2, -1)
+    z = range_coding.to_symbols(z_mean * posterior_tables.SYMBOLS_PER_STEP)
+    return self.encode_strings(tf.cast(self.y_symbols(latents[0]), tf.float32), z, setting)

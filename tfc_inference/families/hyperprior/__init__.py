@@ -1,0 +1,1 @@
+"""The paper's model, and the scale hyperprior that it extends."""

@@ -1,0 +1,54 @@
+"""Tells which of TFC's scripts saved a model."""
+
+import json
+import os
+from typing import Any
+
+import tensorflow as tf
+from google.protobuf import message
+from keras.protobuf import saved_metadata_pb2
+
+from tfc_inference import errors
+from tfc_inference.families.tfc_scripts import base, bls2017, bmshj2018, ms2020
+from tfc_inference.runtime import files, startup
+from tfc_inference.storage import folders
+
+# An attribute that only this family has.
+_FAMILIES: dict[str, type[base.ForeignModel]] = {
+    "side_entropy_model": bmshj2018.Bmshj2018, "prior": bls2017.Bls2017, "em_y": ms2020.Ms2020}
+_SCRIPT_DEFAULTS = {"lmbda": .01, "scale_min": .11, "scale_max": 256.}
+
+
+def load(path: str) -> base.ForeignModel:
+  try:
+    saved = tf.saved_model.load(path)
+    name, config = _metadata(path)
+  except (OSError, ValueError, RuntimeError, IndexError, message.DecodeError,
+          tf.errors.OpError) as error:
+    raise errors.Error(f"found a SavedModel that does not load ({errors.first_line(error)}); "
+                       "get a whole copy") from error
+  family = next((kind for mark, kind in _FAMILIES.items() if hasattr(saved, mark)), None)
+  if family is None or not hasattr(saved, "decompress"):
+    raise errors.Error(f"found a SavedModel of {name}; {folders.SUPPORTED}")
+  if "lmbda" not in config:
+    errors.log.warning("%s: the model does not record its lambda; assuming the script's "
+                       "defaults, so set lambda if it had another", path)
+  if startup.changed_kernels():
+    errors.log.warning("%s: an earlier load_model turned oneDNN on, so TFC's decoder may need "
+                       "TF_ENABLE_ONEDNN_OPTS=1; use this model in a process of its own", path)
+  try:
+    return family(saved, _SCRIPT_DEFAULTS | config)
+  except (AttributeError, ValueError, tf.errors.InvalidArgumentError) as error:
+    raise errors.Error(f"found a SavedModel of {name} with changed layers "
+                       f"({errors.first_line(error)}); {folders.SUPPORTED}") from error
+
+
+def _metadata(path: str) -> tuple[str, dict[str, Any]]:
+  """The Keras class of the model, and its constructor's arguments."""
+  metadata_path = os.path.join(path, "keras_metadata.pb")
+  if files.exists(metadata_path):
+    for node in saved_metadata_pb2.SavedMetadata.FromString(files.read(metadata_path)).nodes:
+      if node.node_path == "root":
+        root = json.loads(node.metadata)
+        return f"Keras class {root['class_name']}", root.get("config") or {}
+  return "something other than a Keras model", {}

@@ -1,0 +1,1 @@
+"""Convolutions in floats and in exact integers, and parts of entropy models."""

@@ -1,0 +1,92 @@
+"""Finds out what a path holds, and loads it."""
+
+import functools
+import os
+from typing import TYPE_CHECKING
+
+from tfc_inference import errors
+from tfc_inference.runtime import files, startup
+from tfc_inference.storage import folders
+
+if TYPE_CHECKING:
+  from tfc_inference.inference import family
+
+
+def load_model(path: "str | os.PathLike[str] | None" = None) -> "family.Model":
+  """Loads a model for `compress` and `decompress`.
+
+  Args:
+    path: A folder that `train` or `export` wrote, or a SavedModel from TFC's
+      `bmshj2018.py`, `bls2017.py` or `ms2020.py`. None is the bundled model.
+
+  Returns:
+    The model. It has no public attributes.
+
+  Raises:
+    Error: If the path holds none of these.
+  """
+  path = folders.bundled() if path is None else os.fspath(path)
+  # TensorFlow's kernels are chosen when it is imported, and a model of TFC's
+  # must run on the ones that its own script gets.
+  if archive := folders.weights_path(path):
+    source = folders.read_weights(archive)
+    startup.prefer_onednn()
+    startup.import_tensorflow()
+    from tfc_inference.families import kinds
+    return kinds.from_weights(source)
+  if folders.is_saved_model(path):
+    startup.import_tensorflow()
+    from tfc_inference.families.tfc_scripts import recognition
+    with errors.about(path):
+      return recognition.load(path)
+  raise errors.Error(f"{path}: found {_describe(path)}; {folders.SUPPORTED}")
+
+
+def _describe(path: str) -> str:
+  if not files.exists(path):
+    return "nothing"
+  if not files.is_folder(path):
+    return "a file, not a folder"
+  names = files.names_in(path)
+  if not names:
+    return "an empty folder"
+  return ("a folder without saved_model.pb, holding " + ", ".join(names[:3])
+          + (", ..." if len(names) > 3 else ""))
+
+
+def for_file(model: "family.Model", data: bytes) -> "family.Model":
+  """Lets a bundled model stand for whichever bundled model `data` needs."""
+  from tfc_inference.coding import container
+  wanted = container.fingerprint(data)
+  if wanted in (None, _fingerprint(model)):
+    return model
+  return _sibling(model, _bundled_paths().get(wanted))
+
+
+def for_bits_back(model: "family.Model") -> "family.Model":
+  """Lets a bundled model stand for the bundled bits-back model."""
+  return _sibling(model, folders.bundled(bits_back=True))
+
+
+def for_plain(model: "family.Model") -> "family.Model":
+  """Lets a bundled model stand for the bundled plain model."""
+  return _sibling(model, folders.bundled())
+
+
+def _sibling(model: "family.Model", path: str | None) -> "family.Model":
+  own_path = _bundled_paths().get(_fingerprint(model))
+  if own_path is None or path in (None, own_path):
+    return model
+  if path not in model.compiled:
+    model.compiled[path] = load_model(path)
+  return model.compiled[path]
+
+
+def _fingerprint(model: "family.Model") -> int | None:
+  from tfc_inference.families.hyperprior import codec as hyperprior_codec
+  return model.weights.fingerprint if isinstance(model, hyperprior_codec.PortableModel) else None
+
+
+@functools.cache
+def _bundled_paths() -> dict[int | None, str]:
+  return {folders.fingerprint(path): path for path in folders.all_bundled()}

@@ -1,1 +1,0 @@
-"""Keras models, trained weights, and the families that can code images."""

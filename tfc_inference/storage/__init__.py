@@ -1,0 +1,1 @@
+"""Models on disk: weights, folders, SavedModels and the bundled ones."""

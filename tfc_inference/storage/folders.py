@@ -1,0 +1,94 @@
+"""Where models are on disk. Nothing here needs TensorFlow for a local path."""
+
+import functools
+import itertools
+import os
+import pathlib
+
+from tfc_inference import errors
+from tfc_inference.runtime import files
+from tfc_inference.storage import weights
+
+WEIGHTS_FILE = "assets.extra/tfc_inference.npz"
+BUNDLED = pathlib.Path(__file__).with_name("bundled")
+# Users' files name these by fingerprint, so none is ever changed or removed.
+DEFAULT = "photo-1.npz"
+DEFAULT_BITS_BACK = "photo-bits-back-1.npz"
+# By whether the model is a bits-back one.
+DEFAULT_FOLDERS = {False: "bmshj2018", True: "bmshj2018_bits_back"}
+SUPPORTED = ("supported are models from train or export, and SavedModels from "
+             "TFC's bmshj2018.py, bls2017.py and ms2020.py")
+
+
+def is_saved_model(path: str) -> bool:
+  return files.exists(os.path.join(path, "saved_model.pb"))
+
+
+def weights_path(path: str) -> str | None:
+  """The archive of one of our models, given as its folder or as the archive."""
+  inside = os.path.join(path, WEIGHTS_FILE)
+  if files.exists(inside):
+    return inside
+  return path if path.endswith(".npz") and files.exists(path) else None
+
+
+# Finding a file's model and loading it read the same archive.
+_unpack = functools.lru_cache(maxsize=2)(weights.Weights.from_bytes)
+
+
+def read_weights(archive: str) -> weights.Weights:
+  with errors.about(archive):
+    return _unpack(files.read(archive))
+
+
+def fingerprint(path: str) -> int | None:
+  """None if `path` is not one of our models."""
+  archive = weights_path(path)
+  return read_weights(archive).fingerprint if archive else None
+
+
+def identity(path: str) -> str:
+  """What tells one model from another in the record of a job."""
+  return str(fingerprint(path) or path)
+
+
+def is_bits_back(path: str) -> bool:
+  archive = weights_path(path)
+  return archive is not None and read_weights(archive).config.kind == "bits_back"
+
+
+def bundled(bits_back: bool = False) -> str:
+  return str(BUNDLED / (DEFAULT_BITS_BACK if bits_back else DEFAULT))
+
+
+def all_bundled() -> list[str]:
+  return sorted(map(str, BUNDLED.glob("*.npz")))
+
+
+def earlier_versions(path: str) -> list[str]:
+  """The models that `move_aside` took from `path`."""
+  folder, name = os.path.split(path.rstrip("/"))
+  if not files.is_folder(folder or "."):
+    return []
+  return [os.path.join(folder, other) for other in files.names_in(folder or ".")
+          if other.startswith(f"{name}.earlier-")]
+
+
+def check_can_save(path: str) -> None:
+  """Refuses a path that holds something other than a model."""
+  is_free = not files.exists(path) or (
+      files.is_folder(path) and not files.names_in(path))
+  if not (is_free or is_saved_model(path)):
+    raise errors.Error(f"{path}: this exists and is not a model; choose a new "
+                       "folder for the model")
+  if os.path.basename(path.rstrip("/")) in ("", ".", ".."):
+    raise errors.Error(f"{path}: name a folder for the model")
+  files.check_writable(path.rstrip("/"))
+
+
+def move_aside(path: str) -> None:
+  """Keeps the model at `path` under another name: its files still need it."""
+  names = (f"{path}.earlier-{count}" for count in itertools.count(1))
+  target = next(name for name in names if not files.exists(name))
+  files.rename(path, target)
+  errors.log.warning("the earlier model at %s is kept as %s", path, target)
