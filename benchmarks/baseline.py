@@ -14,11 +14,12 @@ import tensorflow_compression as tfc
 import tensorflow_probability as tfp
 
 from tfc_inference import loading
+from tfc_inference.coding import fixed_point
 from tfc_inference.families.hyperprior import codec as hyperprior_codec
 from tfc_inference.layers import transforms
 
 
-def tfc_layers(model: hyperprior_codec.PortableModel, name: str, kernels: str) -> tf.keras.Sequential:
+def tfc_layers(model: hyperprior_codec.HyperpriorCodec, name: str, kernels: str) -> tf.keras.Sequential:
   convs = model.transforms()[name]
   first, last = convs[0].kernel.shape, convs[-1].kernel.shape
   transform = transforms.Transform(name, first[2], first[3], last[3], kernels)
@@ -33,13 +34,13 @@ def sga(x: tf.Tensor, temperature: tf.Tensor) -> tf.Tensor:
   return tf.reduce_sum(bounds * choice.sample(), -1)
 
 
-def refine(model: hyperprior_codec.PortableModel, image: np.ndarray, lmbda: float,
+def refine(model: hyperprior_codec.HyperpriorCodec, image: np.ndarray, lmbda: float,
            steps: int) -> tuple[list[tf.Tensor], float]:
   """Returns the latents, and the seconds of all steps but the first, which traces."""
   synthesis = tfc_layers(model, "synthesis", "rdft")
   hyper_synthesis = tfc_layers(model, "hyper_synthesis", "variable")
   config, setting = model.weights.config, model.setting(lmbda)
-  step, hyper_step, offset = (hyperprior_codec.real(model.at_level(name, setting))
+  step, hyper_step, offset = (fixed_point.real(model.at_level(name, setting))
                               for name in ("log_steps", "hyper_steps", "index_offsets"))
   step, prior = tf.exp(step), model.prior
   y, z = map(tf.Variable, model.analyze(tf.constant(image[None]), setting))
@@ -68,7 +69,7 @@ def refine(model: hyperprior_codec.PortableModel, image: np.ndarray, lmbda: floa
 
 def main(model_path: str, images: str, lambdas: str, steps: str, output: str) -> None:
   model = loading.load_model(model_path)
-  assert isinstance(model, hyperprior_codec.PortableModel)
+  assert isinstance(model, hyperprior_codec.HyperpriorCodec)
   latents, seconds = zip(*(refine(model, image, float(lmbda), int(steps)) for image, lmbda
                            in zip(np.load(images), lambdas.split(","), strict=True)), strict=True)
   y, z = zip(*latents, strict=True)

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from tfc_inference import api, loading
+from tfc_inference.coding import fixed_point
 from tfc_inference.runtime import startup
 from tfc_inference.storage import folders
 
@@ -18,7 +19,6 @@ import tensorflow as tf
 
 from tfc_inference.families.bits_back import bbvi, coder, posterior_tables
 from tfc_inference.families.bits_back import codec as bits_back_codec
-from tfc_inference.families.hyperprior import codec as hyperprior_codec
 from tfc_inference.inference import refinement, rounding
 
 Result = TypeVar("Result")
@@ -28,7 +28,7 @@ SAMPLES = 20
 class Nelbo:
   """The estimated net bytes of a file's y, under various q(z)."""
 
-  def __init__(self, model: bits_back_codec.BitsBackCodec, data: bytes):
+  def __init__(self, model: bits_back_codec.Codec, data: bytes):
     file = model.open(data)
     _, symbols, origin = model.decode_strings(file.strings, file.size, file.setting)
     self._model, self._setting = model, file.setting
@@ -46,7 +46,7 @@ class Nelbo:
     mean, index = fit(tf.cast(self._y, tf.int32), self._setting, schedule)
     log_ratio = np.log(posterior_tables.DEVIATIONS[index] / posterior_tables.USUAL_DEVIATION)
     return self._bytes([tf.concat(
-        [hyperprior_codec.real(mean) / posterior_tables.SYMBOLS_PER_STEP, np.float32(log_ratio)], -1)])
+        [fixed_point.real(mean) / posterior_tables.SYMBOLS_PER_STEP, np.float32(log_ratio)], -1)])
 
   def of_float_adam(self) -> float:
     start = self._model.amortized_posterior(self._y, self._setting)

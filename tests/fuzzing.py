@@ -36,13 +36,13 @@ def resealed(data, part, edits):
 
   from tfc_inference.coding import container
   header, strings, extras = container.unseal(data)
-  fields, blobs = list(vars(header).values()), [*strings, extras]
+  (version, *fields), blobs = vars(header).values(), [*strings, extras]
   part %= len(fields) + len(blobs)
   if part < len(fields):
     fields[part] = int.from_bytes(edits[:8], "little", signed=True)
   else:
     blobs[part - len(fields)] = _edited(blobs[part - len(fields)], edits)
-  header = container.Header(*fields[:-1], container.extras_checksum(blobs[-1]))
+  header = container.Header(version, *fields[:-1], container.extras_checksum(blobs[-1]))
   return container.pack(container.seal(header, tf.constant(blobs[:-1])), blobs[-1])
 
 

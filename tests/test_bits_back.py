@@ -9,7 +9,6 @@ from tfc_inference import Error, compress, decompress, loading, options, read_si
 from tfc_inference.coding import container, fixed_point
 from tfc_inference.encoding import albums, encoder
 from tfc_inference.families.bits_back import bbvi, coder, posterior_tables, side_info
-from tfc_inference.families.hyperprior import codec as hyperprior_codec
 from tfc_inference.imaging import pictures
 from tfc_inference.inference import loop, methods, rounding
 from tfc_inference.layers import rates
@@ -163,7 +162,7 @@ def test_the_integer_backward_pass_is_the_float_gradient(tiny_bits_back):
   mean, _ = exact(y, setting, bbvi.Schedule(0))
   mean += tf.random.stateless_uniform(mean.shape, [0, 0], 0, 2 * fixed_point.ONE, tf.int64)
   slope = exact._slope(mean, tf.cast(y, tf.int64), setting) - exact._prior_slope(mean, setting)
-  z, y = hyperprior_codec.real(mean), tf.cast(y, tf.float32)
+  z, y = fixed_point.real(mean), tf.cast(y, tf.float32)
   with tf.GradientTape() as tape:
     tape.watch(z)
     y_mean, log_scale = tiny_bits_back._predict(z, y, setting)

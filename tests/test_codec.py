@@ -28,7 +28,7 @@ def test_any_size_round_trips(tiny, height, width):
                              setting)
   plain, refined = (decompress(tiny, compress(tiny, image, steps=steps)) for steps in (0, 2))
   assert plain.shape == refined.shape == image.shape
-  assert helpers.mse(plain, tiny.synthesis().pixels(y_hat, height, width).numpy()) < 1
+  assert helpers.mse(plain, tiny.pixels(y_hat, setting, height, width).numpy()) < 1
 
 
 def test_no_latents_are_spent_on_padding(tiny):

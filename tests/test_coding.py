@@ -43,5 +43,5 @@ def test_a_fractional_mean_finds_the_nearest_table():
   means = np.linspace(-3, 3, 301)
   for index, count in enumerate(counts):
     origin, table = gaussians.Family(counts).locate(
-        freezing.to_fixed(means), tf.fill(means.shape, index))
+        fixed_point.to_fixed(means), tf.fill(means.shape, index))
     assert np.abs(origin.numpy() + table_means[table] - means).max() <= .5 / count + 1e-4

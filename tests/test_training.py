@@ -71,7 +71,7 @@ def test_a_bits_back_model_trains_from_a_plain_one(cli):
 
 def test_a_non_finite_step_is_skipped():
   model = tfc_inference.MeanScaleHyperpriorModel(.01, 4, 8, .11, 16.)
-  model.compile(optimizer=run._optimizer(settings.Settings("m"), "float32"))
+  model.compile(optimizer=run._optimizer(settings.Settings("m"), "float32", 1e-3))
   batch = np.float32(helpers.photo(32, 32)[None])
   model.train_step(batch)
   before = [variable.numpy() for variable in model.trainable_variables]

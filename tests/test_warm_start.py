@@ -6,17 +6,18 @@ import tensorflow as tf
 import tfc_inference
 from tfc_inference import settings
 from tfc_inference.families import kinds
-from tfc_inference.families.hyperprior import realignment, starting
-from tfc_inference.training import backup
+from tfc_inference.families.hyperprior import realignment
+from tfc_inference.training import backup, starting
 
 IMAGES = np.stack([helpers.photo(64, 64, seed) for seed in range(8)])
 
 
 def warm(source, **changes):
   config = source.weights.config
-  return starting.build(settings.Settings(
+  chosen = settings.Settings(
       "m", num_scales=config.num_scales, scale_max=config.scale_max, warm_start="source",
-      bits_back=config.kind == "bits_back", **changes), source)
+      bits_back=config.kind == "bits_back", **changes)
+  return starting.family_of(chosen, source).build(chosen, source)
 
 
 def latents_of(source):

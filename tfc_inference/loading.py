@@ -5,6 +5,7 @@ import os
 from typing import TYPE_CHECKING
 
 from tfc_inference import errors
+from tfc_inference.families import kinds
 from tfc_inference.runtime import files, startup
 from tfc_inference.storage import folders
 
@@ -25,14 +26,21 @@ def load_model(path: "str | os.PathLike[str] | None" = None) -> "family.Model":
   Raises:
     Error: If the path holds none of these.
   """
-  path = folders.bundled() if path is None else os.fspath(path)
+  model = load(folders.bundled() if path is None else os.fspath(path))
+  if _fingerprint(model) is None and startup.changed_kernels():
+    errors.log.warning("%s: an earlier load_model turned oneDNN on, so TFC's decoder may need "
+                       "TF_ENABLE_ONEDNN_OPTS=1; use this model in a process of its own", path)
+  return model
+
+
+def load(path: str) -> "family.Model":
+  """`load_model`, for a caller that may not code with it."""
   # TensorFlow's kernels are chosen when it is imported, and a model of TFC's
   # must run on the ones that its own script gets.
   if archive := folders.weights_path(path):
     source = folders.read_weights(archive)
     startup.prefer_onednn()
     startup.import_tensorflow()
-    from tfc_inference.families import kinds
     return kinds.from_weights(source)
   if folders.is_saved_model(path):
     startup.import_tensorflow()
@@ -65,26 +73,25 @@ def for_file(model: "family.Model", data: bytes) -> "family.Model":
 
 def for_bits_back(model: "family.Model") -> "family.Model":
   """Lets a bundled model stand for the bundled bits-back model."""
-  return _sibling(model, folders.bundled(bits_back=True))
+  return _sibling(model, folders.bundled("bits_back"))
 
 
 def for_plain(model: "family.Model") -> "family.Model":
-  """Lets a bundled model stand for the bundled plain model."""
-  return _sibling(model, folders.bundled())
+  """Lets a bundled model stand for the paper's plain one, which every release has."""
+  return _sibling(model, folders.bundled("hyperprior"))
 
 
 def _sibling(model: "family.Model", path: str | None) -> "family.Model":
   own_path = _bundled_paths().get(_fingerprint(model))
-  if own_path is None or path in (None, own_path):
-    return model
-  if path not in model.compiled:
-    model.compiled[path] = load_model(path)
-  return model.compiled[path]
+  return model if own_path is None or path in (None, own_path) else _load_bundled(path)
+
+
+_load_bundled = functools.cache(load)
 
 
 def _fingerprint(model: "family.Model") -> int | None:
-  from tfc_inference.families.hyperprior import codec as hyperprior_codec
-  return model.weights.fingerprint if isinstance(model, hyperprior_codec.PortableModel) else None
+  from tfc_inference.families import portable
+  return model.weights.fingerprint if isinstance(model, portable.PortableModel) else None
 
 
 @functools.cache

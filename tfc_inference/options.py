@@ -3,13 +3,17 @@
 import dataclasses
 import math
 import numbers
+from collections.abc import Sequence
 
 import numpy as np
 
 from tfc_inference import errors
 
-# The paper's seven lambdas are qualities 1 to 7.
-LAMBDAS = (.001, .0025, .005, .01, .02, .04, .08)
+# The paper's seven lambdas are qualities 1 to 7, and the dial goes on to 9.
+PAPER_LAMBDAS = (.001, .0025, .005, .01, .02, .04, .08)
+LAMBDAS = (*PAPER_LAMBDAS, .2, .5)
+DEFAULT_QUALITY = 4
+_QUALITIES = range(1, len(LAMBDAS) + 1)
 METHODS = ("soft", "sga", "map", "ste", "noise", "anneal", "none")
 BITS_BACK_METHODS = ("bb_sga", "bb_no_sga", "bb_plain")
 CLASSICAL = ("jpeg", "jpeg2000", "webp", "avif")
@@ -17,11 +21,16 @@ PRESETS = ("fast", "default", "best", "paper")
 
 
 def lambda_of(quality: float) -> float:
-  return math.exp(np.interp(quality, range(1, 8), np.log(LAMBDAS)))
+  return math.exp(np.interp(quality, _QUALITIES, np.log(LAMBDAS)))
 
 
 def quality_of(lmbda: float) -> float:
-  return float(np.interp(math.log(lmbda), np.log(LAMBDAS), range(1, 8)))
+  return float(np.interp(math.log(lmbda), np.log(LAMBDAS), _QUALITIES))
+
+
+def default_level(lambdas: Sequence[float]) -> int:
+  """Which of a model's lambdas it codes with when none is asked for."""
+  return DEFAULT_QUALITY - 1 if tuple(lambdas) == LAMBDAS else len(lambdas) // 2
 
 
 def check_positive(name: str, value: float | None) -> None:
@@ -61,8 +70,8 @@ class Options:
                          "target_psnr")
     for name in dials:
       check_positive(name, getattr(self, name))
-    if self.quality is not None and not 1 <= self.quality <= 7:
-      raise errors.Error(f"quality must be from 1 to 7, not {self.quality}")
+    if self.quality is not None and not 1 <= self.quality <= len(LAMBDAS):
+      raise errors.Error(f"quality must be from 1 to {len(LAMBDAS)}, not {self.quality}")
     for name, known in (("preset", PRESETS), ("method", METHODS + BITS_BACK_METHODS)):
       if getattr(self, name) not in (None, *known):
         raise errors.Error(f"unknown {name} {getattr(self, name)!r}; choose from "

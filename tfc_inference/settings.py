@@ -2,10 +2,12 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any
 
 from tfc_inference import errors, options
 
+DEFAULT_ARCHITECTURE = "hyperprior"
 # These leave the weights alone, or (epochs) are meant to be raised on a rerun.
 _FREE_ON_RESUME = ("model_path", "train_path", "epochs", "max_validation_steps",
                    "preprocess_threads", "check_numerics", "verbose")
@@ -40,6 +42,9 @@ class Settings:
   augment: bool = False
   seed: int = 0
   bits_back: bool = False
+  architecture: str | None = None
+  validation_glob: str | None = None
+  harden: bool = False
   verbose: bool = False
 
   def __post_init__(self) -> None:
@@ -56,8 +61,17 @@ class Settings:
       raise errors.Error("give either --lambda or --variable_rate, not both")
     if self.realign and self.warm_start is None:
       raise errors.Error("--realign changes a trained model; give one with --warm_start")
+    if self.bits_back and self.architecture not in (None, DEFAULT_ARCHITECTURE):
+      raise errors.Error("bits-back coding needs the paper's hyper-latents; leave out "
+                         "--architecture")
     if self.max_validation_steps < -1:
       raise errors.Error("max_validation_steps must be -1 or more")
+
+  def lambdas(self, dial: Sequence[float], inherited: Sequence[float] | None) -> Sequence[float]:
+    """The rate levels to train, for a family that has this `dial`."""
+    if self.variable_rate:
+      return dial
+    return [self.lmbda] if self.lmbda else inherited or [.01]
 
   def binding(self) -> dict[str, Any]:
     """The settings that a backup must share with the run that resumes it."""

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 
 from tfc_inference import api, errors, loading, options, settings
 from tfc_inference.cli import flags, printing
+from tfc_inference.families import kinds
 from tfc_inference.imaging import images
 from tfc_inference.jobs import batch, choice, report, tasks, workers
 from tfc_inference.runtime import files, startup
@@ -74,14 +75,15 @@ def decompress(args: argparse.Namespace) -> int:
 
 
 def export(args: argparse.Namespace) -> None:
-  path = args.model_path or folders.bundled(args.bits_back)
+  path = args.model_path or folders.bundled_default(args.bits_back)
   archive = folders.weights_path(path)
   if archive is None:
     raise errors.Error(f"{path}: not a model of ours; leave out --model_path to "
                        "export the bundled one")
   folders.check_can_save(args.directory)
   from tfc_inference.storage import saved_model
-  saved_model.save(folders.read_weights(archive), args.directory)
+  source = folders.read_weights(archive)
+  saved_model.save(source, kinds.codec_class(source), args.directory)
 
 
 def pack_album(args: argparse.Namespace) -> None:

@@ -11,6 +11,7 @@ from absl.flags import argparse_flags
 
 from tfc_inference import errors, options, settings
 from tfc_inference.cli import evaluate
+from tfc_inference.families import kinds
 from tfc_inference.storage import folders
 
 _PRECISION_POLICIES = ("float32", "mixed_float16", "mixed_bfloat16", "float16",
@@ -122,14 +123,19 @@ def _add_training(parser: argparse.ArgumentParser) -> None:
   flag("precision_policy", str, "Keras precision policy. Default: mixed_bfloat16 "
        "for soap on a CPU that has it, otherwise float32.", choices=_PRECISION_POLICIES)
   flag("check_numerics", bool, "Stop at the first NaN or infinity in any tensor.")
+  flag("architecture", str, "The model family. Default: hyperprior, which is the paper's, or "
+       "the warm start's.", choices=[name for name in kinds.having("starting")
+                                     if name != "bits_back"])
+  flag("validation_glob", str, "Images to set aside from training, and to validate on whole.")
   flag("num_latents", int, "Channels of y. Default: --num_filters.")
-  flag("variable_rate", bool, "Train one model for all seven qualities.")
+  flag("variable_rate", bool, "Train one model for all qualities.")
   flag("optimizer", str, "adam is the recipe of bmshj2018.py.", choices=("soap", "adam"))
-  flag("learning_rate", float, "Default: 1e-3 for soap, 3e-4 for soap with a warm "
-       "start, 1e-4 for adam.")
+  flag("learning_rate", float, "Default: 1e-4 for adam. For soap 1e-3, or 4e-3 for a "
+       "pyramid, and 0.3 times that with a warm start.")
   flag("warm_start", str, "Start from the model at this path, or from 'bundled'.")
   flag("realign", bool, "Make the warm start's latents sparse, and train a new hyperprior.")
   flag("augment", bool, "Turn, mirror and sometimes recolour the patches.")
+  flag("harden", bool, "Show fewer blank patches, and some with grain or sharp patterns.")
   flag("seed", int, "For the first weights, the patches and the noise.")
 
 

@@ -5,13 +5,13 @@ import enum
 from collections.abc import Sequence
 
 import tensorflow as tf
-import tensorflow_compression as tfc
 from google.protobuf import message
 
 from tfc_inference import errors
 from tfc_inference.imaging import pictures
+from tfc_inference.runtime.libraries import tfc
 
-VERSION = 1
+VERSION = 2
 HEADER_LENGTH = 8
 # The tensors that every decoder reads. Extras follow them.
 SIGNATURE = (tf.TensorSpec([HEADER_LENGTH], tf.int64),
@@ -22,15 +22,14 @@ class Kind(enum.IntEnum):
   PLAIN = 0
   BITS_BACK = 1
   ALBUM = 2
-
-
-STRING_COUNTS: dict[int, int] = {Kind.PLAIN: 2, Kind.BITS_BACK: 3, Kind.ALBUM: 3}
+  LOSSLESS = 3
 
 
 @dataclasses.dataclass(frozen=True)
 class Header:
-  """The fields between the version and the checksum, in their order."""
+  """The fields before the checksum, in their order."""
 
+  version: int
   kind: int
   fingerprint: int
   height: int
@@ -57,7 +56,7 @@ def seal(header: Header, strings: tf.Tensor) -> list[tf.Tensor]:
   """The tensors of `SIGNATURE`. In a graph, the header may hold tensors."""
   fields = tf.stack([tf.cast(field, tf.int64) if tf.is_tensor(field)
                      else tf.constant(int(field), tf.int64)
-                     for field in (VERSION, *vars(header).values())])
+                     for field in vars(header).values()])
   return [tf.concat([fields, [checksum(fields, strings)]], 0), strings]
 
 
@@ -82,7 +81,7 @@ def unpack(data: bytes,
 def peek(data: bytes) -> Header | None:
   """The header, unchecked. The files of TFC's scripts have none."""
   (fields,), _ = unpack(data, [tf.int64])
-  return Header(*fields.numpy().tolist()[1:-1]) if len(fields) == HEADER_LENGTH else None
+  return Header(*fields.numpy().tolist()[:-1]) if len(fields) == HEADER_LENGTH else None
 
 
 def fingerprint(data: bytes) -> int | None:
@@ -105,9 +104,9 @@ def unseal(data: bytes) -> tuple[Header, list[bytes], bytes]:
   if numbers[0] > VERSION:
     raise errors.Error(f"the file has format version {numbers[0]} and this "
                        f"program reads up to {VERSION}; upgrade tfc-inference")
-  if numbers[0] != VERSION or len(numbers) != HEADER_LENGTH:
+  if numbers[0] < 1 or len(numbers) != HEADER_LENGTH:
     raise errors.damaged("bad header")
-  header = Header(*numbers[1:-1])
+  header = Header(*numbers[:-1])
   if (numbers[-1] != checksum(fields[:-1], strings)
       or header.extras_checksum != extras_checksum(extras)):
     raise errors.damaged("wrong checksum")

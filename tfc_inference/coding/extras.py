@@ -18,28 +18,34 @@ _COLOUR_SIZES = {"gAMA": 4, "cHRM": 32}
 _LZMA = [{"id": lzma.FILTER_LZMA2, "preset": 6, "dict_size": 2 ** 23}]
 
 
-def describe(picture: pictures.Picture) -> bytes:
+def describe(picture: pictures.Picture, with_alpha: bool = True) -> bytes:
   """Empty for an sRGB picture without alpha."""
   records = dict(picture.colour)
   if "iCCP" in records:
     records["iCCP"] = zlib.compress(records["iCCP"], 9)
   if picture.is_gray:
     records["gray"] = b""
-  if picture.alpha is not None:
+  if with_alpha and picture.alpha is not None:
     records["alph"] = _encode_alpha(picture.alpha)
   return b"".join(_RECORD.pack(name.encode(), len(data)) + data
                   for name, data in sorted(records.items()))
 
 
 def restore(rgb: np.ndarray, extras: bytes) -> pictures.Picture:
-  """The picture that `describe` was given, with `rgb` for its colours."""
+  """The picture that `describe` was given, with `rgb` for its colours.
+
+  A lossless file has its alpha there too, as a fourth channel.
+  """
   records = _records(extras)
+  rgb, own_alpha = rgb[..., :3], rgb[..., 3:]
   pixels = rgb
   if records.pop("gray", None) is not None:
     pixels = ((rgb.sum(-1, np.uint16, keepdims=True) + 1) // 3).astype(np.uint8)
   if "alph" in records:
     alpha = _decode_alpha(records.pop("alph"), rgb.shape[0], rgb.shape[1])
     pixels = np.dstack([pixels, alpha])
+  elif own_alpha.size:
+    pixels = np.dstack([pixels, own_alpha])
   for name, data in records.items():
     if name == "iCCP":
       records[name] = _decode_profile(data)

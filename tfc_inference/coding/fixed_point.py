@@ -131,3 +131,16 @@ class Network:
         x = tf.maximum(x, 0)
       outputs.append(x)
     return outputs
+
+
+def to_fixed(values: object) -> np.ndarray:
+  scaled = np.rint(np.asarray(values, np.float64) * ONE)
+  return np.array(np.clip(scaled, -LIMIT, LIMIT), np.int32)
+
+
+def to_fixed_step(steps: np.ndarray) -> np.ndarray:
+  return np.maximum(to_fixed(steps), 1)
+
+
+def real(fixed: tf.Tensor) -> tf.Tensor:
+  return tf.cast(fixed, tf.float32) / ONE

@@ -1,4 +1,4 @@
-"""Tables for Gaussians whose mean lies between two integers."""
+"""Tables for bell curves whose mean lies between two integers."""
 
 import dataclasses
 
@@ -24,6 +24,10 @@ class Family:
   """Finds tables in a `layout` with these `counts`."""
 
   counts: tf.Tensor
+
+  def centred(self, scale_indexes: tf.Tensor) -> tf.Tensor:
+    """The tables with a mean of zero."""
+    return tf.gather(tf.cumsum(self.counts, exclusive=True) + self.counts // 2, scale_indexes)
 
   def locate(self, mean: tf.Tensor, scale_indexes: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
     """For a fixed-point mean: the integer next to it, and the table around that."""

@@ -1,19 +1,19 @@
 """Integer probability tables, and TFC's range coder driven by them.
 
 A symbol outside its table is sent as the table's last entry, and its distance
-follows after all other symbols. TFC has an escape code of its own, but that one
+follows after all other symbols of its part. TFC has an escape code of its own, but that one
 can loop for ever on a damaged string.
 """
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import tensorflow as tf
-import tensorflow_compression as tfc
 
 from tfc_inference import errors
+from tfc_inference.runtime.libraries import tfc
 
 PRECISION = 16
 MAX_SYMBOL = 2 ** 15 - 1
@@ -52,52 +52,77 @@ class Tables:
 
   def encode(self, symbols: tf.Tensor, indexes: tf.Tensor) -> tf.Tensor:
     """Codes int32 symbols within `MAX_SYMBOL`, each with its index's table."""
-    indexes = tf.reshape(indexes, [-1])
-    places = tf.reshape(symbols, [-1]) - tf.gather(self.lowest, indexes)
-    sizes = tf.gather(self.sizes, indexes)
-    escaped = (places < 0) | (places >= sizes)
-    handle = tfc.create_range_encoder([], self.cdf)
-    handle = tfc.entropy_encode_index(
-        handle, indexes, tf.where(escaped, sizes, places))
+    return self.encode_parts([(symbols, indexes)])
 
-    where = tf.where(escaped)
-    places, sizes = tf.gather_nd(places, where), tf.gather_nd(sizes, where)
-    distances = tf.where(places < 0, -2 * places - 1, 2 * (places - sizes))
-    digits = tf.stack([distances // _LOW_DIGITS, distances % _LOW_DIGITS], -1)
-    handle = tfc.entropy_encode_index(handle, self._digit_indexes(where), digits)
+  def encode_parts(self, parts: Iterable[tuple[tf.Tensor, tf.Tensor]]) -> tf.Tensor:
+    """One string of symbols and indexes, which a `Reader` gives back a part at a time."""
+    handle = tfc.create_range_encoder([], self.cdf)
+    for symbols, indexes in parts:
+      indexes = tf.reshape(indexes, [-1])
+      places = tf.reshape(symbols, [-1]) - tf.gather(self.lowest, indexes)
+      sizes = tf.gather(self.sizes, indexes)
+      escaped = (places < 0) | (places >= sizes)
+      handle = tfc.entropy_encode_index(handle, indexes, tf.where(escaped, sizes, places))
+
+      where = tf.where(escaped)
+      places, sizes = tf.gather_nd(places, where), tf.gather_nd(sizes, where)
+      distances = tf.where(places < 0, -2 * places - 1, 2 * (places - sizes))
+      digits = tf.stack([distances // _LOW_DIGITS, distances % _LOW_DIGITS], -1)
+      handle = tfc.entropy_encode_index(handle, _digit_indexes(self, where), digits)
     return tfc.entropy_encode_finalize(handle)
 
   def decode(self, string: tf.Tensor, indexes: tf.Tensor) -> tf.Tensor:
     """Inverts `encode`, or raises `tf.errors.InvalidArgumentError`."""
+    reader = Reader(self, string)
+    symbols = reader.read(indexes)
+    with tf.control_dependencies([reader.check_end()]):
+      return tf.identity(symbols)
+
+
+class Reader:
+  """Inverts `Tables.encode_parts`, or raises `tf.errors.InvalidArgumentError`."""
+
+  def __init__(self, tables: Tables, string: tf.Tensor):
+    self._tables = tables
+    self._handle = tfc.create_range_decoder(string, tables.cdf)
+    self._starts = tf.cumsum(tables.sizes + _ROW_EXTRA, exclusive=True) + 1
+    masses = tf.cast(tables.cdf[1:] - tables.cdf[:-1], tf.float32) / 2 ** PRECISION
+    self._bits = tf.math.log(masses) / -np.log(2)
+    self._bits_left = 8.1 * tf.cast(tf.strings.length(string), tf.float32) + 128
+
+  def read(self, indexes: tf.Tensor) -> tf.Tensor:
+    """The next part, in the shape of its `indexes`."""
     shape = tf.shape(indexes)
     indexes = tf.reshape(indexes, [-1])
-    handle = tfc.create_range_decoder(string, self.cdf)
-    handle, places = tfc.entropy_decode_index(
-        handle, indexes, tf.shape(indexes), tf.int32)
+    places = self._decode(indexes)
     # The decoder reads zeros past a string's end, and its own check can miss that.
-    fits = self._bits(places, indexes) <= 8.1 * tf.cast(tf.strings.length(string), tf.float32) + 128
+    self._bits_left -= tf.reduce_sum(
+        tf.gather(self._bits, places + tf.gather(self._starts, indexes)))
 
-    where = tf.where(places == tf.gather(self.sizes, indexes))
-    digit_indexes = self._digit_indexes(where)
-    handle, digits = tfc.entropy_decode_index(
-        handle, digit_indexes, tf.shape(digit_indexes), tf.int32)
+    where = tf.where(places == tf.gather(self._tables.sizes, indexes))
+    digits = self._decode(_digit_indexes(self._tables, where))
     distances = digits[:, 0] * _LOW_DIGITS + digits[:, 1]
     outside = tf.where(distances % 2 == 1, -(distances + 1) // 2,
                        tf.gather_nd(places, where) + distances // 2)
     places = tf.tensor_scatter_nd_update(places, where, outside)
-    ended = tf.debugging.Assert(fits & tfc.entropy_decode_finalize(handle),
-                                ["The coded string is damaged."])
-    with tf.control_dependencies([ended]):
-      return tf.reshape(places + tf.gather(self.lowest, indexes), shape)
+    with tf.control_dependencies([_check(self._bits_left >= 0)]):
+      return tf.reshape(places + tf.gather(self._tables.lowest, indexes), shape)
 
-  def _bits(self, places: tf.Tensor, indexes: tf.Tensor) -> tf.Tensor:
-    starts = tf.cumsum(self.sizes + _ROW_EXTRA, exclusive=True) + 1
-    masses = tf.cast(self.cdf[1:] - self.cdf[:-1], tf.float32) / 2 ** PRECISION
-    logs = tf.gather(tf.math.log(masses), places + tf.gather(starts, indexes))
-    return tf.reduce_sum(logs) / -np.log(2)
+  def check_end(self) -> tf.Operation:
+    return _check(tfc.entropy_decode_finalize(self._handle))
 
-  def _digit_indexes(self, where: tf.Tensor) -> tf.Tensor:
-    return tf.tile(tf.size(self.sizes) + tf.constant([[0, 1]]), [tf.shape(where)[0], 1])
+  def _decode(self, indexes: tf.Tensor) -> tf.Tensor:
+    self._handle, places = tfc.entropy_decode_index(
+        self._handle, indexes, tf.shape(indexes), tf.int32)
+    return places
+
+
+def _check(is_whole: tf.Tensor) -> tf.Operation:
+  return tf.debugging.Assert(is_whole, ["The coded string is damaged."])
+
+
+def _digit_indexes(tables: Tables, where: tf.Tensor) -> tf.Tensor:
+  return tf.tile(tf.size(tables.sizes) + tf.constant([[0, 1]]), [tf.shape(where)[0], 1])
 
 
 def to_symbols(values: tf.Tensor) -> tf.Tensor:

@@ -25,6 +25,10 @@ class Encoder:
     if self.chosen.quality is not None and len(self.model.lambdas) < 2:
       raise errors.Error("quality needs a variable-rate model; with this one, set "
                          "lambda")
+    highest = len(options.PAPER_LAMBDAS)
+    if (self.chosen.quality or 0) > highest and self.model.lambdas[-1] <= options.PAPER_LAMBDAS[-1]:
+      raise errors.Error(f"quality must be from 1 to {highest} with this model, not "
+                         f"{self.chosen.quality:g}")
     if self.chosen.method in options.BITS_BACK_METHODS:
       coder.require_model(self.model)
 
@@ -32,7 +36,7 @@ class Encoder:
   def lmbda(self) -> float:
     if self.chosen.quality is not None:
       return options.lambda_of(self.chosen.quality)
-    return self.chosen.lmbda or self.model.lambdas[len(self.model.lambdas) // 2]
+    return self.chosen.lmbda or self.model.default_lambda
 
   def encode(self, batch: Sequence[pictures.Picture],
              side_info: bytes = b"") -> list[trials.Trial]:
@@ -53,7 +57,7 @@ class Encoder:
         self._writer(side_info), self.show_progress)
 
   def _writer(self, side_info: bytes) -> trials.Writer:
-    if side_info or isinstance(self.model, bits_back_codec.BitsBackCodec):
+    if side_info or isinstance(self.model, bits_back_codec.Codec):
       return coder.Writer(coder.require_model(self.model), coder.schedule(self.chosen),
                           side_info, self.bits_back_kind)
     return lambda *arguments: (self.model.write(*arguments), None)

@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 import tensorflow as tf
-import tensorflow_compression as tfc
 
 from tfc_inference import errors
 from tfc_inference.coding import fixed_point, range_coding
 from tfc_inference.layers import stacks, transforms
+from tfc_inference.runtime.libraries import tfc
 from tfc_inference.storage import weights
 
 Arrays = dict[str, np.ndarray]
@@ -82,15 +82,6 @@ def prior_values(arrays: Mapping[str, tf.Tensor]) -> list[tf.Tensor]:
   return [values[str(index)] for index in range(len(values))]
 
 
-def to_fixed(values: object) -> np.ndarray:
-  scaled = np.rint(np.asarray(values, np.float64) * fixed_point.ONE)
-  return np.array(np.clip(scaled, -fixed_point.LIMIT, fixed_point.LIMIT), np.int32)
-
-
-def to_fixed_step(steps: np.ndarray) -> np.ndarray:
-  return np.maximum(to_fixed(steps), 1)
-
-
 def factorized_tables(density: tfc.DeepFactorized, steps: np.ndarray) -> Arrays:
   """One table for each of the fixed-point `steps`, `[levels, channels]`."""
   edges = np.arange(-_WIDEST, _WIDEST + 2) - .5
@@ -119,8 +110,9 @@ def scale_index_arrays(config: weights.Config, log_steps: np.ndarray,
   """What turns a predicted log-scale into the index of a table."""
   spacing = config.log_scale_spacing
   offsets = log_scale_shifts - log_steps - math.log(config.scale_min)
-  return {"log_steps": to_fixed(log_steps), "index_offsets": to_fixed(offsets),
-          "index_gain": to_fixed(1 / spacing)}
+  return {"log_steps": fixed_point.to_fixed(log_steps),
+          "index_offsets": fixed_point.to_fixed(offsets),
+          "index_gain": fixed_point.to_fixed(1 / spacing)}
 
 
 def scales(config: weights.Config) -> np.ndarray:

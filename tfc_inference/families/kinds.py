@@ -1,16 +1,33 @@
-"""Which class codes with which weights."""
+"""Finds a family's parts by the name of its folder, so that no table lists them.
 
-from collections.abc import Mapping
+A family's `codec.py` has a `Codec`. If `train` can make it, its `starting.py` has a `build`.
+"""
 
-import tensorflow as tf
+import importlib
+import pathlib
+import types
+from typing import TYPE_CHECKING
 
-from tfc_inference.families.bits_back import codec as bits_back_codec
-from tfc_inference.families.hyperprior import codec as hyperprior_codec
+from tfc_inference import errors
 from tfc_inference.storage import weights
 
+if TYPE_CHECKING:
+  from tfc_inference.families import portable
 
-def from_weights(source: weights.Weights,
-                 tensors: Mapping[str, tf.Tensor] | None = None) -> hyperprior_codec.PortableModel:
-  if source.config.kind == "bits_back":
-    return bits_back_codec.BitsBackCodec(source, tensors)
-  return hyperprior_codec.MeanScaleCodec(source, tensors)
+
+def having(module: str) -> list[str]:
+  return sorted(path.parent.name for path in pathlib.Path(__file__).parent.glob(f"*/{module}.py"))
+
+
+def part(family: str, module: str) -> types.ModuleType:
+  if family not in having(module):
+    raise errors.Error(f"the model family {family!r} is unknown; upgrade tfc-inference")
+  return importlib.import_module(f"{__package__}.{family}.{module}")
+
+
+def codec_class(source: weights.Weights) -> type["portable.PortableModel"]:
+  return part(source.config.family, "codec").Codec
+
+
+def from_weights(source: weights.Weights) -> "portable.PortableModel":
+  return codec_class(source)(source)

@@ -29,10 +29,12 @@ class Picture:
     pixels: uint8 `[height, width, channels]`: gray, gray and alpha, RGB or RGBA.
     colour: "iCCP" to an ICC profile, "gAMA" and "cHRM" to the contents of those
       PNG chunks. Empty means sRGB.
+    palette: uint8 `[colours, 4]`: the RGBA palette of the file, in its order, if it had one.
   """
 
   pixels: np.ndarray
   colour: Mapping[str, bytes] = dataclasses.field(default_factory=dict)
+  palette: np.ndarray | None = None
 
   @classmethod
   def from_array(cls, image: Any) -> "Picture":

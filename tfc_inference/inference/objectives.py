@@ -37,7 +37,7 @@ class WholeImage(loop.Objective):
   def cost(self, latents: loop.Latents, quantize: rounding.Quantizer,
            inputs: Inputs) -> tf.Tensor:
     y_hat, bits = self._model.bottleneck(latents, quantize, inputs.setting)
-    return _total(bits, self._synthesis(y_hat), inputs.images, inputs.lmbda)
+    return _total(bits, self._synthesis(y_hat, inputs.setting, None), inputs.images, inputs.lmbda)
 
 
 class Tiled(WholeImage):
@@ -77,7 +77,7 @@ class Tiled(WholeImage):
 
   def _windows(self, latents: loop.Latents,
                box: tf.Tensor) -> tuple[tf.Tensor, loop.Latents]:
-    before, after = self._model.context
+    before, after = 2 * tiles.GRID, 3 * tiles.GRID
     origin = tf.maximum(box[:2] - before, 0)
     end = _round_up(box[2:], tiles.GRID) + after
     return origin, [_cut(latent, origin, end, stride) for latent, stride
@@ -92,7 +92,8 @@ class Tiled(WholeImage):
             for part, stride in zip(bits, self._model.strides, strict=True)]
     # A pixel depends on one row of y before its own, and two after.
     y_start = tf.maximum(start - family.STRIDE, 0)
-    pixels = self._synthesis(_cut(y_hat, y_start, end + 2 * family.STRIDE, family.STRIDE))
+    pixels = self._synthesis(_cut(y_hat, y_start, end + 2 * family.STRIDE, family.STRIDE),
+                             inputs.setting, None)
     return _total(bits, _cut(pixels, start - y_start, end - y_start, 1),
                   _cut(inputs.images, box[:2], box[2:], 1), inputs.lmbda)
 

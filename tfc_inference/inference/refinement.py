@@ -18,12 +18,12 @@ def loop_for(model: family.Model, recipe: methods.Recipe,
   is_tiled = len(inputs.boxes) > 1
   dtype = tf.as_dtype(startup.fast_dtype() if recipe.reduced_precision else "float32")
   key = recipe.method, dtype, is_tiled
-  if key not in model.compiled:
+  if key not in model.loops:
     objective = (objectives.Tiled if is_tiled else objectives.WholeImage)(model, dtype)
     # XLA is slower than oneDNN on a CPU, and needs tiles to be of one size.
     jit_compile = bool(startup.gpus()) and not is_tiled
-    model.compiled[key] = loop.Loop(objective, recipe.method, jit_compile)
-  return model.compiled[key]
+    model.loops[key] = loop.Loop(objective, recipe.method, jit_compile)
+  return model.loops[key]
 
 
 class _OwnCost(loop.Objective):

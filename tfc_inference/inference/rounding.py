@@ -4,7 +4,8 @@ import dataclasses
 from collections.abc import Callable
 
 import tensorflow as tf
-import tensorflow_compression as tfc
+
+from tfc_inference.runtime.libraries import tfc
 
 _TINY = 1e-5
 

@@ -45,7 +45,7 @@ class _Compress(beam.DoFn):
 
   def __init__(self, output_dir: str, model_path: str | None, chosen: options.Options):
     self._output_dir = output_dir
-    path = model_path or folders.bundled(chosen.method in options.BITS_BACK_METHODS)
+    path = model_path or folders.bundled_default(chosen.method in options.BITS_BACK_METHODS)
     # Each worker has the bundled models in a folder of its own.
     self._is_bundled = path in folders.all_bundled()
     self._model_path = os.path.basename(path) if self._is_bundled else path

@@ -17,7 +17,7 @@ def path_for_compress(model_path: str | None, bits_back: bool) -> str:
   default = folders.DEFAULT_FOLDERS[bits_back]
   if files.exists(default):
     return default
-  path = folders.bundled(bits_back)
+  path = folders.bundled_default(bits_back)
   errors.log.info("using the bundled model, since there is no folder %s", default)
   return path
 

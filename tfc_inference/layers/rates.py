@@ -4,7 +4,8 @@ import math
 from collections.abc import Sequence
 
 import tensorflow as tf
-import tensorflow_compression as tfc
+
+from tfc_inference.runtime.libraries import tfc
 
 _LEAST_MASS = 2. ** -18
 

@@ -11,6 +11,7 @@ from collections.abc import Mapping, Sequence
 import tensorflow as tf
 
 from tfc_inference.coding import fixed_point
+from tfc_inference.layers import masking
 
 GDN_KINDS = ("gdn", "igdn")
 
@@ -55,10 +56,13 @@ class Stack:
     if self._is_sub_pixel:
       self._convs[-1] = _sub_pixel(self._convs[-1])
 
-  def __call__(self, x: tf.Tensor) -> tf.Tensor:
+  def __call__(self, x: tf.Tensor, mask: tf.Tensor | None = None) -> tf.Tensor:
+    """Only a stack that never downsamples takes a `mask`."""
     x = tf.cast(tf.reverse(x, [1, 2]), self._dtype)
+    mask = None if mask is None else tf.reverse(mask, [1, 2])
     for conv in self._convs:
-      x = (_upsample if _upsamples(conv) else _downsample)(x, conv)
+      x = (_upsample if _upsamples(conv) else _downsample)(masking.apply(x, mask), conv)
+      mask = masking.enlarge(mask, conv.stride)
       if conv.bias is not None:
         x = tf.nn.bias_add(x, conv.bias)
       x = _activate(x, conv)

@@ -1,6 +1,7 @@
 """Runs a convolutional function on overlapping tiles of a large input."""
 
 from collections.abc import Callable
+from typing import Any
 
 import tensorflow as tf
 
@@ -10,26 +11,29 @@ SIDE = 1024
 GRID = 64
 
 
-def spans(length: int) -> list[tuple[int, int]]:
-  """Cuts `length` pixels into nearly equal pieces of at most `SIDE`."""
-  count = -(-length // SIDE)
-  side = -(-length // (count * GRID)) * GRID
+def round_up(pixels: int, multiple: int) -> int:
+  return -(-pixels // multiple) * multiple
+
+
+def spans(length: int, longest: int) -> list[tuple[int, int]]:
+  """Cuts `length` pixels into nearly equal pieces of at most `longest`."""
+  side = round_up(-(-length // -(-length // longest)), GRID)
   return [(start, min(start + side, length)) for start in range(0, length, side)]
 
 
 def boxes(height: int, width: int) -> list[tuple[int, int, int, int]]:
   """Top, left, bottom and right of each tile, in pixels."""
   return [(top, left, bottom, right)
-          for top, bottom in spans(height) for left, right in spans(width)]
+          for top, bottom in spans(height, SIDE) for left, right in spans(width, SIDE)]
 
 
-def apply(function: Callable[[tf.Tensor], tf.Tensor], x: tf.Tensor,
+def apply(function: Callable[..., tf.Tensor], x: tf.Tensor | tuple[tf.Tensor | None, ...],
           stride_in: int, stride_out: int, margin: int) -> tf.Tensor:
   """Computes `function(x)`, one tile at a time when running eagerly.
 
   Args:
     function: Maps `[batch, rows, columns, channels]` to the same layout.
-    x: Its input.
+    x: Its input, or a tuple of its inputs. All but the last may be None.
     stride_in: Pixels per row of the input.
     stride_out: Pixels per row of the output.
     margin: How many pixels away an input can change an output, rounded up to a
@@ -38,22 +42,24 @@ def apply(function: Callable[[tf.Tensor], tf.Tensor], x: tf.Tensor,
   Returns:
     What `function(x)` returns.
   """
+  inputs: tuple[Any, ...] = x if isinstance(x, tuple) else (x,)
   if not tf.executing_eagerly():
-    return function(x)
-  height, width = x.shape[1] * stride_in, x.shape[2] * stride_in
+    return function(*inputs)
+  height, width = inputs[-1].shape[1] * stride_in, inputs[-1].shape[2] * stride_in
   tiles = boxes(height, width)
   if len(tiles) == 1:
-    return function(x)
+    return function(*inputs)
 
   pieces: dict[int, list[tf.Tensor]] = {}
   for top, left, bottom, right in tiles:
     row, column = max(top - margin, 0), max(left - margin, 0)
-    window = x[:, row // stride_in:(bottom + margin) // stride_in,
-               column // stride_in:(right + margin) // stride_in]
+    windows = [None if each is None else each[
+        :, row // stride_in:(bottom + margin) // stride_in,
+        column // stride_in:(right + margin) // stride_in] for each in inputs]
     rows, columns = ((start - origin) // stride_out
                      for start, origin in ((top, row), (left, column)))
     # The last tile keeps all that the function makes of a ragged edge.
-    pieces.setdefault(top, []).append(function(window)[
+    pieces.setdefault(top, []).append(function(*windows)[
         :, rows:(bottom - row) // stride_out if bottom < height else None,
         columns:(right - column) // stride_out if right < width else None])
   return tf.concat([tf.concat(pieces.pop(top), 2) for top in list(pieces)], 1)

@@ -4,9 +4,9 @@ import dataclasses
 from collections.abc import Sequence
 
 import tensorflow as tf
-import tensorflow_compression as tfc
 
 from tfc_inference.layers import stacks
+from tfc_inference.runtime.libraries import keras, tfc
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,7 +28,7 @@ LAYOUTS = {
 }
 
 
-class Transform(tf.keras.layers.Layer):
+class Transform(keras.layers.Layer):
   """One of `LAYOUTS`. TFC's layers hold the weights and a `Stack` runs them."""
 
   def __init__(self, name: str, inputs: int, filters: int, outputs: int,

@@ -12,12 +12,14 @@ from tfc_inference.storage import weights
 WEIGHTS_FILE = "assets.extra/tfc_inference.npz"
 BUNDLED = pathlib.Path(__file__).with_name("bundled")
 # Users' files name these by fingerprint, so none is ever changed or removed.
-DEFAULT = "photo-1.npz"
-DEFAULT_BITS_BACK = "photo-bits-back-1.npz"
+BUNDLED_BY_FAMILY = {"pyramid": "pyramid-1", "hyperprior": "photo-1",
+                     "bits_back": "photo-bits-back-1"}
+DEFAULT_FAMILY = "hyperprior"
 # By whether the model is a bits-back one.
 DEFAULT_FOLDERS = {False: "bmshj2018", True: "bmshj2018_bits_back"}
-SUPPORTED = ("supported are models from train or export, and SavedModels from "
-             "TFC's bmshj2018.py, bls2017.py and ms2020.py")
+SUPPORTED = ("supported are models from train or export, SavedModels from TFC's "
+             "bmshj2018.py, bls2017.py and ms2020.py, and the names "
+             + ", ".join(BUNDLED_BY_FAMILY.values()))
 
 
 def is_saved_model(path: str) -> bool:
@@ -25,7 +27,9 @@ def is_saved_model(path: str) -> bool:
 
 
 def weights_path(path: str) -> str | None:
-  """The archive of one of our models, given as its folder or as the archive."""
+  """The archive of one of our models, given as its folder, the archive or a bundled name."""
+  if path in bundled_names() and not files.exists(path):
+    return str(BUNDLED / f"{path}.npz")
   inside = os.path.join(path, WEIGHTS_FILE)
   if files.exists(inside):
     return inside
@@ -57,8 +61,16 @@ def is_bits_back(path: str) -> bool:
   return archive is not None and read_weights(archive).config.kind == "bits_back"
 
 
-def bundled(bits_back: bool = False) -> str:
-  return str(BUNDLED / (DEFAULT_BITS_BACK if bits_back else DEFAULT))
+def bundled(family: str = DEFAULT_FAMILY) -> str:
+  return str(BUNDLED / f"{BUNDLED_BY_FAMILY[family]}.npz")
+
+
+def bundled_default(bits_back: bool) -> str:
+  return bundled("bits_back" if bits_back else DEFAULT_FAMILY)
+
+
+def bundled_names() -> list[str]:
+  return [pathlib.Path(path).stem for path in all_bundled()]
 
 
 def all_bundled() -> list[str]:

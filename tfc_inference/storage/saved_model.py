@@ -1,30 +1,35 @@
 """The SavedModel, which needs only TensorFlow and TFC to compress and decompress."""
 
 import os
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import tensorflow as tf
 
 from tfc_inference.coding import container
-from tfc_inference.families import kinds
-from tfc_inference.families.hyperprior import codec as hyperprior_codec
 from tfc_inference.imaging import pictures
 from tfc_inference.runtime import files
+from tfc_inference.runtime.libraries import keras
 from tfc_inference.storage import folders, weights
 
+# Makes a family's `PortableModel` of weights, and of tensors that stand for their arrays.
+CodecClass = Callable[[weights.Weights, Mapping[str, tf.Tensor]], Any]
 
-class Codec(tf.keras.Model):
+
+class Codec(keras.Model):
   """Frozen weights behind the two functions that `bmshj2018.py` calls."""
 
-  def __init__(self, source: weights.Weights):
+  def __init__(self, source: weights.Weights, codec_class: CodecClass):
     super().__init__(dtype="float32")
     object.__setattr__(self, "_source", source)
+    object.__setattr__(self, "_codec_class", codec_class)
     self.arrays = {name.replace("/", "_"): tf.Variable(array, trainable=False)
                    for name, array in source.arrays.items()}
     self.built = True
     self._set_save_spec(tf.TensorSpec([None, None, 3], tf.uint8))
 
-  def _model(self) -> hyperprior_codec.PortableModel:
-    return kinds.from_weights(self._source, {
+  def _model(self) -> Any:
+    return self._codec_class(self._source, {
         name: self.arrays[name.replace("/", "_")] for name in self._source.arrays})
 
   def call(self, x: tf.Tensor) -> tf.Tensor:
@@ -35,7 +40,7 @@ class Codec(tf.keras.Model):
                autograph=False)
   def compress(self, x: tf.Tensor) -> tuple[tf.Tensor, ...]:
     model = self._model()
-    setting = model.setting(model.lambdas[len(model.lambdas) // 2])
+    setting = model.setting(model.default_lambda)
     strings = model.plain_strings(model.analyze(x[None], setting), setting)
     return tuple(model.seal(strings, tf.shape(x), setting))
 
@@ -44,7 +49,7 @@ class Codec(tf.keras.Model):
     version, *rest, checksum = tf.unstack(fields)
     header = container.Header(*rest)
     checks = {
-        "The file has another format version.": version == container.VERSION,
+        "The file has another format version.": version == self._source.config.version,
         "The file is damaged.": checksum == container.checksum(fields[:-1], strings),
         "The file needs another model.": header.fingerprint == self._source.fingerprint,
         "The image is too large.": header.height * header.width <= pictures.MAX_PIXELS,
@@ -53,17 +58,17 @@ class Codec(tf.keras.Model):
         [tf.debugging.Assert(passed, [text]) for text, passed in checks.items()]):
       size = tf.cast(tf.stack([header.height, header.width]), tf.int32)
       setting = tf.cast(header.position, tf.int32)
-    return self._model().decode_pixels(strings, size, setting)
+    return self._model().decode_any(tf.cast(header.kind, tf.int32), strings, size, setting)
 
 
-def save(source: weights.Weights, path: str) -> None:
+def save(source: weights.Weights, codec_class: CodecClass, path: str) -> None:
   """Makes the whole model appear at `path`, and keeps the one that was there."""
   folders.check_can_save(path)
   path = path.rstrip("/") if files.is_remote(path) else os.path.realpath(path)
   temporary = files.temporary_beside(path)
   with files.explained(path, "write"):
     try:
-      Codec(source).save(temporary, save_format="tf", signatures={})
+      Codec(source, codec_class).save(temporary, save_format="tf", signatures={})
       files.write(os.path.join(temporary, folders.WEIGHTS_FILE), source.to_bytes())
       if folders.is_saved_model(path):
         folders.move_aside(path)

@@ -9,12 +9,13 @@ import math
 import zipfile
 import zlib
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from tfc_inference import errors
 
-VERSION = 1
+VERSION = 2
 # Arrays that only the encoder reads, and that files therefore do not depend on.
 _ENCODER_ONLY = ("analysis/", "prior/")
 
@@ -24,11 +25,12 @@ class Config:
   """What the arrays do not tell.
 
   Attributes:
-    kind: "scale", "mean_scale" or "bits_back".
+    kind: The family's folder, or "scale" or "mean_scale" for the hyperprior's two.
     lambdas: One for each rate level.
-    num_scales: How many Gaussians have a table.
-    scale_min: The smallest of their standard deviations.
+    num_scales: How many scales of the likelihood have tables.
+    scale_min: The smallest.
     scale_max: The largest.
+    architecture: The widths of a family whose arrays do not tell them.
   """
 
   kind: str
@@ -36,6 +38,16 @@ class Config:
   num_scales: int
   scale_min: float
   scale_max: float
+  architecture: Mapping[str, Any] | None = None
+
+  @property
+  def family(self) -> str:
+    return "hyperprior" if self.kind in ("scale", "mean_scale") else self.kind
+
+  @property
+  def version(self) -> int:
+    """The oldest format that holds this model and its files."""
+    return 1 if self.architecture is None else 2
 
   @property
   def log_scale_spacing(self) -> float:
@@ -58,7 +70,8 @@ class Weights:
     return int.from_bytes(digest.digest()[:4], "big")
 
   def to_bytes(self) -> bytes:
-    config = json.dumps({"version": VERSION, **vars(self.config)}).encode()
+    fields = {name: value for name, value in vars(self.config).items() if value is not None}
+    config = json.dumps({"version": self.config.version, **fields}).encode()
     output = io.BytesIO()
     np.savez_compressed(output, config=np.frombuffer(config, np.uint8),
                         **self.arrays)

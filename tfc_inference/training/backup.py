@@ -7,14 +7,15 @@ import tensorflow as tf
 
 from tfc_inference import errors
 from tfc_inference import settings as settings_lib
-from tfc_inference.families.hyperprior import bmshj2018
+from tfc_inference.families import trainable
 from tfc_inference.runtime import files
+from tfc_inference.runtime.libraries import keras
 
 
-class Backup(tf.keras.callbacks.Callback):
+class Backup(keras.callbacks.Callback):
   """Saves weights and optimizer after each epoch, in `train_path/backup`."""
 
-  def __init__(self, model: bmshj2018.BMSHJ2018Model,
+  def __init__(self, model: trainable.TrainableModel,
                settings: settings_lib.Settings, is_chief: bool):
     super().__init__()
     self._folder = os.path.join(settings.train_path, "backup")
@@ -23,8 +24,8 @@ class Backup(tf.keras.callbacks.Callback):
     self._is_chief = is_chief
     self._epoch = tf.Variable(0, trainable=False)
     self._checkpoint = tf.train.Checkpoint(
-        weights=model.trainable_variables, folded=model.folded,
-        optimizer=model.optimizer, epoch=self._epoch)
+        weights=model.trainable_variables, optimizer=model.optimizer, epoch=self._epoch,
+        **model.fixed_state)
     # Made on first use otherwise, which under a strategy needs every worker.
     _ = self._checkpoint.save_counter
     self._manager = tf.train.CheckpointManager(self._checkpoint, self._folder, 1)
@@ -41,7 +42,7 @@ class Backup(tf.keras.callbacks.Callback):
       earlier = json.loads(files.read(self._settings_path))
       changed = [f"{name} was {earlier.get(name)!r}"
                  for name, value in self._settings.items()
-                 if earlier.get(name) != value]
+                 if earlier.get(name, getattr(settings_lib.Settings, name, None)) != value]
       if changed:
         raise errors.Error(f"{self._folder}: this backup is from a run with other "
                            f"settings ({', '.join(changed)}); {remedy}")

@@ -1,17 +1,20 @@
 """Callbacks that watch a training run."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
+import numpy as np
 import tensorflow as tf
 
 from tfc_inference import errors
+from tfc_inference.families import trainable
 from tfc_inference.runtime import progress
+from tfc_inference.runtime.libraries import keras
 
 Logs = Mapping[str, float]
 
 
-class DivergenceGuard(tf.keras.callbacks.Callback):
+class DivergenceGuard(keras.callbacks.Callback):
   """Stops a run that has blown up, before it replaces a good backup."""
 
   def __init__(self, first_loss: float):
@@ -31,7 +34,27 @@ class DivergenceGuard(tf.keras.callbacks.Callback):
     self._best = min(self._best, loss)
 
 
-class Reconstructions(tf.keras.callbacks.Callback):
+class WholeImages(keras.callbacks.Callback):
+  """Validates on images of any size, which take the rate levels in turn."""
+
+  def __init__(self, model: trainable.TrainableModel, images: Sequence[np.ndarray]):
+    super().__init__()
+    self._images = images
+    self._levels = len(model.lambdas)
+    self._losses = tf.function(
+        lambda image, level: model.forward(image[None], level)[0],
+        [tf.TensorSpec([None, None, 3], tf.uint8), tf.TensorSpec([], tf.int32)], autograph=False)
+
+  def measure(self) -> dict[str, float]:
+    losses = [self._losses(image, index % self._levels)
+              for index, image in enumerate(self._images)]
+    return dict(zip(("val_loss", "val_bpp", "val_mse"), np.mean(losses, 0).tolist(), strict=True))
+
+  def on_epoch_end(self, epoch: int, logs: dict[str, float]) -> None:
+    logs.update(self.measure())
+
+
+class Reconstructions(keras.callbacks.Callback):
   """Sends TensorBoard a few patches beside what they decode to."""
 
   def __init__(self, folder: str, patches: tf.Tensor):
@@ -47,7 +70,7 @@ class Reconstructions(tf.keras.callbacks.Callback):
     self._writer.flush()
 
 
-class Progress(tf.keras.callbacks.Callback):
+class Progress(keras.callbacks.Callback):
   """A bar on a terminal, and a line for each epoch if `verbose`."""
 
   def __init__(self, total_steps: int, done: int, verbose: bool):

@@ -11,8 +11,10 @@ from tfc_inference import errors
 from tfc_inference import settings as settings_lib
 from tfc_inference.imaging import images
 from tfc_inference.runtime import files
+from tfc_inference.training import augmentation
 
 _TRAINING, _VALIDATION = range(2)
+_VALIDATION_SIDE = 2048
 
 
 class FilePatches:
@@ -24,6 +26,9 @@ class FilePatches:
     self._unreadable: set[str] = set()
     pattern = str(settings.train_glob)
     paths = files.glob(pattern)
+    if settings.validation_glob:
+      aside = set(map(files.identity, files.glob(settings.validation_glob)))
+      paths = [path for path in paths if files.identity(path) not in aside]
     with futures.ThreadPoolExecutor(max(settings.preprocess_threads, 1)) as pool:
       sizes = dict(zip(paths, pool.map(self._size, paths), strict=True))
       areas = {path: size[0] * size[1] for path, size in sizes.items()
@@ -64,12 +69,22 @@ class FilePatches:
 
   def _patch(self, key: Sequence[int], first_choice: int | None) -> np.ndarray:
     random = np.random.default_rng([self._settings.seed, *key])
+    is_hardened = key[0] == _TRAINING and self._settings.harden
+    while True:
+      patch = _crop(self._choose(random, first_choice), self._settings, random,
+                    key[0] == _TRAINING)
+      if not is_hardened:
+        return patch
+      if augmentation.is_worth_a_step(patch, random):
+        return augmentation.harden(patch, random)
+
+  def _choose(self, random: np.random.Generator, first_choice: int | None) -> np.ndarray:
     image = None if first_choice is None else self._image(self._paths[first_choice])
     while image is None:
       if self._unreadable.issuperset(self._paths):
         raise errors.Error("no training image can be decoded")
       image = self._image(self._paths[random.choice(len(self._paths), p=self._chances)])
-    return _crop(image, self._settings, random, key[0] == _TRAINING)
+    return image
 
   def _dataset(self, numbers: tf.data.Dataset, split: int) -> tf.data.Dataset:
     size = self._settings.patchsize
@@ -119,7 +134,9 @@ class ClicPatches:
 
     def crop(number: int, image: np.ndarray) -> np.ndarray:
       random = np.random.default_rng([settings.seed, split, number])
-      return _crop(image, settings, random, split == _TRAINING)
+      patch = _crop(image, settings, random, split == _TRAINING)
+      is_hardened = split == _TRAINING and settings.harden
+      return augmentation.harden(patch, random) if is_hardened else patch
 
     def load(number: tf.Tensor, image: tf.Tensor) -> tf.Tensor:
       return tf.ensure_shape(tf.numpy_function(crop, [number, image], tf.uint8),
@@ -151,16 +168,11 @@ def _crop(image: np.ndarray, settings: settings_lib.Settings,
   top, left = (random.integers(side - size + 1) for side in image.shape[:2])
   patch = image[top:top + size, left:left + size]
   if training and settings.augment:
-    patch = _augment(patch, random)
+    patch = augmentation.augment(patch, random)
   return np.ascontiguousarray(patch)
 
 
-def _augment(patch: np.ndarray, random: np.random.Generator) -> np.ndarray:
-  """Turns and mirrors, and now and then shows colours that photos seldom have."""
-  patch = np.rot90(patch, random.integers(4))[::random.choice([1, -1])]
-  if random.random() < 1 / 16:
-    patch = patch[..., random.permutation(3)]
-  if random.random() < 1 / 16:
-    stretched = (patch - patch.mean()) * random.uniform(1, 3) + patch.mean()
-    patch = np.clip(np.rint(stretched), 0, 255).astype(np.uint8)
-  return patch
+def held_out(settings: settings_lib.Settings) -> list[np.ndarray]:
+  """The images of `validation_glob`, cut to a side that fits in memory."""
+  return [images.read(path, warn=False).rgb[:_VALIDATION_SIDE, :_VALIDATION_SIDE]
+          for path in files.glob(str(settings.validation_glob))]

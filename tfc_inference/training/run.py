@@ -5,14 +5,19 @@ import math
 import os
 from collections.abc import Iterator
 
+import numpy as np
 import tensorflow as tf
 
 from tfc_inference import errors
 from tfc_inference import settings as settings_lib
-from tfc_inference.families.hyperprior import realignment, starting
+from tfc_inference.families.hyperprior import realignment
 from tfc_inference.runtime import files, startup
+from tfc_inference.runtime.libraries import keras
 from tfc_inference.storage import folders
-from tfc_inference.training import backup, monitors, patches, soap
+from tfc_inference.training import backup, monitors, patches, soap, starting
+
+# How many patches a family gets to fit its first weights to.
+_SAMPLE_PATCHES = 400
 
 
 def train(settings: settings_lib.Settings) -> None:
@@ -31,9 +36,11 @@ def train(settings: settings_lib.Settings) -> None:
   data = (patches.FilePatches if settings.train_glob else patches.ClicPatches)(settings)
   with _numerics(settings) as policy:
     with strategy.scope():
-      tf.keras.utils.set_random_seed(settings.seed)
-      model = starting.build(settings, source)
-      model.compile(optimizer=_optimizer(settings, policy))
+      keras.utils.set_random_seed(settings.seed)
+      family = starting.family_of(settings, source)
+      model = family.build(settings, source, lambda: np.concatenate(
+          list(data.validation().take(_SAMPLE_PATCHES // settings.batchsize + 1))))
+      model.compile(optimizer=_optimizer(settings, policy, family.LEARNING_RATE))
       model.optimizer.build(model.trainable_variables)
     saved = backup.Backup(model, settings, is_chief)
     done = saved.restore()
@@ -42,7 +49,10 @@ def train(settings: settings_lib.Settings) -> None:
       realignment.realign(model, data.training(0).take(realignment.BATCHES))
     validation = None
     callbacks = [monitors.DivergenceGuard(math.inf), saved]
-    if settings.max_validation_steps:
+    if settings.validation_glob:
+      whole = monitors.WholeImages(model, patches.held_out(settings))
+      callbacks[:1] = whole, monitors.DivergenceGuard(whole.measure()["val_loss"])
+    elif settings.max_validation_steps:
       batches = list(data.validation().take(settings.max_validation_steps))
       validation = _for_devices(tf.data.Dataset.from_tensor_slices(batches))
       first_loss = model.evaluate(validation, verbose=0, return_dict=True)["loss"]
@@ -52,7 +62,7 @@ def train(settings: settings_lib.Settings) -> None:
             os.path.join(settings.train_path, "images"), batches[0]))
     steps = settings.steps_per_epoch
     callbacks += [
-        tf.keras.callbacks.TensorBoard(settings.train_path, write_graph=False),
+        keras.callbacks.TensorBoard(settings.train_path, write_graph=False),
         monitors.Progress(settings.epochs * steps, done * steps, settings.verbose)]
     model.fit(_for_devices(data.training(done * steps)).prefetch(8),
               epochs=settings.epochs, initial_epoch=done, steps_per_epoch=steps,
@@ -102,8 +112,8 @@ def _numerics(settings: settings_lib.Settings) -> Iterator[str]:
     policy = "mixed_bfloat16" if fast else "float32"
   elif policy in ("float16", "bfloat16"):
     policy = f"mixed_{policy}"  # Weights in 16 bits would lose small updates.
-  earlier = tf.keras.mixed_precision.global_policy()
-  tf.keras.mixed_precision.set_global_policy(policy)
+  earlier = keras.mixed_precision.global_policy()
+  keras.mixed_precision.set_global_policy(policy)
   if settings.check_numerics:
     tf.debugging.enable_check_numerics()
   try:
@@ -115,22 +125,22 @@ def _numerics(settings: settings_lib.Settings) -> Iterator[str]:
     raise errors.Error(f"--check_numerics stopped the run: {finding[:400]}") from error
   finally:
     tf.debugging.disable_check_numerics()
-    tf.keras.mixed_precision.set_global_policy(earlier)
+    keras.mixed_precision.set_global_policy(earlier)
 
 
-def _optimizer(settings: settings_lib.Settings,
-               policy: str) -> tf.keras.optimizers.Optimizer:
+def _optimizer(settings: settings_lib.Settings, policy: str,
+               usual_rate: float) -> keras.optimizers.Optimizer:
   if settings.optimizer == "adam":
-    inner = tf.keras.optimizers.Adam(settings.learning_rate or 1e-4)
+    inner = keras.optimizers.Adam(settings.learning_rate or 1e-4)
   else:
-    peak = settings.learning_rate or (3e-4 if settings.warm_start else 1e-3)
+    peak = settings.learning_rate or usual_rate * (.3 if settings.warm_start else 1)
     steps = settings.epochs * settings.steps_per_epoch
     # The first steps are blind, and a trained model has something to lose.
     warm_up = 100 if settings.warm_start else min(100, steps / 10)
     schedule = soap.WarmUpAndDecay(peak, steps, warm_up)
     inner = soap.Soap(schedule, global_clipnorm=1.)
   if policy == "mixed_float16":
-    return tf.keras.mixed_precision.LossScaleOptimizer(inner, initial_scale=2 ** 10)
+    return keras.mixed_precision.LossScaleOptimizer(inner, initial_scale=2 ** 10)
   # At a scale of one, all that this wrapper does is skip non-finite steps.
-  return tf.keras.mixed_precision.LossScaleOptimizer(
+  return keras.mixed_precision.LossScaleOptimizer(
       inner, initial_scale=1, dynamic_growth_steps=2 ** 30)

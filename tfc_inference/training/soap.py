@@ -6,9 +6,12 @@ from typing import Any
 
 import tensorflow as tf
 
+from tfc_inference.runtime.libraries import keras
+
 _MOMENTUM_DECAY = .9
 _VARIANCE_DECAY = .99
-_REFRESH_PERIOD = 20
+# New bases are dear. They come this often at first, and less often as they settle.
+_FIRST_PERIOD, _LATER_PERIOD, _SETTLED = 20, 80, 400
 _EPSILON = 1e-10
 # GDN's matrices, the hyperprior and the steps have much further to go than the
 # small numbers in a kernel.
@@ -25,7 +28,7 @@ class _Slots:
   bases: Sequence[tf.Variable]
 
 
-class Soap(tf.keras.optimizers.Optimizer):
+class Soap(keras.optimizers.Optimizer):
   """Adam in the eigenbases of a kernel's three axes: space, in and out.
 
   Variables that are not kernels get plain Adam.
@@ -45,6 +48,7 @@ class Soap(tf.keras.optimizers.Optimizer):
   def _new_slots(self, variable: tf.Variable) -> _Slots:
     shape = variable.shape
     axes = [shape[0] * shape[1], *shape[2:]] if shape.rank == 4 else []
+    axes = [length for length in axes if length > 1]
     return _Slots(
         self.add_variable_from_reference(variable, "momentum"),
         self.add_variable_from_reference(variable, "variance"),
@@ -79,7 +83,8 @@ class Soap(tf.keras.optimizers.Optimizer):
     slots.momentum.assign(momentum)
     slots.variance.assign(variance)
     if bases:
-      tf.cond(tf.equal(self.iterations % _REFRESH_PERIOD, 0),
+      period = tf.where(self.iterations < _SETTLED, _FIRST_PERIOD, _LATER_PERIOD)
+      tf.cond(tf.equal(self.iterations % tf.cast(period, tf.int64), 0),
               lambda: _refresh(slots), lambda: None)
 
 
@@ -106,7 +111,7 @@ def _along_axes(values: tf.Tensor, matrices: Sequence[tf.Tensor],
   return tf.reshape(values, shape)
 
 
-class WarmUpAndDecay(tf.keras.optimizers.schedules.LearningRateSchedule):
+class WarmUpAndDecay(keras.optimizers.schedules.LearningRateSchedule):
   """Rises for `warm_up` steps, holds, and falls to zero over the last 80%."""
 
   def __init__(self, peak: float, total_steps: int, warm_up: float):

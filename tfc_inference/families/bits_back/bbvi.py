@@ -7,15 +7,18 @@ curve is a table that is stored with the model.
 """
 
 import dataclasses
+from typing import TYPE_CHECKING
 
 import tensorflow as tf
 
 from tfc_inference.coding import fixed_point
-from tfc_inference.families import freezing
-from tfc_inference.families.bits_back import codec as bits_back_codec
+from tfc_inference.families import freezing, stacked
 from tfc_inference.families.bits_back import posterior_tables
 from tfc_inference.inference import family
 from tfc_inference.storage import weights
+
+if TYPE_CHECKING:
+  from tfc_inference.families.bits_back import codec
 
 ONE = fixed_point.ONE
 MAX_STEPS = 2000
@@ -46,7 +49,7 @@ class Bbvi:
   its deviation.
   """
 
-  def __init__(self, model: bits_back_codec.BitsBackCodec, jit_compile: bool = False):
+  def __init__(self, model: "codec.Codec", jit_compile: bool = False):
     self._model = model
     self._tables = {name: tf.cast(table, tf.int64)
                     for name, table in weights.group(model.arrays, "bbvi").items()}
@@ -94,7 +97,7 @@ class Bbvi:
 
   def _start(self, y: tf.Tensor, setting: tf.Tensor) -> tf.Tensor:
     steps = ONE ** 2 // _integer(self._model.inverse_steps(setting))
-    inputs = family.fold(y * steps, self._model.arrays["folded"])
+    inputs = stacked.fold(y * steps, self._model.arrays["folded"])
     outputs = self._hyper_analysis(tf.cast(inputs, tf.float64))
     mean, log_variance = tf.split(_integer(outputs), 2, -1)
     return self._bounded(

@@ -1,15 +1,17 @@
 """A trained bits-back model, ready to code."""
 
+import functools
 import math
 
 import tensorflow as tf
-import tensorflow_compression as tfc
 
 from tfc_inference.coding import container, fixed_point, gaussians, range_coding
+from tfc_inference.families.bits_back import bbvi as bbvi_lib
 from tfc_inference.families.bits_back import posterior_tables
 from tfc_inference.families.hyperprior import codec as hyperprior_codec
-from tfc_inference.inference import family
+from tfc_inference.inference import family, rounding
 from tfc_inference.layers import rates
+from tfc_inference.runtime.libraries import tfc
 
 
 def sample_posterior(mean: tf.Tensor, log_ratio: tf.Tensor, noise: tf.Tensor,
@@ -35,20 +37,26 @@ def sample_posterior(mean: tf.Tensor, log_ratio: tf.Tensor, noise: tf.Tensor,
   return z, -(prior.log_prob(z * step) + tf.math.log(step) + entropy) / math.log(2)
 
 
-class BitsBackCodec(hyperprior_codec.PortableModel):
+class Codec(hyperprior_codec.HyperpriorCodec):
   """The latents are y, and the mean and log-deviation of q(z) side by side."""
 
-  kinds = tuple(container.Kind)
+  symbols_per_step = posterior_tables.SYMBOLS_PER_STEP
+  string_counts = {  # noqa: RUF012
+      container.Kind.PLAIN: 2, container.Kind.BITS_BACK: 3, container.Kind.ALBUM: 3}
+
+  @functools.cached_property
+  def bbvi(self) -> bbvi_lib.Bbvi:
+    return bbvi_lib.Bbvi(self)
 
   def inverse_steps(self, setting: tf.Tensor) -> tf.Tensor:
     """Fixed point, since y's table depends on its mean in steps."""
-    return self._between_levels("inverse_steps", setting)
+    return self.between_levels("inverse_steps", setting)
 
   def mean_in_steps(self, mean: tf.Tensor, setting: tf.Tensor) -> tf.Tensor:
     return fixed_point.rescale(mean * self.inverse_steps(setting), fixed_point.ONE)
 
   def _steps(self, setting: tf.Tensor) -> tf.Tensor:
-    return 1 / hyperprior_codec.real(self.inverse_steps(setting))
+    return 1 / fixed_point.real(self.inverse_steps(setting))
 
   def analyze(self, images: tf.Tensor, setting: tf.Tensor) -> family.Latents:
     y = self._analyze_y(images, family.STRIDE) / self._steps(setting)
@@ -56,18 +64,17 @@ class BitsBackCodec(hyperprior_codec.PortableModel):
 
   def amortized_posterior(self, symbols: tf.Tensor, setting: tf.Tensor) -> tf.Tensor:
     mean, log_variance = tf.split(self._hyper_analyze(symbols * self._steps(setting)), 2, -1)
-    gain = hyperprior_codec.real(self.at_level("mean_gains", setting))
+    gain = fixed_point.real(self.at_level("mean_gains", setting))
     return tf.concat(
         [mean * gain / posterior_tables.SYMBOLS_PER_STEP, log_variance / 2], -1)
 
-  def bottleneck(self, latents: family.Latents, quantize: family.Quantizer,
-                 setting: tf.Tensor) -> tuple[tf.Tensor, family.Latents]:
+  def bottleneck(self, latents: family.Latents, quantize: rounding.Quantizer, setting: tf.Tensor,
+                 masks: family.Masks = family.UNPADDED) -> tuple[tf.Tensor, family.Latents]:
     y, (z_mean, log_ratio) = quantize(latents[0]), tf.split(latents[1], 2, -1)
-    symbols_per_step = posterior_tables.SYMBOLS_PER_STEP
     z, side_bits = sample_posterior(
         z_mean, log_ratio, quantize.normal(z_mean), self.prior,
-        hyperprior_codec.real(self.at_level("prior_steps", setting)) * symbols_per_step)
-    mean, log_scale = self._predict(z * symbols_per_step, y, setting)
+        fixed_point.real(self.at_level("prior_steps", setting)) * self.symbols_per_step)
+    mean, log_scale = self._predict(z * self.symbols_per_step, y, setting, masks[1])
     return y * self._steps(setting), (rates.gaussian_bits(y - mean, log_scale), side_bits)
 
   def _locate(self, mean: tf.Tensor, indexes: tf.Tensor,

@@ -11,13 +11,12 @@ from tfc_inference.coding import container, gaussians, range_coding
 from tfc_inference.families.bits_back import bbvi, side_info
 from tfc_inference.families.bits_back import codec as bits_back_codec
 from tfc_inference.inference import family
-from tfc_inference.runtime import startup
 
 _SCHEDULE = struct.Struct("<HB")
 
 
-def require_model(model: family.Model) -> bits_back_codec.BitsBackCodec:
-  if not isinstance(model, bits_back_codec.BitsBackCodec):
+def require_model(model: family.Model) -> bits_back_codec.Codec:
+  if not isinstance(model, bits_back_codec.Codec):
     raise errors.Error("side information and the bb_ methods need a bits-back model; "
                        "give the bundled one or one that bb_sga.py trained")
   return model
@@ -35,7 +34,7 @@ def schedule(chosen: options.Options) -> bbvi.Schedule:
 class Writer:
   """Writes files that carry `info`. It is a `trials.Writer`."""
 
-  model: bits_back_codec.BitsBackCodec
+  model: bits_back_codec.Codec
   schedule: bbvi.Schedule
   info: bytes
   kind: container.Kind = container.Kind.BITS_BACK
@@ -69,12 +68,10 @@ def read_side_info(model: family.Model, data: bytes) -> bytes:
   return side_info.recover(z.numpy() - lowest, rest, tables, frequencies)
 
 
-def _posterior(model: bits_back_codec.BitsBackCodec, y: tf.Tensor, setting: tf.Tensor,
+def _posterior(model: bits_back_codec.Codec, y: tf.Tensor, setting: tf.Tensor,
                steps: bbvi.Schedule) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
   """Q(z): for each z its lowest possible symbol and its table, and the tables."""
-  if bbvi.Bbvi not in model.compiled:
-    model.compiled[bbvi.Bbvi] = bbvi.Bbvi(model, jit_compile=bool(startup.gpus()))
-  mean, deviation = model.compiled[bbvi.Bbvi](y, setting, steps)
+  mean, deviation = model.bbvi(y, setting, steps)
   origin, tables = gaussians.Family(model.arrays["q_counts"]).locate(mean, deviation)
   arrays = model.weights.arrays
   return (origin.numpy() + arrays["q_tables/lowest"][tables], tables.numpy(),

@@ -6,7 +6,7 @@ import statistics
 import numpy as np
 import tensorflow as tf
 
-from tfc_inference.coding import gaussians, range_coding
+from tfc_inference.coding import fixed_point, gaussians, range_coding
 from tfc_inference.families import freezing
 from tfc_inference.layers import rates
 from tfc_inference.storage import weights
@@ -36,9 +36,9 @@ def arrays(scales: np.ndarray, z_tables: freezing.Arrays) -> freezing.Arrays:
       **weights.prefixed("bbvi", {
           "normal": _integers(np.array(quantiles) * NOISE_ONE),
           "deviations": _integers(DEVIATIONS * SYMBOLS_PER_STEP * NOISE_ONE),
-          "first_index": freezing.to_fixed(
+          "first_index": fixed_point.to_fixed(
               math.log(USUAL_DEVIATION / DEVIATIONS[0]) / spacing),
-          "index_gain": freezing.to_fixed(.5 / spacing),
+          "index_gain": fixed_point.to_fixed(.5 / spacing),
           "entropy_slope": _integers(GRADIENT_ONE / math.log(2)),
           "prior_slopes": _prior_slopes(z_tables),
           **_likelihood_slopes(scales)}),
@@ -62,7 +62,7 @@ def _likelihood_slopes(scales: np.ndarray) -> freezing.Arrays:
   by_residual, by_scale = (slope.numpy() for slope in tape.gradient(bits, inputs))
   # A scale that is clipped gains nothing by going further.
   by_scale[0], by_scale[-1] = np.minimum(by_scale[0], 0), np.maximum(by_scale[-1], 0)
-  return {"cells_per_step": freezing.to_fixed(CELLS_PER_WIDTH / widths),
+  return {"cells_per_step": fixed_point.to_fixed(CELLS_PER_WIDTH / widths),
           "residual_slopes": _integers(by_residual * GRADIENT_ONE),
           "scale_slopes": _integers(by_scale * GRADIENT_ONE)}
 

@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 import tensorflow as tf
-import tensorflow_compression as tfc
 
-from tfc_inference.families import freezing
-from tfc_inference.families.bits_back import codec as bits_back_codec
-from tfc_inference.families.bits_back import posterior_tables
+from tfc_inference.coding import fixed_point
+from tfc_inference.families import freezing, stacked
+from tfc_inference.families.bits_back import codec, posterior_tables
 from tfc_inference.families.hyperprior import mean_scale
 from tfc_inference.inference import family
 from tfc_inference.layers import rates
+from tfc_inference.runtime.libraries import tfc
 
 
 class BitsBackModel(mean_scale.MeanScaleHyperpriorModel):
@@ -25,6 +25,7 @@ class BitsBackModel(mean_scale.MeanScaleHyperpriorModel):
 
   kind = "bits_back"
   posterior_parameters = 2
+  codec_class = codec.Codec
 
   def _add_levels(self, log_steps: np.ndarray, latents: int) -> None:
     super()._add_levels(log_steps, latents)
@@ -41,9 +42,9 @@ class BitsBackModel(mean_scale.MeanScaleHyperpriorModel):
     step, hyper_step = tf.exp(log_step), tf.exp(hyper_log_step)
     y_hat = tfc.round_st(y / step) * step
     z_mean, log_variance = tf.split(
-        self.hyper_analysis_transform(family.fold(y_hat, self.folded)), 2, -1)
+        self.hyper_analysis_transform(stacked.fold(y_hat, self.folded)), 2, -1)
     z_seed = tf.zeros([2], tf.int64) if seed is None else seed + 1
-    z, side_bits = bits_back_codec.sample_posterior(
+    z, side_bits = codec.sample_posterior(
         z_mean * tf.exp(mean_log_gain - hyper_log_step), log_variance / 2,
         tf.random.stateless_normal(tf.shape(z_mean), z_seed), self.hyperprior,
         hyper_step)
@@ -63,12 +64,12 @@ class BitsBackModel(mean_scale.MeanScaleHyperpriorModel):
   def _entropy_arrays(self) -> freezing.Arrays:
     log_steps, hyper_log_steps, shifts = self._level_parameters()
     symbol_log_steps = hyper_log_steps - math.log(posterior_tables.SYMBOLS_PER_STEP)
-    prior_steps = freezing.to_fixed_step(np.exp(symbol_log_steps))
+    prior_steps = fixed_point.to_fixed_step(np.exp(symbol_log_steps))
     return {
         "prior_steps": prior_steps,
-        "hyper_steps": freezing.to_fixed(np.exp(symbol_log_steps + self.input_log_gains)),
-        "mean_gains": freezing.to_fixed(np.exp(self.mean_log_gains - symbol_log_steps)),
-        "inverse_steps": freezing.to_fixed_step(np.exp(-log_steps)),
+        "hyper_steps": fixed_point.to_fixed(np.exp(symbol_log_steps + self.input_log_gains)),
+        "mean_gains": fixed_point.to_fixed(np.exp(self.mean_log_gains - symbol_log_steps)),
+        "inverse_steps": fixed_point.to_fixed_step(np.exp(-log_steps)),
         **freezing.exact_arrays("hyper_analysis", self.hyper_analysis_transform.convs()),
         **freezing.scale_index_arrays(self.coding_config, log_steps, shifts),
         **posterior_tables.arrays(freezing.scales(self.coding_config),

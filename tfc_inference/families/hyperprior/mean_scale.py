@@ -5,11 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 import tensorflow as tf
-import tensorflow_compression as tfc
 
+from tfc_inference.families import stacked
 from tfc_inference.families.hyperprior import bmshj2018
 from tfc_inference.inference import family
 from tfc_inference.layers import rates, stacks
+from tfc_inference.runtime.libraries import tfc
 
 # About the best step at lambda 0.01 for an orthonormal transform of pixels in
 # 0..1, which is what freshly initialized kernels resemble.
@@ -38,11 +39,14 @@ class MeanScaleHyperpriorModel(bmshj2018.BMSHJ2018Model):
   def __init__(self, lmbda: float | Sequence[float], num_filters: int,
                num_scales: int, scale_min: float, scale_max: float, *,
                num_latents: int | None = None, original_init: bool = False):
-    self._set_up(np.ravel(lmbda).tolist(), num_filters, num_scales, scale_min,
-                 scale_max)
-    latents = num_latents or num_filters
+    self._num_latents = num_latents or num_filters
+    self._original_init = original_init
+    super().__init__(lmbda, num_filters, num_scales, scale_min, scale_max)  # type: ignore[arg-type]
+
+  def _add_layers(self) -> None:
+    latents = self._num_latents
     log_ratios = np.log(np.array(self.lambdas))[:, None]
-    if original_init:
+    if self._original_init:
       self._add_transforms(latents, 2 * latents, "rdft")
       log_steps = -.5 * (log_ratios - math.log(self.lmbda))
     else:
@@ -68,7 +72,7 @@ class MeanScaleHyperpriorModel(bmshj2018.BMSHJ2018Model):
     log_step, hyper_log_step, shift = self._at_levels(
         levels, self.log_steps, self.hyper_log_steps, self.log_scale_shifts)
     step, hyper_step = tf.exp(log_step), tf.exp(hyper_log_step)
-    z = self.hyper_analysis_transform(family.fold(y, self.folded)) / hyper_step
+    z = self.hyper_analysis_transform(stacked.fold(y, self.folded)) / hyper_step
     # The syntheses see rounded values. Noise would drown the channels that a
     # low rate leaves unused and a high rate needs.
     parameters = self.hyper_synthesis_transform(tfc.round_st(z) * hyper_step)

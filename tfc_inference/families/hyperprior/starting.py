@@ -1,39 +1,40 @@
 """The model that a run starts from: a fresh one, or a copy of a trained one."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import tensorflow as tf
 
-from tfc_inference import errors, loading, options
+from tfc_inference import errors, options
 from tfc_inference import settings as settings_lib
 from tfc_inference.coding import fixed_point
-from tfc_inference.families.bits_back import posterior_tables, trainable
-from tfc_inference.families.hyperprior import codec as hyperprior_codec
-from tfc_inference.families.hyperprior import mean_scale
+from tfc_inference.families import stacked
+from tfc_inference.families.hyperprior import codec, mean_scale
 from tfc_inference.inference import family
 from tfc_inference.layers import stacks, transforms
-from tfc_inference.storage import folders
 
 Model = mean_scale.MeanScaleHyperpriorModel
 # The variables with a row for each level, and how they change with log lambda.
 _SLOPES = {"log_steps": -.5, "hyper_log_steps": -.25, "log_scale_shifts": 0.,
            "mean_log_gains": 0., "input_log_gains": 0.}
+LEARNING_RATE = 1e-3
 
 
-def build(settings: settings_lib.Settings, source: family.Model | None) -> Model:
+def build(settings: settings_lib.Settings, source: family.Model | None,
+          patches: Callable[[], np.ndarray] | None = None,
+          model_class: type[Model] = Model) -> Model:
   """The model that `settings` ask for, with the weights of `source` if given."""
+  del patches  # Its first weights are random.
+  if not isinstance(source, stacked.StackedModel | None):
+    raise errors.Error(f"{settings.warm_start}: this model has other layers than the paper's; "
+                       "start from 'bundled', or from a model with those")
   filters, latents = settings.num_filters or 192, settings.num_latents
-  lambdas: Sequence[float] = source.lambdas if source else [.01]
-  if settings.variable_rate:
-    lambdas = options.LAMBDAS
-  elif settings.lmbda:
-    lambdas = [settings.lmbda]
+  lambdas = settings.lambdas(options.PAPER_LAMBDAS, source.lambdas if source else None)
   convs = source.transforms() if source else {}
   if source:
     filters, latents = _widths(settings, convs["analysis"])
-  model = (trainable.BitsBackModel if settings.bits_back else Model)(
+  model = model_class(
       lambdas, filters, settings.num_scales, settings.scale_min, settings.scale_max,
       num_latents=latents, original_init=settings.optimizer == "adam" and not settings.realign)
   if source:
@@ -43,13 +44,6 @@ def build(settings: settings_lib.Settings, source: family.Model | None) -> Model
       _copy(source, convs, model)
       _copy_levels(source, model)
   return model
-
-
-def load_source(settings: settings_lib.Settings) -> family.Model | None:
-  path = settings.warm_start
-  if path is None:
-    return None
-  return loading.load_model(folders.bundled(settings.bits_back) if path == "bundled" else path)
 
 
 def _widths(settings: settings_lib.Settings,
@@ -65,7 +59,7 @@ def _widths(settings: settings_lib.Settings,
   return wanted
 
 
-def _copy(source: family.Model, convs: Mapping[str, Sequence[stacks.Conv]],
+def _copy(source: stacked.StackedModel, convs: Mapping[str, Sequence[stacks.Conv]],
           model: Model) -> None:
   for name, layers in convs.items():
     transform = getattr(model, f"{name}_transform")
@@ -77,14 +71,14 @@ def _copy(source: family.Model, convs: Mapping[str, Sequence[stacks.Conv]],
                                strict=True):
       variable.assign(value)
     # Of TFC's models, only that of bmshj2018.py gives a hyperprior.
-    folded = (source.weights.arrays["folded"] if isinstance(source, hyperprior_codec.PortableModel)
+    folded = (source.weights.arrays["folded"] if isinstance(source, codec.HyperpriorCodec)
               else np.ones(convs["analysis"][-1].kernel.shape[3]))
     model.folded.assign(np.pad(folded, (0, model.folded.shape[0] - len(folded))))
   model.pixel_offset.assign(source.pixel_offset)
 
 
-def _copy_levels(source: family.Model, model: Model) -> None:
-  tables = _level_tables(source) if isinstance(source, hyperprior_codec.PortableModel) else {}
+def _copy_levels(source: stacked.StackedModel, model: Model) -> None:
+  tables = _level_tables(source) if isinstance(source, codec.HyperpriorCodec) else {}
   for name, slope in _SLOPES.items():
     if (variable := getattr(model, name, None)) is not None:
       rows = tables.get(name, np.zeros([len(source.lambdas), variable.shape[1]]))
@@ -117,7 +111,7 @@ def _with_outputs(conv: stacks.Conv, count: int) -> stacks.Conv:
   return dataclasses.replace(conv, kernel=kernel[..., :count])
 
 
-def _level_tables(source: hyperprior_codec.PortableModel) -> dict[str, np.ndarray]:
+def _level_tables(source: codec.HyperpriorCodec) -> dict[str, np.ndarray]:
   """Undoes what freezing did to the variables that have a row for each level."""
   def real(name: str) -> np.ndarray:
     return source.weights.arrays[name] / fixed_point.ONE
@@ -130,8 +124,7 @@ def _level_tables(source: hyperprior_codec.PortableModel) -> dict[str, np.ndarra
             "log_scale_shifts":
                 real("index_offsets") + real("log_steps") + np.log(config.scale_min)}
   if config.kind == "bits_back":
-    tables["hyper_log_steps"] = (log("prior_steps")
-                                 + np.log(posterior_tables.SYMBOLS_PER_STEP))
+    tables["hyper_log_steps"] = log("prior_steps") + np.log(source.symbols_per_step)
     tables["mean_log_gains"] = log("mean_gains") + log("prior_steps")
     tables["input_log_gains"] = log("hyper_steps") - log("prior_steps")
   return tables

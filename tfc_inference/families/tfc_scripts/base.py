@@ -10,6 +10,7 @@ import tensorflow as tf
 
 from tfc_inference import errors
 from tfc_inference.coding import container
+from tfc_inference.families import stacked
 from tfc_inference.families.tfc_scripts import restored
 from tfc_inference.inference import family
 from tfc_inference.layers import rates, stacks, tiles, transforms
@@ -19,7 +20,7 @@ from tfc_inference.storage import weights
 LEAST_MASS = 2. ** -12
 
 
-class ForeignModel(family.Model):
+class ForeignModel(stacked.StackedModel):
   """Searches with frozen copies of the layers, and codes with the model's own.
 
   Attributes:
@@ -32,8 +33,9 @@ class ForeignModel(family.Model):
 
   def __init__(self, saved: Any, config: Mapping[str, Any]):
     """Takes the restored SavedModel, and its constructor's arguments."""
-    super().__init__(restored.convs(saved.analysis_transform, self.layouts[0]),
-                     restored.convs(saved.synthesis_transform, self.layouts[1]))
+    super().__init__()
+    self.analysis_convs = restored.convs(saved.analysis_transform, self.layouts[0])
+    self.synthesis_convs = restored.convs(saved.synthesis_transform, self.layouts[1])
     self.saved = saved
     self.lambdas = (float(config["lmbda"]),)
     traced = saved.synthesis_transform.__call__.concrete_functions[0]
@@ -42,10 +44,10 @@ class ForeignModel(family.Model):
 
   def _check_synthesis(self) -> None:
     """A changed script can keep the layers' shapes and compute something else."""
-    channels = self._synthesis_convs[0].kernel.shape[2]
+    channels = self.synthesis_convs[0].kernel.shape[2]
     y = tf.round(tf.random.stateless_normal([1, 3, 3, channels], [0, 0]))
     theirs = tf.cast(call(self.saved.synthesis_transform, y), tf.float32)
-    if tf.norm(self.synthesis()(y) - theirs) > .1 * tf.norm(theirs):
+    if tf.norm(self.synthesis()(y, None, None) - theirs) > .1 * tf.norm(theirs):
       raise ValueError("its synthesis differs from the script's")
 
   @abc.abstractmethod

@@ -7,8 +7,8 @@ import tensorflow as tf
 
 from tfc_inference.coding import range_coding
 from tfc_inference.families.tfc_scripts import base, restored
-from tfc_inference.inference import family
-from tfc_inference.layers import rates, tiles, transforms
+from tfc_inference.inference import family, rounding
+from tfc_inference.layers import rates, transforms
 
 
 class Bls2017(base.ForeignModel):
@@ -18,7 +18,7 @@ class Bls2017(base.ForeignModel):
              transforms.Layout(True, [(5, 2, "igdn"), (5, 2, "igdn"), (9, 4, "linear")]))
   shapes = slice(1, 3)
   strides = (family.STRIDE,)
-  context = (tiles.GRID, tiles.GRID)
+  rate_reach = 0
 
   def __init__(self, saved: Any, config: Mapping[str, Any]):
     super().__init__(saved, config)
@@ -28,8 +28,8 @@ class Bls2017(base.ForeignModel):
   def analyze(self, images: tf.Tensor, setting: tf.Tensor) -> family.Latents:
     return [self._analyze_y(images, 1) - self._coder.offset]
 
-  def bottleneck(self, latents: family.Latents, quantize: family.Quantizer,
-                 setting: tf.Tensor) -> tuple[tf.Tensor, family.Latents]:
+  def bottleneck(self, latents: family.Latents, quantize: rounding.Quantizer, setting: tf.Tensor,
+                 masks: family.Masks = family.UNPADDED) -> tuple[tf.Tensor, family.Latents]:
     y_hat = quantize(latents[0]) + self._coder.offset
     return y_hat, [rates.factorized_bits(self.prior, y_hat)]
 

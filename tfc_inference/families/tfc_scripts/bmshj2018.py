@@ -8,7 +8,7 @@ import tensorflow as tf
 from tfc_inference.coding import range_coding
 from tfc_inference.families import freezing
 from tfc_inference.families.tfc_scripts import base, restored
-from tfc_inference.inference import family
+from tfc_inference.inference import family, rounding
 from tfc_inference.layers import rates, stacks, tiles, transforms
 
 
@@ -39,10 +39,10 @@ class Bmshj2018(base.ForeignModel):
                     tiles.GRID, 2 * tiles.GRID)
     return y, z - self._z_coder.offset
 
-  def bottleneck(self, latents: family.Latents, quantize: family.Quantizer,
-                 setting: tf.Tensor) -> tuple[tf.Tensor, family.Latents]:
+  def bottleneck(self, latents: family.Latents, quantize: rounding.Quantizer, setting: tf.Tensor,
+                 masks: family.Masks = family.UNPADDED) -> tuple[tf.Tensor, family.Latents]:
     y_hat, z_hat = quantize(latents[0]), quantize.side(latents[1]) + self._z_coder.offset
-    indexes = family.crop_like(self._hyper_synthesis(z_hat), y_hat)
+    indexes = family.crop_like(self._hyper_synthesis(z_hat, masks[1]), y_hat)
     return y_hat, (base.indexed_bits(y_hat, indexes, self._config),
                    rates.factorized_bits(self.prior, z_hat))
 

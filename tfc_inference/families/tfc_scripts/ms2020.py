@@ -1,7 +1,6 @@
 """Models from TFC's `ms2020.py`: each slice of y is predicted from earlier ones."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -9,10 +8,11 @@ import tensorflow as tf
 
 from tfc_inference.coding import range_coding
 from tfc_inference.families.tfc_scripts import base, restored
-from tfc_inference.inference import family
+from tfc_inference.inference import family, rounding
 from tfc_inference.layers import rates, tiles, transforms
 
-Network = Callable[[tf.Tensor], tf.Tensor]
+# Takes its input and the mask of that.
+Network = Callable[[tf.Tensor, tf.Tensor | None], tf.Tensor]
 _HYPER_SYNTHESIS = transforms.Layout(True, [(5, 2, "relu"), (5, 2, "relu"), (3, 1, "relu")])
 _SLICE = transforms.Layout(True, [(5, 1, "relu"), (5, 1, "relu"), (3, 1, "linear")])
 
@@ -40,7 +40,7 @@ class Ms2020(base.ForeignModel):
 
   shapes = slice(0, 3)
   # The chain of slices reaches further still, but hardly.
-  context = (5 * tiles.GRID, 6 * tiles.GRID)
+  rate_reach = 5 * tiles.GRID
 
   def __init__(self, saved: Any, config: Mapping[str, Any]):
     super().__init__(saved, config)
@@ -51,7 +51,7 @@ class Ms2020(base.ForeignModel):
     self._hyper_analysis = base.frozen(saved.hyper_analysis_transform,
                                        transforms.LAYOUTS["hyper_analysis"])
     self._frozen = _Networks.of(saved, base.frozen)
-    self._own = _Networks.of(saved, lambda layer, _: functools.partial(base.call, layer))
+    self._own = _Networks.of(saved, lambda layer, _: lambda x, mask: base.call(layer, x))
     first, last = (restored.convs(saved.cc_mean_transforms[i].transform, _SLICE)
                    for i in (0, -1))
     extra_inputs = last[0].kernel.shape[2] - first[0].kernel.shape[2]
@@ -63,25 +63,28 @@ class Ms2020(base.ForeignModel):
     return y, tiles.apply(self._hyper_analysis, y, family.STRIDE, tiles.GRID, 2 * tiles.GRID)
 
   def _walk(self, networks: _Networks, y: tf.Tensor, z_hat: tf.Tensor,
-            quantize: Network) -> tuple[tf.Tensor, list[tuple[tf.Tensor, tf.Tensor]]]:
+            quantize: Callable[[tf.Tensor], tf.Tensor], masks: family.Masks = family.UNPADDED
+            ) -> tuple[tf.Tensor, list[tuple[tf.Tensor, tf.Tensor]]]:
     """Returns the decoded y, and each slice's rounded residual and indexes."""
-    means, scales = networks.mean_features(z_hat), networks.scale_features(z_hat)
+    means = networks.mean_features(z_hat, masks[1])
+    scales = networks.scale_features(z_hat, masks[1])
     decoded: list[tf.Tensor] = []
     coded = []
     for part, (mean_of, indexes_of, correction_of) in zip(
         tf.split(y, len(networks.slices), -1), networks.slices, strict=True):
       support = decoded[:self._support]
-      mean = mean_of(tf.concat([means, *support], -1))
+      mean = mean_of(tf.concat([means, *support], -1), masks[0])
       residual = quantize(part - tf.cast(mean, tf.float32))
-      coded.append((residual, indexes_of(tf.concat([scales, *support], -1))))
+      coded.append((residual, indexes_of(tf.concat([scales, *support], -1), masks[0])))
       value = tf.cast(residual, mean.dtype) + mean
-      decoded.append(value + .5 * tf.tanh(correction_of(tf.concat([means, *support, value], -1))))
+      correction = correction_of(tf.concat([means, *support, value], -1), masks[0])
+      decoded.append(value + .5 * tf.tanh(correction))
     return tf.concat(decoded, -1), coded
 
-  def bottleneck(self, latents: family.Latents, quantize: family.Quantizer,
-                 setting: tf.Tensor) -> tuple[tf.Tensor, family.Latents]:
+  def bottleneck(self, latents: family.Latents, quantize: rounding.Quantizer, setting: tf.Tensor,
+                 masks: family.Masks = family.UNPADDED) -> tuple[tf.Tensor, family.Latents]:
     z_hat = quantize.side(latents[1])
-    y_hat, coded = self._walk(self._frozen, latents[0], z_hat, quantize)
+    y_hat, coded = self._walk(self._frozen, latents[0], z_hat, quantize, masks)
     residuals, indexes = (tf.concat(parts, -1) for parts in zip(*coded, strict=True))
     return y_hat, (base.indexed_bits(residuals, indexes, self._config),
                    rates.factorized_bits(self.prior, z_hat))

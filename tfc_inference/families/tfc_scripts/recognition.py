@@ -10,7 +10,7 @@ from keras.protobuf import saved_metadata_pb2
 
 from tfc_inference import errors
 from tfc_inference.families.tfc_scripts import base, bls2017, bmshj2018, ms2020
-from tfc_inference.runtime import files, startup
+from tfc_inference.runtime import files
 from tfc_inference.storage import folders
 
 # An attribute that only this family has.
@@ -33,9 +33,6 @@ def load(path: str) -> base.ForeignModel:
   if "lmbda" not in config:
     errors.log.warning("%s: the model does not record its lambda; assuming the script's "
                        "defaults, so set lambda if it had another", path)
-  if startup.changed_kernels():
-    errors.log.warning("%s: an earlier load_model turned oneDNN on, so TFC's decoder may need "
-                       "TF_ENABLE_ONEDNN_OPTS=1; use this model in a process of its own", path)
   try:
     return family(saved, _SCRIPT_DEFAULTS | config)
   except (AttributeError, ValueError, tf.errors.InvalidArgumentError) as error:

@@ -7,10 +7,10 @@ import itertools
 from typing import Any
 
 import tensorflow as tf
-import tensorflow_compression as tfc
 
 from tfc_inference.families import freezing
 from tfc_inference.layers import stacks, transforms
+from tfc_inference.runtime.libraries import tfc
 
 
 def convs(sequential: Any, layout: transforms.Layout) -> list[stacks.Conv]:

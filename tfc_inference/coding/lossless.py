@@ -1,0 +1,76 @@
+"""The PNG inside a lossless file. A SavedModel can decode no better lossless format."""
+
+import io
+import struct
+import zlib
+from collections.abc import Iterator
+
+import numpy as np
+import tensorflow as tf
+from PIL import Image
+
+from tfc_inference import errors
+from tfc_inference.imaging import pictures
+
+# The estimate reads about this many pixels, in runs of rows from all over the picture.
+_SAMPLE_PIXELS = 2 ** 16
+_SAMPLE_RUN = 4
+
+
+def may_fit(picture: pictures.Picture, size: float) -> bool:
+  """Whether `encode` has a chance of `size` bytes. It spares a photo the attempt."""
+  height, width = picture.size
+  period = max(height * width // _SAMPLE_PIXELS, 1) * _SAMPLE_RUN
+  rows = picture.pixels[np.arange(height) % period < _SAMPLE_RUN]
+  # What repeats down the picture is free in the whole, and the sample does not show that.
+  fresh = np.any(picture.pixels[1:] != picture.pixels[:-1], (1, 2)).mean() if height > 1 else 1
+  sizes = (len(zlib.compress(plane.tobytes(), 1)) for plane in (rows, np.diff(rows, axis=1)))
+  return min(sizes) * height / len(rows) * fresh < 4 * size + 1024
+
+
+def encode(picture: pictures.Picture) -> bytes:
+  """The smallest of the forms that hold these pixels, with no metadata."""
+  return min(map(_png, _forms(picture)), key=len)
+
+
+def decode(png: bytes, height: int, width: int) -> np.ndarray:
+  """RGB, or RGBA if the PNG has alpha."""
+  if png[12:24] != b"IHDR" + struct.pack(">II", width, height):
+    raise errors.damaged("bad lossless data")
+  try:
+    pixels = tf.io.decode_png(png, channels=4).numpy()
+  except tf.errors.InvalidArgumentError as error:
+    raise errors.damaged("bad lossless data") from error
+  has_alpha = png[25] in (4, 6) or pixels[..., 3].min() < 255
+  return pixels if has_alpha else pixels[..., :3]
+
+
+def _forms(picture: pictures.Picture) -> Iterator[Image.Image]:
+  whole = Image.fromarray(picture.to_array())
+  yield whole
+  counted = whole.convert("RGBA").getcolors(256)
+  if counted is None:
+    return
+  colours = np.uint8([colour for _, colour in sorted(counted, reverse=True)])
+  if whole.mode == "L" and np.isin(colours, (0, 255)).all():
+    yield whole.convert("1")
+  if picture.alpha is not None and picture.alpha.min() == 255:
+    return  # A palette would lose the channel.
+  values = np.asarray(whole.convert("RGBA")).view(np.uint32)[..., 0]
+  # Which order of the palette packs best depends on the picture.
+  for palette in (colours, colours[np.argsort(colours.sum(1), kind="stable")],
+                  *([] if picture.palette is None else [picture.palette])):
+    keys = np.ascontiguousarray(palette).view(np.uint32)[:, 0]
+    if np.isin(colours.view(np.uint32), keys).all():
+      order = np.argsort(keys, kind="stable").astype(np.uint8)
+      image = Image.fromarray(order[np.searchsorted(keys[order], values)])
+      image.putpalette(palette[:, :3].tobytes())
+      if picture.alpha is not None:
+        image.info["transparency"] = palette[:, 3].tobytes().rstrip(b"\xff") or b"\xff"
+      yield image
+
+
+def _png(image: Image.Image) -> bytes:
+  output = io.BytesIO()
+  image.save(output, "PNG", optimize=True)
+  return output.getvalue()

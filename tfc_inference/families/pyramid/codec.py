@@ -1,0 +1,111 @@
+"""A trained pyramid, ready to code."""
+
+import functools
+import itertools
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import tensorflow as tf
+
+from tfc_inference.coding import container, fixed_point, gaussians, range_coding
+from tfc_inference.families import portable
+from tfc_inference.families.pyramid import architecture, freezing, latents, symbols
+from tfc_inference.inference import family, rounding
+from tfc_inference.layers import arithmetic, masking, tiles
+from tfc_inference.storage import weights
+
+# With this, a symbol stays within the coder's reach of any mean.
+_LARGEST_SYMBOL = 2 ** 14
+
+
+class Codec(portable.PortableModel):
+  """There is one latent, y, which is rounded to a fixed grid.
+
+  Its channels are the trunk's and then the details. Where the details are all zero, y and
+  the file may end before them: a file's first string is the number of groups that it holds.
+  """
+
+  strides = (family.STRIDE,)
+  string_counts = {container.Kind.PLAIN: 2, container.Kind.LOSSLESS: 1}  # noqa: RUF012
+
+  def __init__(self, source: weights.Weights,
+               tensors: Mapping[str, tf.Tensor] | None = None):
+    super().__init__(source, tensors)
+    self.architecture = architecture.Architecture.from_dict(source.config.architecture or {})
+    self.floats = freezing.floats(self.arrays)
+    self.rate_reach = self.architecture.context.reach * family.STRIDE
+    self.pixel_reach = tiles.round_up(self.architecture.transforms.reach, family.STRIDE)
+    self._ends = list(itertools.accumulate(self.architecture.context.sizes))
+    self._trunk = self.architecture.levels[-1].channels
+
+  def _ops(self, setting: tf.Tensor, dtype: tf.DType = tf.float32) -> arithmetic.Floats:
+    level = tf.cast(setting, tf.float32) / portable.POSITIONS
+    shares = tf.nn.relu(1 - tf.abs(level - tf.range(len(self.lambdas), dtype=tf.float32)))
+    return arithmetic.Floats(
+        self.floats, lambda table: tf.reduce_sum(shares[:, None] * table, 0), dtype)
+
+  def analyze(self, images: tf.Tensor, setting: tf.Tensor) -> family.Latents:
+    analyze = functools.partial(latents.analyze, self.architecture, self._ops(setting))
+    y = tiles.apply(analyze, images, 1, family.STRIDE, self.pixel_reach)
+    return [y[..., :self.channels_in_use(y.numpy())] if tf.executing_eagerly() else y]
+
+  def channels_in_use(self, y: np.ndarray) -> int:
+    details = y[..., self._trunk:]
+    return y.shape[-1] if details.size and np.abs(details).max() > .5 else self._trunk
+
+  def _groups(self, y: tf.Tensor) -> list[tf.Tensor]:
+    return tf.split(y, self.architecture.context.sizes[:self._ends.index(y.shape[-1]) + 1], -1)
+
+  def bottleneck(self, values: family.Latents, quantize: rounding.Quantizer, setting: tf.Tensor,
+                 masks: family.Masks = family.UNPADDED) -> tuple[tf.Tensor, family.Latents]:
+    y_hat = masking.apply(quantize(values[0]), masks[0])
+    groups = self._groups(y_hat)
+    predictions = self.architecture.context.predict(self._ops(setting), groups)
+    bits = [latents.bits(own if mean is None else own - mean, log_scale)
+            for own, (mean, log_scale) in zip(groups, predictions, strict=True)]
+    return y_hat, [tf.add_n([tf.reduce_sum(part, -1, keepdims=True) for part in bits])]
+
+  def synthesis(self, dtype: tf.DType = tf.float32) -> family.Synthesis:
+    return lambda y, setting, mask: latents.synthesize(
+        self.architecture, self._ops(setting, dtype), y, mask)
+
+  def _coder(self, setting: tf.Tensor) -> symbols.Coder:
+    ops = arithmetic.Integers(self.arrays, functools.cache(
+        lambda name: self.between_levels(name, setting)))
+    tables = range_coding.Tables(**weights.group(self.arrays, "y_tables"))
+    return symbols.Coder(self.architecture.context, ops, tables, self._locate)
+
+  def _locate(self, mean: tf.Tensor | None, log_scale: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    indexes = self.nearest_scale(log_scale + tf.cast(self.arrays["index_offset"], tf.float64))
+    tables = gaussians.Family(self.arrays["y_counts"])
+    if mean is None:
+      return tf.zeros_like(indexes), tables.centred(indexes)
+    return tables.locate(fixed_point.clip(mean), indexes)
+
+  def plain_strings(self, values: family.Latents, setting: tf.Tensor) -> list[tf.Tensor]:
+    y = tf.clip_by_value(range_coding.to_symbols(values[0]), -_LARGEST_SYMBOL, _LARGEST_SYMBOL)
+    if tf.executing_eagerly():
+      y = y[..., :self.channels_in_use(y.numpy())]
+    groups = self._groups(y)
+    return [tf.constant(bytes([len(groups)])), self._coder(setting).encode(groups)]
+
+  def decode_symbols(self, strings: Sequence[tf.Tensor], size: tf.Tensor,
+                     setting: tf.Tensor) -> tf.Tensor:
+    """In a graph y has all its channels, and otherwise those that the file holds."""
+    rows, columns = tf.unstack(-(-tf.maximum(size, latents.LEAST_SIDE) // family.STRIDE), 2)
+    fewest, most = self._ends.index(self._trunk) + 1, len(self._ends)
+
+    def decode(count: int) -> tf.Tensor:
+      is_right = tf.debugging.Assert(tf.equal(strings[0], bytes([count])), ["The file is damaged."])
+      with tf.control_dependencies([is_right]):
+        y = self._coder(setting).decode(tf.identity(strings[1]), rows, columns, count)
+      missing = 0 if tf.executing_eagerly() else self._ends[-1] - y.shape[-1]
+      return tf.pad(y, [[0, 0]] * 3 + [[0, missing]]) if missing else y
+
+    return tf.cond(tf.equal(strings[0], bytes([most])),
+                   lambda: decode(most), lambda: decode(fewest))
+
+  def decode_pixels(self, strings: Sequence[tf.Tensor], size: tf.Tensor,
+                    setting: tf.Tensor) -> tf.Tensor:
+    y = tf.cast(self.decode_symbols(strings, size, setting), tf.float32)
+    return self.pixels(y, setting, size[0], size[1])

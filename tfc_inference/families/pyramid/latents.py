@@ -1,0 +1,45 @@
+"""The latents of an image, and what the range coder spends on them."""
+
+import math
+
+import tensorflow as tf
+
+from tfc_inference.families.pyramid import architecture as architecture_lib
+from tfc_inference.inference import family
+from tfc_inference.layers import arithmetic, rates
+
+SCALE_MIN, SCALE_MAX, NUM_SCALES = .04, 64., 80
+# The coarser of two scales of passes needs two rows to reflect.
+LEAST_SIDE = 3 * family.STRIDE
+# Past this many nats the coder's escape code takes over, and the price rises slowly.
+_ESCAPE_NATS = 14.
+
+
+def analyze(architecture: architecture_lib.Architecture, ops: arithmetic.Floats,
+            images: tf.Tensor) -> tf.Tensor:
+  """The latents in quantization steps, for pixels in 0..255."""
+  x = tf.cast(family.extend(images, family.STRIDE, LEAST_SIDE), tf.float32)
+  y = architecture.transforms.analyze(ops, x / 255. - .5)
+  y /= ops.row("steps")
+  # Small values are not worth their bits. Without this way to drop them, training
+  # would drop the rare large values of a quiet channel with them.
+  squares = tf.square(y)
+  return y * squares / (squares + tf.square(ops.row("analysis/dead_zones")))
+
+
+def synthesize(architecture: architecture_lib.Architecture, ops: arithmetic.Floats,
+               symbols: tf.Tensor, mask: tf.Tensor | None = None) -> tf.Tensor:
+  """Pixels in about 0..255, from the channels of the first groups."""
+  y = symbols * ops.row("steps")[..., :symbols.shape[-1]]
+  return (architecture.transforms.synthesize(ops, y, mask) + .5) * 255.
+
+
+def bits(residual: tf.Tensor, log_scale: tf.Tensor) -> tf.Tensor:
+  """Under a logistic density, for the bin of width one around `residual`."""
+  slope = tf.exp(-rates.bound(log_scale, math.log(SCALE_MIN), math.log(SCALE_MAX)))
+  beyond = (tf.abs(residual) - .5) * slope
+  inside = tf.minimum(beyond, _ESCAPE_NATS)
+  edge, width = tf.exp(-inside), tf.exp(-slope)
+  # The mass is sigmoid(-beyond) - sigmoid(-beyond - slope).
+  inverse_mass = (1. + 1. / edge) * (1. + edge * width) / (1. - width)
+  return tf.math.log(inverse_mass * (1. + beyond - inside)) / math.log(2.)

@@ -1,0 +1,152 @@
+"""What the Keras models of all families share: the loss, training and saving."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from tfc_inference import errors, options
+from tfc_inference.families import portable
+from tfc_inference.runtime.libraries import keras
+from tfc_inference.storage import saved_model, weights
+
+Losses = tuple[tf.Tensor, tf.Tensor, tf.Tensor]
+
+
+class TrainableModel(keras.Model):
+  """A family provides `code`, `_freeze`, and the `codec_class` that takes what is frozen.
+
+  Each of `lambdas` is a rate level. Images are RGB in 0..255.
+  """
+
+  codec_class: type[portable.PortableModel]
+  _frozen: list[saved_model.Codec]
+
+  def __init__(self, lambdas: Sequence[float]):
+    super().__init__(autocast=False)
+    self.lambdas = tuple(map(float, lambdas))
+    self.lmbda = self.lambdas[options.default_level(self.lambdas)]
+    self.noise_seed = int(tf.random.uniform([], 0, 2 ** 30, tf.int32))
+    # Hidden from Keras, which would count the codec's arrays as weights.
+    object.__setattr__(self, "_frozen", [])
+    self._means = [keras.metrics.Mean(name, dtype="float32")
+                   for name in ("loss", "bpp", "mse")]
+
+  def code(self, x: tf.Tensor, levels: tf.Tensor,
+           seed: tf.Tensor | None) -> tuple[tf.Tensor, tf.Tensor]:
+    """Each image's bits, and its pixels: with noise from `seed`, or with rounding if None."""
+    raise NotImplementedError
+
+  @property
+  def fixed_state(self) -> dict[str, tf.Variable]:
+    """What a backup must hold besides the trainable variables."""
+    return {}
+
+  def _loss(self, costs: tf.Tensor, lambdas: tf.Tensor) -> tf.Tensor:
+    # Rate grows about as the root of lambda, so a percent saved counts the
+    # same at every level.
+    return costs * tf.sqrt(self.lmbda / lambdas)
+
+  def call(self, x: tf.Tensor, training: bool = False) -> Losses:
+    """Returns the loss, the estimated bits per pixel and the squared error."""
+    if training:
+      return self._train_forward(x, tf.random.uniform([2], 0, 2 ** 30, tf.int64))[0]
+    return self.forward(x, options.default_level(self.lambdas))[0]
+
+  def reconstruct(self, x: tf.Tensor) -> tf.Tensor:
+    """The batch as it would be decoded, as floats in about 0..255."""
+    return self.forward(x, options.default_level(self.lambdas))[1]
+
+  def _train_forward(self, x: tf.Tensor, seed: tf.Tensor) -> tuple[Losses, tf.Tensor]:
+    level_seed, seed = tf.unstack(tf.random.split(seed))
+    return self.forward(x, _spread_levels(tf.shape(x)[0], len(self.lambdas), level_seed), seed)
+
+  def forward(self, x: tf.Tensor, levels: tf.Tensor | int,
+              seed: tf.Tensor | None = None) -> tuple[Losses, tf.Tensor]:
+    """The batch's mean losses, and its pixels."""
+    x = tf.cast(x, tf.float32)
+    batch, height, width, _ = tf.unstack(tf.shape(x))
+    levels = tf.broadcast_to(levels, [batch])
+    bits, x_hat = self.code(x, levels, seed)
+    x_hat = x_hat[:, :height, :width]
+    bpp = bits / tf.cast(height * width, tf.float32)
+    mse = tf.reduce_mean(tf.math.squared_difference(x, x_hat), [1, 2, 3])
+    lambdas = tf.gather(self.lambdas, levels)
+    loss = self._loss(bpp + lambdas * mse, lambdas)
+    return (tf.reduce_mean(loss), tf.reduce_mean(bpp), tf.reduce_mean(mse)), x_hat
+
+  def train_step(self, x: tf.Tensor) -> dict[str, tf.Tensor]:
+    replicas = tf.distribute.get_replica_context()
+    replica = tf.cast(replicas.replica_id_in_sync_group, tf.int64)
+    # Noise that depends on the step alone lets a run resume exactly.
+    seed = tf.stack([self.optimizer.iterations, self.noise_seed + replica])
+    with tf.GradientTape() as tape:
+      losses, _ = self._train_forward(x, seed)
+      share = losses[0] / replicas.num_replicas_in_sync
+    gradients, variables = zip(
+        *self.optimizer.compute_gradients(share, self.trainable_variables, tape), strict=True)
+    # A norm that overflows would turn to NaN in clipping, which comes after the
+    # optimizer has looked for non-finite gradients.
+    squared = tf.square(tf.linalg.global_norm(gradients) * replicas.num_replicas_in_sync)
+    overflow = tf.where(tf.math.is_finite(squared), 0., squared)
+    self.optimizer.apply_gradients(
+        zip([gradients[0] + overflow, *gradients[1:]], variables, strict=True))
+    return self._record(losses)
+
+  def test_step(self, x: tf.Tensor) -> dict[str, tf.Tensor]:
+    return self._record(self(x, training=False))
+
+  def _record(self, losses: Losses) -> dict[str, tf.Tensor]:
+    # A step that the optimizer skips stays out of the means too.
+    finite = tf.math.is_finite(losses[0]) | (not self._skips_bad_steps)
+    for mean, value in zip(self._means, losses, strict=True):
+      mean.update_state(tf.where(finite, value, 0.), tf.cast(finite, tf.float32))
+    return {mean.name: mean.result() for mean in self._means}
+
+  def fit(self, *args: Any, **kwargs: Any) -> keras.callbacks.History:
+    self._frozen.clear()
+    history = super().fit(*args, **kwargs)
+    self._check_finite()
+    return history
+
+  @property
+  def _skips_bad_steps(self) -> bool:
+    return isinstance(self.optimizer, keras.mixed_precision.LossScaleOptimizer)
+
+  def _check_finite(self) -> None:
+    if not all(np.isfinite(variable.numpy()).all() for variable in self.variables):
+      raise errors.Error("the weights are not finite, and cannot be saved; look for NaN in "
+                         "the training data, or train again with a lower learning rate")
+
+  def freeze(self) -> weights.Weights:
+    """The present weights, with fixed-point layers and range-coding tables."""
+    self._check_finite()
+    return self._freeze()
+
+  def _freeze(self) -> weights.Weights:
+    raise NotImplementedError
+
+  def compress(self, x: tf.Tensor) -> tuple[tf.Tensor, ...]:
+    """Codes a uint8 `[height, width, 3]` image, without refinement."""
+    return self._codec().compress(x)
+
+  def decompress(self, *tensors: tf.Tensor) -> tf.Tensor:
+    return self._codec().decompress(*tensors)
+
+  def _codec(self) -> saved_model.Codec:
+    if not self._frozen:
+      self._frozen.append(saved_model.Codec(self.freeze(), self.codec_class))
+    return self._frozen[0]
+
+  def save(self, filepath: str, *args: Any, **kwargs: Any) -> None:
+    """Writes a SavedModel. A model already at `filepath` is moved aside."""
+    del args, kwargs  # There is one format, and it never overwrites.
+    saved_model.save(self.freeze(), self.codec_class, str(filepath))
+
+
+def _spread_levels(batch: tf.Tensor, count: int, seed: tf.Tensor) -> tf.Tensor:
+  """Random rate levels, evenly spaced so that every batch has low and high."""
+  start = tf.random.stateless_uniform([], seed)
+  places = start + tf.cast(tf.range(batch), tf.float32) / tf.cast(batch, tf.float32)
+  return tf.cast(places * count, tf.int32) % count

@@ -1,0 +1,33 @@
+"""Which family a run trains, and the trained model that it may start from."""
+
+import types
+
+from tfc_inference import loading
+from tfc_inference import settings as settings_lib
+from tfc_inference.families import kinds, portable
+from tfc_inference.inference import family
+from tfc_inference.storage import folders
+
+
+def load_source(settings: settings_lib.Settings) -> family.Model | None:
+  path = settings.warm_start
+  if path is None:
+    return None
+  if path == "bundled":
+    path = folders.bundled(_family_name(settings, None))
+  return loading.load(path)
+
+
+def family_of(settings: settings_lib.Settings, source: family.Model | None) -> types.ModuleType:
+  """The family's `starting.py`."""
+  return kinds.part(_family_name(settings, source), "starting")
+
+
+def _family_name(settings: settings_lib.Settings, source: family.Model | None) -> str:
+  if settings.bits_back:
+    return "bits_back"
+  if settings.architecture:
+    return settings.architecture
+  if isinstance(source, portable.PortableModel) and source.weights.config.architecture:
+    return source.weights.config.family
+  return settings_lib.DEFAULT_ARCHITECTURE
