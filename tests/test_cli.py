@@ -99,7 +99,7 @@ def test_a_failed_write_keeps_the_old_output(cli, monkeypatch):
     raise OSError(28, "No space left on device")
   pathlib.Path("out").write_text("old")
   monkeypatch.setattr(os, "fsync", disk_full)
-  cli("compress", "in.png", "out", "--steps", 0).failed_with("out", "No space")
+  cli("compress", "in.png", "out", "--steps", 0, "--force").failed_with("out", "No space")
   assert (sorted(os.listdir()), pathlib.Path("out").read_text()) == (["in.png", "out"], "old")
 
 

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
   from tfc_inference.inference.refinement import refine
   from tfc_inference.jobs.beam import CompressImages as CompressImages
   from tfc_inference.loading import load_model
+  from tfc_inference.pillow_plugin import register_pillow
 
 # CompressImages is public too, but `import *` must work without Apache Beam.
 __all__ = [
@@ -30,6 +31,7 @@ __all__ = [
     "load_model",
     "read_side_info",
     "refine",
+    "register_pillow",
 ]
 
 _MODULES = {
@@ -43,6 +45,7 @@ _MODULES = {
     "load_model": "loading",
     "read_side_info": "api",
     "refine": "inference.refinement",
+    "register_pillow": "pillow_plugin",
 }
 
 

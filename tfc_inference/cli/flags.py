@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import os
 import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
@@ -10,12 +11,14 @@ import absl.logging  # Defines --logtostderr and the like.
 from absl.flags import argparse_flags
 
 from tfc_inference import errors, options, settings
-from tfc_inference.cli import evaluate
+from tfc_inference.cli import flagfiles
 from tfc_inference.families import kinds
+from tfc_inference.runtime import files
 from tfc_inference.storage import folders
 
 _PRECISION_POLICIES = ("float32", "mixed_float16", "mixed_bfloat16", "float16",
                        "bfloat16")
+_EVALUATED = options.METHODS + options.BITS_BACK_METHODS + options.CLASSICAL
 
 
 class Parser(argparse_flags.ArgumentParser):
@@ -29,21 +32,17 @@ class Parser(argparse_flags.ArgumentParser):
 def parse(argv: Sequence[str], bits_back: bool = False) -> argparse.Namespace:
   parser = Parser(description="Compresses images with a learned codec, and "
                               "searches for the latents that do it best.")
-  parser.add_argument("--verbose", "-V", action="store_true",
-                      help="Print metrics while training and after compressing.")
-  parser.add_argument(
-      "--model_path",
-      help="Where train saves the model and the other commands find it. Default: "
-           f"{folders.DEFAULT_FOLDERS[bits_back]}, or the bundled model if that "
-           "folder does not exist.")
-  parser.add_argument(
-      "--bits_back", action="store_true", default=bits_back,
-      help=argparse.SUPPRESS if bits_back else "Do what examples/bb_sga.py does: "
-      "train and default to a bits-back model.")
+  _add_shared(parser, bits_back)
+  parser.set_defaults(verbose=False, model_path=None, bits_back=bits_back)
   commands = parser.add_subparsers(title="commands", dest="command", required=True)
 
   def command(name: str, summary: str) -> argparse.ArgumentParser:
-    return commands.add_parser(name, help=summary, description=summary)
+    own = commands.add_parser(name, help=summary, description=summary)
+    _add_shared(own, bits_back)
+    if name in ("compress", "decompress", "pack_album", "beam", "evaluate"):
+      own.add_argument("--force", action="store_true",
+                       help="Replace a file even if it is of another kind than the output.")
+    return own
 
   _add_training(command("train", "Train a model, or resume a killed run."))
 
@@ -53,10 +52,13 @@ def parse(argv: Sequence[str], bits_back: bool = False) -> argparse.Namespace:
   compress.add_argument("--side_info", metavar="FILE",
                         help="Bytes to carry in a bits-back file's free bits.")
 
-  decompress = command("decompress", "Decode a .tfci file into a PNG file.")
+  decompress = command("decompress", "Decode a .tfci file into an image file.")
   _add_files(decompress, ".png")
   decompress.add_argument("--side_info_out", metavar="FILE",
                           help="Also recover the side information, into FILE.")
+
+  info = command("info", "Describe .tfci files, and check that they are whole.")
+  info.add_argument("files", nargs="+", metavar="FILE", help="The files, or - for stdin.")
 
   export = command("export", "Write the bundled model as a SavedModel.")
   export.add_argument("directory", help="The folder to create.")
@@ -78,17 +80,55 @@ def parse(argv: Sequence[str], bits_back: bool = False) -> argparse.Namespace:
   _add_encoder_options(beam)
   beam.set_defaults(num_shards=1, shard_index=0)
 
-  evaluation = command("evaluate", evaluate.SUMMARY)
-  evaluate.add_flags(evaluation)
-  _add_effort(evaluation)
+  _add_evaluation(command(
+      "evaluate", "Measure methods and classical codecs on real files, with tables and plots."))
 
   try:
-    args = parser.parse_args(argv[1:])
-  except (absl.flags.Error, UnicodeDecodeError) as error:
+    args, rest = parser.parse_known_args(flagfiles.expand(argv[1:]))
+  except (absl.flags.Error, errors.Error) as error:
     parser.error(f"--flagfile: {str(error).removeprefix('ERROR:: ')}")
+  _place_names(commands.choices[args.command], args, rest)
   if args.command in ("compress", "decompress"):
     _check_files(commands.choices[args.command], args)
   return args
+
+
+def _add_shared(parser: argparse.ArgumentParser, bits_back: bool) -> None:
+  """These stand before or after the command, whose own defaults would undo the former."""
+  parser.add_argument("--verbose", "-V", action="store_true", default=argparse.SUPPRESS,
+                      help="Print metrics while training and after compressing.")
+  parser.add_argument(
+      "--model_path", default=argparse.SUPPRESS,
+      help="Where train saves the model and the other commands find it. Default: "
+           f"{folders.DEFAULT_FOLDERS[bits_back]}, or the bundled model if that "
+           "folder does not exist.")
+  parser.add_argument(
+      "--bits_back", action="store_true", default=argparse.SUPPRESS,
+      help=argparse.SUPPRESS if bits_back else "Do what examples/bb_sga.py does: "
+      "train and default to a bits-back model.")
+
+
+def _place_names(parser: argparse.ArgumentParser, args: argparse.Namespace,
+                 rest: list[str]) -> None:
+  """Takes what argparse left over, which includes the file names that follow a flag."""
+  end = rest.index("--") if "--" in rest else len(rest)
+  names = rest[:end] + rest[end + 1:]
+  has_flag = any(word.startswith("-") and word != files.STANDARD for word in rest[:end])
+  if names and (has_flag or args.command not in ("compress", "decompress", "info")):
+    parser.error("unrecognized arguments: " + " ".join(names))
+  if args.command == "info":
+    args.files += names
+  elif names:
+    names = [name for name in (args.input_file, args.output_file) if name is not None] + names
+    if len(names) > 2:
+      parser.error(f"give one input and one output, not {len(names)} names; "
+                   + batch_advice(names[0]))
+    args.input_file, args.output_file = [*names, None][:2]
+
+
+def batch_advice(example: str) -> str:
+  """For a user whose shell has expanded a pattern."""
+  return f'for many files use --input_glob "*{os.path.splitext(example)[1]}" --output_dir DIR'
 
 
 def _add_training(parser: argparse.ArgumentParser) -> None:
@@ -140,9 +180,9 @@ def _add_training(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_files(parser: argparse.ArgumentParser, suffix: str) -> None:
-  parser.add_argument("input_file", nargs="?", help="The file to read.")
+  parser.add_argument("input_file", nargs="?", help="The file to read, or - for stdin.")
   parser.add_argument("output_file", nargs="?",
-                      help=f"The file to write. Default: input_file + '{suffix}'.")
+                      help=f"The file to write, or - for stdout. Default: input_file + '{suffix}'.")
   parser.add_argument("--input_glob", help="Many files, in place of input_file.")
   parser.add_argument("--output_dir", help=f"Gets NAME{suffix} for each, and a report.")
   parser.add_argument("--num_shards", type=int, default=1,
@@ -161,6 +201,8 @@ def _check_files(parser: argparse.ArgumentParser, args: argparse.Namespace) -> N
     parser.error("--num_shards needs --input_glob")
   if is_batch and (vars(args).get("side_info") or vars(args).get("side_info_out")):
     parser.error("side information goes with one input_file, not --input_glob")
+  if args.input_file == vars(args).get("side_info") == files.STANDARD:
+    parser.error("only one input can be -")
 
 
 def _add_encoder_options(parser: argparse.ArgumentParser) -> None:
@@ -174,6 +216,31 @@ def _add_encoder_options(parser: argparse.ArgumentParser) -> None:
                       help="Aim for this PSNR in dB, or up to 0.15 dB more.")
   parser.add_argument("--method", choices=options.METHODS + options.BITS_BACK_METHODS,
                       help="Default: soft, or bb_sga with a bits-back model.")
+  parser.add_argument("--keep_metadata", action="store_true",
+                      help="Carry EXIF, XMP and the resolution in the file.")
+  _add_effort(parser)
+
+
+def _methods(text: str) -> list[str]:
+  names = list(dict.fromkeys(name.strip() for name in text.split(",")))
+  if not set(names) <= set(_EVALUATED):
+    raise argparse.ArgumentTypeError("choose from " + ",".join(_EVALUATED))
+  return names
+
+
+def qualities(text: str) -> list[float]:
+  return sorted({float(part) for part in text.split(",")})
+
+
+def _add_evaluation(parser: argparse.ArgumentParser) -> None:
+  parser.add_argument("--input_glob", required=True, help="The images.")
+  parser.add_argument("--output_dir", required=True, help="Gets the tables and the plots.")
+  parser.add_argument("--methods", type=_methods, default="none,soft",
+                      help="Any of " + ", ".join(_EVALUATED) + ". Default: %(default)s.")
+  parser.add_argument("--qualities", type=qualities, default="1,3,5,7",
+                      help="From 1 to 7. Default: %(default)s.")
+  parser.add_argument("--bits_back_model_path",
+                      help="The model for the bb_ methods. Default: as for bb_sga.py.")
   _add_effort(parser)
 
 
@@ -185,6 +252,6 @@ def _add_effort(parser: argparse.ArgumentParser) -> None:
 
 
 def fill(kind: type, args: argparse.Namespace, **overrides: object) -> Any:
-  """Makes a dataclass from the flags that have its fields' names."""
+  """Makes a dataclass from the flags that have its fields' names. Others keep their default."""
   return kind(**{field.name: getattr(args, field.name)
-                 for field in dataclasses.fields(kind)} | overrides)
+                 for field in dataclasses.fields(kind) if field.name in args} | overrides)

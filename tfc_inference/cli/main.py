@@ -1,14 +1,17 @@
 """The entry points: set-up, and turning failures into one line."""
 
 import argparse
+import io
 import logging
+import os
 import sys
+import warnings
 from collections.abc import Callable, Sequence
 
 import tqdm
 
 from tfc_inference import errors
-from tfc_inference.cli import commands, evaluate, flags
+from tfc_inference.cli import commands, flags, info
 from tfc_inference.runtime import startup
 
 
@@ -33,6 +36,8 @@ def guarded(command: Callable[[argparse.Namespace], int | None],
   except errors.Error as error:
     errors.log.error("%s", error)
     return 1
+  except BrokenPipeError:  # The reader has what it wanted, as with `| head`.
+    return 1
   except KeyboardInterrupt:
     errors.log.error("interrupted; run the same command again to go on")
     return 130
@@ -45,11 +50,21 @@ def guarded(command: Callable[[argparse.Namespace], int | None],
 
 def run(argv: Sequence[str], bits_back: bool = False) -> int:
   args = flags.parse(argv, bits_back)
-  command = evaluate.run if args.command == "evaluate" else getattr(commands, args.command)
+  command = info.run if args.command == "info" else getattr(commands, args.command)
   return guarded(command, args)
 
 
 def main(bits_back: bool = False) -> None:
-  """`examples/sga.py`, `examples/bb_sga.py` and `tfc-inference`."""
+  """`examples/sga.py`, `examples/bb_sga.py` and `tfc-inference`, which own their process."""
+  # The reader reports damage itself, with the file's name.
+  warnings.filterwarnings("ignore", module=r"PIL\.")
+  if isinstance(sys.stdout, io.TextIOWrapper):  # A code page lacks the letters of some names.
+    sys.stdout.reconfigure(errors="backslashreplace")
   # Not through `absl.app.run`: see `startup.import_tensorflow`.
-  sys.exit(run(sys.argv, bits_back))
+  status = run(sys.argv, bits_back)
+  try:
+    print(end="", flush=True)
+  except OSError:  # Python would try again as it exits, and print a traceback.
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    status = status or 1
+  sys.exit(status)

@@ -1,41 +1,28 @@
-"""The `.tfci` file: a PackedTensors message. See docs/file-format.md."""
+"""The `.tfci` file as a model sees it: tensors and extras. See docs/file-format.md."""
 
-import dataclasses
-import enum
 from collections.abc import Sequence
 
 import tensorflow as tf
-from google.protobuf import message
 
-from tfc_inference import errors
-from tfc_inference.imaging import pictures
-from tfc_inference.runtime.libraries import tfc
+from tfc_inference.coding import envelope, features
+from tfc_inference.coding.envelope import (
+  VERSION,
+  Header,
+  Kind,
+  check_size,
+  extras_checksum,
+  fingerprint,
+  is_from_tfc,
+  peek,
+  unseal,
+)
 
-VERSION = 2
-HEADER_LENGTH = 8
+__all__ = ["SIGNATURE", "VERSION", "Header", "Kind", "check_size", "checksum", "extras_checksum",
+           "fingerprint", "is_from_tfc", "pack", "peek", "seal", "unpack", "unseal"]
+
 # The tensors that every decoder reads. Extras follow them.
-SIGNATURE = (tf.TensorSpec([HEADER_LENGTH], tf.int64),
+SIGNATURE = (tf.TensorSpec([envelope.HEADER_LENGTH], tf.int64),
              tf.TensorSpec([None], tf.string))
-
-
-class Kind(enum.IntEnum):
-  PLAIN = 0
-  BITS_BACK = 1
-  ALBUM = 2
-  LOSSLESS = 3
-
-
-@dataclasses.dataclass(frozen=True)
-class Header:
-  """The fields before the checksum, in their order."""
-
-  version: int
-  kind: int
-  fingerprint: int
-  height: int
-  width: int
-  position: int
-  extras_checksum: int
 
 
 def checksum(fields: tf.Tensor, strings: tf.Tensor) -> tf.Tensor:
@@ -44,12 +31,6 @@ def checksum(fields: tf.Tensor, strings: tf.Tensor) -> tf.Tensor:
   numbers = tf.strings.as_string(tf.concat([fields, lengths], 0))
   text = tf.strings.reduce_join(tf.concat([numbers, strings], 0), separator=",")
   return tf.strings.to_hash_bucket_fast(text, 2 ** 32)
-
-
-def extras_checksum(extras: bytes) -> int:
-  if not extras:
-    return 0
-  return int(checksum(tf.zeros([0], tf.int64), tf.constant([extras])))
 
 
 def seal(header: Header, strings: tf.Tensor) -> list[tf.Tensor]:
@@ -61,68 +42,19 @@ def seal(header: Header, strings: tf.Tensor) -> list[tf.Tensor]:
 
 
 def pack(tensors: Sequence[tf.Tensor], extras: bytes) -> bytes:
-  packed = tfc.PackedTensors()
-  packed.pack([*tensors, tf.constant([extras])] if extras else tensors)
-  # PackedTensors writes its map in an order that changes between processes.
-  example = tf.train.Example.FromString(packed.string)
-  return example.SerializeToString(deterministic=True)
+  """What `tfc.PackedTensors` makes of vectors of integers or strings, in a fixed order."""
+  return envelope.write([tensor.numpy().tolist() for tensor in tensors], extras)
 
 
-def unpack(data: bytes,
-           dtypes: Sequence[tf.DType]) -> tuple[list[tf.Tensor], bytes]:
+def unpack(data: bytes, dtypes: Sequence[tf.DType]) -> tuple[list[tf.Tensor], bytes]:
   """Inverts `pack`. A tensor that is absent or of another type is empty."""
-  try:
-    *tensors, extras = tfc.PackedTensors(data).unpack([*dtypes, tf.string])
-  except (message.DecodeError, ValueError, OverflowError) as error:
-    raise _not_ours() from error
-  return tensors, b"".join(extras.numpy())
-
-
-def peek(data: bytes) -> Header | None:
-  """The header, unchecked. The files of TFC's scripts have none."""
-  (fields,), _ = unpack(data, [tf.int64])
-  return Header(*fields.numpy().tolist()[:-1]) if len(fields) == HEADER_LENGTH else None
-
-
-def fingerprint(data: bytes) -> int | None:
-  header = peek(data)
-  return header.fingerprint if header else None
-
-
-def is_from_tfc(data: bytes) -> bool:
-  """Whether the third tensor is a height and width, as in all of TFC's scripts."""
-  (_, _, shape), _ = unpack(data, [tf.int64] * 3)
-  return len(shape) == 2
-
-
-def unseal(data: bytes) -> tuple[Header, list[bytes], bytes]:
-  """Checks a file, and returns its header, its coded strings and its extras."""
-  (fields, strings), extras = unpack(data, [spec.dtype for spec in SIGNATURE])
-  numbers = fields.numpy().tolist()
-  if len(numbers) <= 2:
-    raise _not_ours()
-  if numbers[0] > VERSION:
-    raise errors.Error(f"the file has format version {numbers[0]} and this "
-                       f"program reads up to {VERSION}; upgrade tfc-inference")
-  if numbers[0] < 1 or len(numbers) != HEADER_LENGTH:
-    raise errors.damaged("bad header")
-  header = Header(*numbers[:-1])
-  if (numbers[-1] != checksum(fields[:-1], strings)
-      or header.extras_checksum != extras_checksum(extras)):
-    raise errors.damaged("wrong checksum")
-  if header.kind not in list(Kind):
-    raise errors.damaged("unknown kind")
-  check_size(header.height, header.width)
-  return header, strings.numpy().tolist(), extras
-
-
-def check_size(height: int, width: int) -> None:
-  try:
-    pictures.check_size(height, width)
-  except errors.Error as error:
-    raise errors.damaged(f"it claims {width}x{height} pixels") from error
-
-
-def _not_ours() -> errors.Error:
-  return errors.Error("the file is damaged, cut short or not a .tfci file; give "
-                      "a whole file that compress wrote")
+  content, tensors = features.parse(data), []
+  for key, dtype in enumerate(dtypes, 1):
+    if dtype == tf.string:
+      tensors.append(tf.constant(features.strings(content, chr(key)), dtype))
+      continue
+    numbers = features.numbers(content, chr(key))
+    if not all(dtype.min <= number <= dtype.max for number in numbers):
+      raise features.not_ours()
+    tensors.append(tf.constant(numbers, dtype))
+  return tensors, envelope.extras_after(content, len(dtypes))

@@ -1,9 +1,5 @@
-"""What a picture has beyond RGB: grayness, alpha and its colour space.
+"""What a picture has beyond RGB: grayness, alpha, its colour space and its metadata."""
 
-Extras are a run of records: a four-letter name, a 32-bit length, and data.
-"""
-
-import io
 import lzma
 import struct
 import zlib
@@ -11,24 +7,31 @@ import zlib
 import numpy as np
 
 from tfc_inference import errors
-from tfc_inference.imaging import colour, pictures
+from tfc_inference.coding import records
+from tfc_inference.imaging import pictures
 
-_RECORD = struct.Struct(">4sI")
-_COLOUR_SIZES = {"gAMA": 4, "cHRM": 32}
+# The records that every release reads. All others go in the annex.
+_MAIN = ("alph", "cHRM", "gAMA", "gray", "iCCP")
+_RESOLUTION = struct.Struct(">2d")
 _LZMA = [{"id": lzma.FILTER_LZMA2, "preset": 6, "dict_size": 2 ** 23}]
 
 
 def describe(picture: pictures.Picture, with_alpha: bool = True) -> bytes:
-  """Empty for an sRGB picture without alpha."""
-  records = dict(picture.colour)
-  if "iCCP" in records:
-    records["iCCP"] = zlib.compress(records["iCCP"], 9)
+  """Empty for a colourful sRGB picture without alpha or metadata."""
+  found, kept = dict(picture.colour), picture.metadata
+  for name, data in (("iCCP", found.get("iCCP")), ("eXIf", kept.exif), ("xmp ", kept.xmp)):
+    if data:
+      found[name] = zlib.compress(data, 9)
+  if kept.dpi:
+    found["dpi "] = _RESOLUTION.pack(*kept.dpi)
   if picture.is_gray:
-    records["gray"] = b""
+    found["gray"] = b""
+  elif picture.is_gray_as_rgb:
+    found["gry3"] = b""
   if with_alpha and picture.alpha is not None:
-    records["alph"] = _encode_alpha(picture.alpha)
-  return b"".join(_RECORD.pack(name.encode(), len(data)) + data
-                  for name, data in sorted(records.items()))
+    found["alph"] = _encode_alpha(picture.alpha)
+  main = {name: found.pop(name) for name in _MAIN if name in found}
+  return records.join(records.encode(main), records.encode(found))
 
 
 def restore(rgb: np.ndarray, extras: bytes) -> pictures.Picture:
@@ -36,32 +39,56 @@ def restore(rgb: np.ndarray, extras: bytes) -> pictures.Picture:
 
   A lossless file has its alpha there too, as a fourth channel.
   """
-  records = _records(extras)
-  rgb, own_alpha = rgb[..., :3], rgb[..., 3:]
-  pixels = rgb
-  if records.pop("gray", None) is not None:
-    pixels = ((rgb.sum(-1, np.uint16, keepdims=True) + 1) // 3).astype(np.uint8)
-  if "alph" in records:
-    alpha = _decode_alpha(records.pop("alph"), rgb.shape[0], rgb.shape[1])
-    pixels = np.dstack([pixels, alpha])
+  found = _records(extras)
+  pixels, own_alpha = rgb[..., :3], rgb[..., 3:]
+  if "gray" in found or "gry3" in found:
+    gray = ((pixels.sum(-1, np.uint16, keepdims=True) + 1) // 3).astype(np.uint8)
+    pixels = gray if "gray" in found else gray.repeat(3, -1)
+  if "alph" in found:
+    pixels = np.dstack([pixels, _decode_alpha(found["alph"], rgb.shape[0], rgb.shape[1])])
   elif own_alpha.size:
     pixels = np.dstack([pixels, own_alpha])
-  for name, data in records.items():
-    if name == "iCCP":
-      records[name] = _decode_profile(data)
-    elif len(data) != _COLOUR_SIZES.get(name):
-      raise errors.damaged("unknown extras")
-  return pictures.Picture(pixels, records)
+  return pictures.Picture(pixels, colour_space(extras), metadata=metadata(extras))
+
+
+def mode(extras: bytes, has_own_alpha: bool = False) -> str:
+  """Pillow's name for the channels that `restore` gives."""
+  found = _records(extras)
+  return ("L" if "gray" in found else "RGB") + "A" * ("alph" in found or has_own_alpha)
+
+
+def colour_space(extras: bytes) -> dict[str, bytes]:
+  found = _records(extras)
+  space = {name: found[name] for name in pictures.COLOUR_CHUNK_SIZES if name in found}
+  if any(len(data) != pictures.COLOUR_CHUNK_SIZES[name] for name, data in space.items()):
+    raise errors.damaged("bad colour space")
+  if "iCCP" in found:
+    space["iCCP"] = _inflate(found["iCCP"], pictures.MAX_PROFILE_BYTES, "colour profile")
+  return space
+
+
+def metadata(extras: bytes) -> pictures.Metadata:
+  found, dpi = _records(extras), None
+  exif, xmp = (_inflate(found[name], pictures.MAX_METADATA_BYTES, "metadata")
+               if name in found else b"" for name in ("eXIf", "xmp "))
+  if "dpi " in found:
+    if len(found["dpi "]) == _RESOLUTION.size:
+      dpi = pictures.resolution(_RESOLUTION.unpack(found["dpi "]))
+    if dpi is None:
+      raise errors.damaged("bad resolution")
+  return pictures.Metadata(exif, xmp, dpi)
+
+
+def is_main_part(data: bytes) -> bool:
+  return data[:4].decode("latin-1") in _MAIN
 
 
 def _records(extras: bytes) -> dict[str, bytes]:
-  stream, records = io.BytesIO(extras), {}
-  while head := stream.read(_RECORD.size):
-    name, length = _RECORD.unpack(head.ljust(_RECORD.size, b"\xff"))
-    if length > len(extras) - stream.tell():
-      raise errors.damaged("cut extras")
-    records[name.decode("latin-1")] = stream.read(length)
-  return records
+  """An unknown record is passed over in the annex, so that later releases can add some."""
+  main, annex = map(records.decode, records.split(extras))
+  if not set(main) <= set(_MAIN):
+    raise errors.damaged("unknown extras")
+  return annex | main
 
 
 def _encode_alpha(alpha: np.ndarray) -> bytes:
@@ -88,12 +115,12 @@ def _decode_alpha(data: bytes, height: int, width: int) -> np.ndarray:
   return alpha
 
 
-def _decode_profile(data: bytes) -> bytes:
+def _inflate(data: bytes, limit: int, what: str) -> bytes:
   decoder = zlib.decompressobj()
   try:
-    profile = decoder.decompress(data, colour.MAX_PROFILE_BYTES + 1)
+    plain = decoder.decompress(data, limit + 1)
   except zlib.error as error:
-    raise errors.damaged("bad colour profile") from error
+    raise errors.damaged(f"bad {what}") from error
   if not decoder.eof:
-    raise errors.damaged("bad colour profile")
-  return profile
+    raise errors.damaged(f"bad {what}")
+  return plain

@@ -21,7 +21,8 @@ def is_album(data: bytes) -> bool:
   return header is not None and header.kind == container.Kind.ALBUM
 
 
-def pack(model: family.Model, paths: Mapping[str, str], chosen: options.Options) -> bytes:
+def pack(model: family.Model, paths: Mapping[str, str], chosen: options.Options,
+         keep_metadata: bool = False) -> bytes:
   """Codes the image files at `paths`, which maps their names to them."""
   if chosen.target_bpp:
     raise errors.Error("an album's images have no size of their own; give quality or "
@@ -34,7 +35,7 @@ def pack(model: family.Model, paths: Mapping[str, str], chosen: options.Options)
     # The last image goes in first, so that the first comes out first.
     for name, path in reversed(list(paths.items())):
       with errors.about(path):
-        batch, label = [images.read(path)], labels[name] + b"\0"
+        batch, label = [images.read(path, keep_metadata=keep_metadata)], labels[name] + b"\0"
         if ending and not album:
           album = _PLAIN_END + label + ending.encode(batch)[0].data
         else:

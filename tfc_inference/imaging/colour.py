@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageCms
 
-MAX_PROFILE_BYTES = 2 ** 20
+from tfc_inference.imaging import pictures
+
+_SRGB_CODE_POINTS = bytes([1, 13, 0, 1])
 _SRGB_GAMMA = (.45455,)
 _SRGB_PRIMARIES = (.3127, .329, .64, .33, .3, .6, .15, .06)
 
@@ -24,12 +26,34 @@ def normalize(image: Image.Image, info: Mapping[Any, Any],
   """
   mode = "L" if image.mode in ("1", "L", "LA", "La") else "RGB"
   alpha = "A" if image.has_transparency_data else ""
-  if profile := info.get("icc_profile"):
+  if image.mode == "La":
+    image = image.convert("LA")
+  # Where a file has cICP, it overrules the rest, which is for viewers that do not know it.
+  chunks, profile = info.get("colour_chunks", {}), info.get("icc_profile")
+  if chunks.get("cICP") == _SRGB_CODE_POINTS:
+    return image.convert(mode + alpha), {}
+  if "cICP" not in chunks:
+    chunks = {}
+  if profile and not (chunks and len(profile) > pictures.MAX_PROFILE_BYTES):
     try:
-      return _with_profile(image, mode, alpha, profile)
-    except (OSError, ImageCms.PyCMSError):
+      plain, space = _with_profile(image, mode, alpha, profile)
+      return plain, space | chunks
+    except (OSError, TypeError, ImageCms.PyCMSError):
       losses.append("the colour profile is unusable and is dropped")
-  return image.convert(mode + alpha), _png_chunks(info)
+  return image.convert(mode + alpha), _png_chunks(info) | chunks
+
+
+def palette(image: Image.Image) -> np.ndarray | None:
+  """`Picture.palette` for a loaded image."""
+  if image.mode not in ("P", "PA"):
+    return None
+  colours = np.array(image.getpalette("RGBA") or [], np.uint8).reshape(-1, 4)
+  transparency = image.info.get("transparency")
+  if isinstance(transparency, bytes):
+    colours[:len(transparency), 3] = list(transparency[:len(colours)])
+  elif isinstance(transparency, int):
+    colours[transparency:transparency + 1, 3] = 0
+  return colours if len(colours) else None
 
 
 def _with_profile(image: Image.Image, mode: str, alpha: str,
@@ -42,7 +66,7 @@ def _with_profile(image: Image.Image, mode: str, alpha: str,
   plain = image.convert(mode + alpha)
   if _changes_nothing(to_srgb, mode):
     return plain, {}
-  if len(profile) <= MAX_PROFILE_BYTES:
+  if len(profile) <= pictures.MAX_PROFILE_BYTES:
     return plain, {"iCCP": profile}
   converted = to_srgb.apply(plain.convert(mode)).convert(mode)
   if alpha:

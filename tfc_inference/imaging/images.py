@@ -1,116 +1,97 @@
 """Reads image files as a viewer shows them, and writes PNG."""
 
-import contextlib
 import io
-import warnings
-from collections.abc import Iterator
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
-from PIL import Image, ImageOps, PngImagePlugin
+from PIL import ExifTags, Image
 
 from tfc_inference import errors
-from tfc_inference.imaging import colour, pictures
+from tfc_inference.imaging import colour, depth, metadata, opening, pictures, png, source
 from tfc_inference.runtime import files
-
-_WIDE_MODES = ("I", "F", "I;16", "I;16B", "I;16L", "I;16N")
-
-
-@contextlib.contextmanager
-def _opened(data: bytes) -> Iterator[Image.Image]:
-  """Reads the header, and explains any failure to decode the rest."""
-  # Pillow's own limit is below ours, which is checked next.
-  Image.MAX_IMAGE_PIXELS = None
-  try:
-    with warnings.catch_warnings():
-      warnings.simplefilter("ignore")
-      with Image.open(io.BytesIO(data)) as image:
-        pictures.check_size(image.height, image.width)
-        yield image
-  except (errors.Error, MemoryError):
-    raise
-  except Image.UnidentifiedImageError as error:
-    raise errors.Error("not an image that Pillow reads; give a PNG, JPEG, WebP, "
-                       "TIFF, BMP or PPM file") from error
-  except Exception as error:  # Pillow's plugins raise errors of every type.
-    raise errors.damaged(errors.first_line(error)) from error
 
 
 def read_size(path: str) -> tuple[int, int]:
   """Height and width as stored, without decoding."""
-  with errors.about(path), _opened(files.read(path)) as image:
-    return image.height, image.width
-
-
-def read(path: str, warn: bool = True) -> pictures.Picture:
-  """Decodes to 8 bits, upright. What is dropped is logged if `warn` is set."""
   with errors.about(path):
-    picture, losses = decode(files.read(path))
+    data = files.read(path)
+    with opening.explained(), opening.header(opening.take_apart(data).data) as image:
+      return image.height, image.width
+
+
+def read(path: str, warn: bool = True, keep_metadata: bool = False) -> pictures.Picture:
+  """Decodes to 8 bits, upright. What is dropped is logged if `warn` is set."""
+  return from_file(files.read(path), path, warn, keep_metadata)
+
+
+def from_file(data: bytes, path: str, warn: bool = True,
+              keep_metadata: bool = False) -> pictures.Picture:
+  """`read`, for a caller that has the file's contents."""
+  with errors.about(path):
+    picture, losses = decode(data, keep_metadata)
   for loss in losses if warn else ():
     errors.log.warning("%s: %s", path, loss)
   return picture
 
 
-def decode(data: bytes) -> tuple[pictures.Picture, list[str]]:
+def decode(data: bytes, keep_metadata: bool = False) -> tuple[pictures.Picture, list[str]]:
   """Returns the picture, and a line for each thing that it leaves out."""
-  with _opened(data) as image:
-    losses = []
-    if getattr(image, "n_frames", 1) > 1:
-      losses.append("only the first frame is kept")
-    if _is_deep(image):
-      losses.append("the depth is reduced to 8 bits")
-    has_colour_key = (image.format == "PNG" and image.mode != "P"
-                      and "transparency" in image.info)
-    image.load()
-    plain, space = colour.normalize(_to_8_bits(image), image.info, losses)
-    if has_colour_key:
-      plain.putalpha(_colour_key_alpha(data))
-    plain.info = {}
-    if orientation := image.getexif().get(Image.ExifTags.Base.Orientation):
-      plain.getexif()[Image.ExifTags.Base.Orientation] = orientation
-      plain = ImageOps.exif_transpose(plain)
-    return pictures.Picture(np.atleast_3d(np.asarray(plain)), space), losses
+  with opening.explained():
+    file = opening.take_apart(data)
+    with opening.header(file.data) as image:
+      file.check_whole()
+      picture = _decode(image, file, keep_metadata)
+  return picture, list(dict.fromkeys(file.losses))
 
 
-def _is_deep(image: Image.Image) -> bool:
-  """Pillow opens 16-bit colour as "RGB": only its decoder's arguments tell."""
-  if image.mode in _WIDE_MODES:
+def _decode(image: Image.Image, file: source.Source, keep_metadata: bool) -> pictures.Picture:
+  losses, info = file.losses, image.info | file.info
+  if _has_more_frames(image):
+    losses.append(source.MORE_FRAMES)
+  if depth.is_deep(image):
+    losses.append(depth.REDUCED)
+  layout, applied = depth.colour_layout(image), None
+  if image.format == "TIFF":  # Pillow turns these as it loads them.
+    applied = image.getexif().get(ExifTags.Base.Orientation, 1)
+    info["exif"] = metadata.of_tiff(image, losses) if keep_metadata else b""
+    if ExifTags.Base.XResolution not in getattr(image, "tag_v2", {}):
+      info.pop("dpi", None)
+  found = metadata.from_info(info, losses)
+  opening.load(image)
+  shallow = depth.reduce_colour(image, file.data, layout, info, losses) if layout else image
+  picture = from_image(shallow, info, losses)
+  pixels = picture.pixels
+  if key := info.get("colour_key"):
+    samples = depth.colour_samples(image, file.data, layout) if layout else (
+        np.asarray(image.convert("L") if image.mode == "1" else image))
+    pixels = np.dstack([pixels, np.any(np.atleast_3d(samples) != key, -1) * np.uint8(255)])
+  turn = metadata.orientation(found) if applied is None else 1
+  kept = metadata.reset(found, applied or turn) if keep_metadata else pictures.Metadata()
+  return pictures.Picture(metadata.upright(pixels, turn), picture.colour, picture.palette, kept)
+
+
+def _has_more_frames(image: Image.Image) -> bool:
+  try:
+    return getattr(image, "is_animated", False)
+  except Exception:  # A later frame is damaged, and loading tells whether the first is.
     return True
-  if image.format == "TIFF":
-    return np.max(getattr(image, "tag_v2", {}).get(258, 8)) > 8
-  arguments = [tile[3] for tile in getattr(image, "tile", [])]
-  if image.format == "PPM":
-    return any(isinstance(a, tuple) and isinstance(a[-1], int) and a[-1] > 255
-               for a in arguments)
-  return any(";16B" in str(argument) for argument in arguments)
 
 
-def _to_8_bits(image: Image.Image) -> Image.Image:
-  if image.mode not in _WIDE_MODES:
-    return image
-  values = np.nan_to_num(np.asarray(image, np.float32), posinf=0, neginf=0)
-  lowest, highest = min(values.min(), 0), values.max()
-  if image.mode == "F":
-    white = 1 if highest <= 1 else max(highest, 255)
-  else:
-    bits = np.max(getattr(image, "tag_v2", {}).get(258, 16))
-    white = max(highest, 2 ** min(int(bits), 16) - 1)
-  scaled = (values - lowest) * (255 / (white - lowest))
-  return Image.fromarray(np.rint(scaled).astype(np.uint8))
-
-
-def _colour_key_alpha(png: bytes) -> Image.Image:
-  """Pillow misses a transparent colour at depths other than 8; libpng does not."""
-  import tensorflow as tf
-  return Image.fromarray(tf.io.decode_png(png, channels=4).numpy()[..., 3])
+def from_image(image: Image.Image, info: Mapping[Any, Any], losses: list[str]) -> pictures.Picture:
+  """The pixels and the colour space of a loaded Pillow image, as it is turned."""
+  shallow = depth.reduce_gray(image, info, losses) if image.mode in depth.WIDE_MODES else image
+  plain, space = colour.normalize(shallow, info, losses)
+  return pictures.Picture(np.atleast_3d(np.asarray(plain)), space, colour.palette(image))
 
 
 def encode_png(picture: pictures.Picture) -> bytes:
-  chunks = PngImagePlugin.PngInfo()
-  for name in ("gAMA", "cHRM"):
-    if name in picture.colour:
-      chunks.add(name.encode(), picture.colour[name])
+  extra = {name: picture.colour[name] for name in pictures.COLOUR_CHUNK_SIZES
+           if name in picture.colour}
+  if picture.metadata.xmp:
+    extra["iTXt"] = png.XMP_KEYWORD + bytes(5) + picture.metadata.xmp
   output = io.BytesIO()
   Image.fromarray(picture.to_array()).save(
-      output, "PNG", pnginfo=chunks, icc_profile=picture.colour.get("iCCP"),
-      compress_level=3)
-  return output.getvalue()
+      output, "PNG", icc_profile=picture.colour.get("iCCP"), exif=picture.metadata.exif,
+      dpi=picture.metadata.dpi, compress_level=3)
+  return png.with_chunks(output.getvalue(), extra)

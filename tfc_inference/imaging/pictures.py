@@ -10,6 +10,12 @@ from tfc_inference import errors
 
 MAX_PIXELS = 256_000_000
 MAX_SIDE = 2 ** 17
+# Of the profile, EXIF, XMP and text of one input together, once unpacked.
+MAX_METADATA_BYTES = 2 ** 26
+# A larger profile is applied, not kept.
+MAX_PROFILE_BYTES = 2 ** 20
+# The PNG chunks that describe a colour space, besides the profile.
+COLOUR_CHUNK_SIZES = {"cICP": 4, "mDCV": 24, "cLLI": 8, "gAMA": 4, "cHRM": 32}
 
 
 def check_size(height: int, width: int) -> None:
@@ -21,23 +27,57 @@ def check_size(height: int, width: int) -> None:
         f"megapixels and {MAX_SIDE} pixels a side; split or shrink the image")
 
 
+def check_metadata_size(size: int) -> None:
+  if size > MAX_METADATA_BYTES:
+    raise errors.Error(f"the metadata is over the limit of {MAX_METADATA_BYTES >> 20} MiB; "
+                       "remove it from the file")
+
+
+def resolution(dpi: Any) -> tuple[float, float] | None:
+  """What a file gives as dots per inch, if that is a pair that any format can hold."""
+  try:
+    across, down = map(float, dpi)
+  except (TypeError, ValueError, ZeroDivisionError):
+    return None
+  return (across, down) if 0 < across < 1e8 and 0 < down < 1e8 else None
+
+
+@dataclasses.dataclass(frozen=True)
+class Metadata:
+  """What a file says about its picture that does not change its look.
+
+  Attributes:
+    exif: A TIFF structure, without JPEG's "Exif" in front.
+    xmp: An XML packet.
+    dpi: Dots per inch, across and down.
+  """
+
+  exif: bytes = b""
+  xmp: bytes = b""
+  dpi: tuple[float, float] | None = None
+
+
 @dataclasses.dataclass(frozen=True)
 class Picture:
   """Pixels and their colour space.
 
   Attributes:
     pixels: uint8 `[height, width, channels]`: gray, gray and alpha, RGB or RGBA.
-    colour: "iCCP" to an ICC profile, "gAMA" and "cHRM" to the contents of those
-      PNG chunks. Empty means sRGB.
+    colour: "iCCP" to an ICC profile, and the names in `COLOUR_CHUNK_SIZES` to the contents
+      of those PNG chunks. Empty means sRGB.
     palette: uint8 `[colours, 4]`: the RGBA palette of the file, in its order, if it had one.
+    metadata: Empty unless the user asked to keep it.
   """
 
   pixels: np.ndarray
   colour: Mapping[str, bytes] = dataclasses.field(default_factory=dict)
   palette: np.ndarray | None = None
+  metadata: Metadata = dataclasses.field(default_factory=Metadata)
 
   @classmethod
   def from_array(cls, image: Any) -> "Picture":
+    if isinstance(image, Picture):
+      return image
     if isinstance(image, str | bytes):
       raise errors.Error("the image must be an array of pixels, not a file or "
                          "its name; use numpy.asarray(PIL.Image.open(path))")
@@ -67,6 +107,12 @@ class Picture:
   @property
   def is_gray(self) -> bool:
     return self.pixels.shape[2] < 3
+
+  @property
+  def is_gray_as_rgb(self) -> bool:
+    """Whether it has three colour channels, and they are equal."""
+    return not self.is_gray and all(
+        np.array_equal(self.pixels[..., 0], self.pixels[..., other]) for other in (1, 2))
 
   @property
   def alpha(self) -> np.ndarray | None:

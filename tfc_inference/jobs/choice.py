@@ -4,6 +4,7 @@ import functools
 from typing import TYPE_CHECKING
 
 from tfc_inference import errors, loading
+from tfc_inference.coding import envelope
 from tfc_inference.runtime import files, startup
 from tfc_inference.storage import folders
 
@@ -36,8 +37,7 @@ class Decoders:
       startup.prefer_onednn()
 
   def for_file(self, data: bytes) -> "family.Model":
-    from tfc_inference.coding import container
-    wanted = container.fingerprint(data)
+    wanted = envelope.fingerprint(data)
     paths = [self._path, *folders.earlier_versions(self._path)]
     if not self._is_given:
       paths += [*folders.DEFAULT_FOLDERS.values(), *folders.all_bundled()]

@@ -3,7 +3,6 @@
 import csv
 import dataclasses
 import io
-import os
 from collections.abc import Iterable, Mapping, Sequence
 
 from tfc_inference.runtime import files
@@ -22,13 +21,16 @@ class Row:
   error: str = ""
 
 
-def write(rows: Iterable[Row], output_dir: str, num_shards: int = 1,
-          shard_index: int = 0) -> str:
+COLUMNS = [field.name for field in dataclasses.fields(Row)]
+
+
+def path_in(output_dir: str, num_shards: int = 1, shard_index: int = 0) -> str:
   shard = f"-{shard_index}-of-{num_shards}" if num_shards > 1 else ""
-  path = os.path.join(output_dir, f"report{shard}.csv")
-  write_csv(path, [field.name for field in dataclasses.fields(Row)],
-            map(vars, sorted(rows, key=lambda row: row.input)))
-  return path
+  return files.join(output_dir, f"report{shard}.csv")
+
+
+def write(rows: Iterable[Row], path: str) -> None:
+  write_csv(path, COLUMNS, map(vars, sorted(rows, key=lambda row: row.input)))
 
 
 def write_csv(path: str, columns: Sequence[str],

@@ -4,6 +4,8 @@ import collections
 import dataclasses
 import hashlib
 import os
+import posixpath
+import unicodedata
 from collections.abc import Sequence
 
 from tfc_inference import errors
@@ -11,6 +13,7 @@ from tfc_inference.runtime import files
 
 # Holds, for each output, a digest of the input and the settings that made it.
 _ORIGINS = ".origins"
+_UNFINISHED = ".unfinished"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,41 +24,60 @@ class Task:
 
   @property
   def output(self) -> str:
-    return os.path.join(self.output_dir, self.name)
+    return files.join(self.output_dir, self.name)
 
   @property
   def _origin_path(self) -> str:
     digest = hashlib.sha256(os.fsencode(self.name)).hexdigest()[:32]
-    return os.path.join(self.output_dir, _ORIGINS, digest)
+    return files.join(self.output_dir, _ORIGINS, digest)
 
-  def _origin(self, settings: str) -> bytes:
-    return hashlib.sha256(settings.encode() + files.read(self.source)).digest()
-
-  def is_finished(self, settings: str) -> bool:
-    """Raises if the output's name is taken by something else."""
+  def is_finished(self, source: bytes, settings: str) -> bool:
+    """Takes the input's contents. Raises if the output's name is taken by something else."""
     if not files.exists(self.output):
       return False
+    if files.is_remote(self.output) and files.exists(self._origin_path + _UNFINISHED):
+      return False
     if (not files.exists(self._origin_path)
-        or files.read(self._origin_path) != self._origin(settings)):
+        or files.read(self._origin_path) != _origin(source, settings)):
       raise errors.Error(f"{self.output} exists and was made from another input or "
                          "with other settings; remove it or use another --output_dir")
     return True
 
-  def finish(self, data: bytes, settings: str) -> None:
-    files.write(self._origin_path, self._origin(settings))
+  def finish(self, data: bytes, source: bytes, settings: str) -> None:
+    # Where a rename is a copy, a killed job may leave a part of the output under its name.
+    is_copied = files.is_remote(self.output)
+    if is_copied:
+      files.write(self._origin_path + _UNFINISHED, b"")
+    files.write(self._origin_path, _origin(source, settings))
     files.write(self.output, data)
+    if is_copied:
+      files.remove(self._origin_path + _UNFINISHED)
+
+
+def _origin(source: bytes, settings: str) -> bytes:
+  return hashlib.sha256(settings.encode("utf-8", "surrogateescape") + source).digest()
+
+
+def name_key(path: str) -> str:
+  """Equal for files whose names collide on some file system."""
+  return unicodedata.normalize("NFC", os.path.basename(path)).casefold()
 
 
 def distinct_names(paths: Sequence[str]) -> list[str]:
   """Each file's own name, behind the folders that tell equal names apart."""
-  # Names that differ only in case collide on some file systems.
-  counts = collections.Counter(os.path.basename(path).casefold() for path in paths)
-  whole = [path.partition("://")[2] if files.is_remote(path) else os.path.abspath(path)
-           for path in paths]
-  whole = ["/" + path.lstrip("/") for path in whole]
-  root = os.path.commonpath([os.path.dirname(path) for path in whole])
-  return [os.path.basename(path) if counts[os.path.basename(path).casefold()] == 1
-          else os.path.relpath(path, root) for path in whole]
+  counts = collections.Counter(map(name_key, paths))
+  whole = list(map(_from_root, paths))
+  root = posixpath.commonpath(list(map(posixpath.dirname, whole)))
+  return [posixpath.basename(path) if counts[name_key(path)] == 1
+          else path.removeprefix(root).lstrip("/") for path in whole]
+
+
+def _from_root(path: str) -> str:
+  """With slashes on any system, and a bucket or a drive as the first folder."""
+  if files.is_remote(path):
+    return posixpath.normpath("/" + path.partition("://")[2].lstrip("/"))
+  drive, rest = os.path.splitdrive(os.path.abspath(path))
+  return "/" + (drive.rstrip(":") + rest).replace(os.sep, "/").lstrip("/")
 
 
 def plan(pattern: str, output_dir: str, suffix: str, num_shards: int = 1,
@@ -72,8 +94,7 @@ def plan(pattern: str, output_dir: str, suffix: str, num_shards: int = 1,
 
 
 def _is_own_output(path: str, output_dir: str, suffix: str) -> bool:
-  if not files.is_remote(path):
-    path, output_dir = os.path.abspath(path), os.path.abspath(output_dir)
-  name = path.removeprefix(output_dir.rstrip("/") + "/")
+  path = _from_root(path)
+  name = path.removeprefix(_from_root(output_dir).rstrip("/") + "/")
   is_report = name.startswith("report") and name.endswith(".csv")
-  return name != path and (is_report or name.endswith(suffix))
+  return name != path and (is_report or name.endswith(suffix) or name.startswith(_ORIGINS))

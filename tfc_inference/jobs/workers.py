@@ -2,7 +2,7 @@
 
 import abc
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 from tfc_inference import api, errors, loading, options
 from tfc_inference.imaging import images, pictures
@@ -19,19 +19,20 @@ class Worker(abc.ABC):
 
   def run(self, group: Sequence[tasks.Task]) -> list[report.Row]:
     rows: list[report.Row] = []
-    waiting = []
+    waiting = {}
     for task in group:
       with _failure_into(rows, task):
-        if task.is_finished(self.settings):
+        data = files.read(task.source)
+        if task.is_finished(data, self.settings):
           rows.append(report.Row(task.source, task.output, "skipped",
                                  len(files.read(task.output))))
         else:
-          waiting.append(task)
+          waiting[task] = data
     self._convert(waiting, rows)
     return rows
 
   @abc.abstractmethod
-  def _convert(self, group: Sequence[tasks.Task], rows: list[report.Row]) -> None:
+  def _convert(self, inputs: Mapping[tasks.Task, bytes], rows: list[report.Row]) -> None:
     """Adds a row for each task."""
 
 
@@ -39,38 +40,40 @@ class Compressor(Worker):
   """Refines together the images of a group that are of one size."""
 
   def __init__(self, model_path: str, chosen: options.Options,
-               show_progress: bool = False):
+               show_progress: bool = False, keep_metadata: bool = False):
     model = loading.load_model(model_path)
     from tfc_inference.encoding import encoder
     self._encoder = encoder.Encoder(model, chosen, show_progress)
+    self._keep_metadata = keep_metadata
     given = {name: value for name, value in vars(chosen).items() if value is not None}
-    self.settings = f"{folders.identity(model_path)} {given}"
+    self.settings = f"{folders.identity(model_path)} {given}" + " keep_metadata" * keep_metadata
 
-  def _convert(self, group: Sequence[tasks.Task], rows: list[report.Row]) -> None:
+  def _convert(self, inputs: Mapping[tasks.Task, bytes], rows: list[report.Row]) -> None:
     by_size: dict[tuple[int, int], dict[tasks.Task, pictures.Picture]] = {}
-    for task in group:
+    for task, data in inputs.items():
       with _failure_into(rows, task):
-        picture = images.read(task.source)
+        picture = images.from_file(data, task.source, keep_metadata=self._keep_metadata)
         by_size.setdefault(picture.size, {})[task] = picture
     for batch in by_size.values():
-      try:
-        self._encode(batch, rows)
-      except Exception as error:
-        if len(batch) == 1:
-          with _failure_into(rows, *batch):
-            raise
-        elif _is_files_fault(error):
-          for task in batch:
-            self._convert([task], rows)
-        else:
-          raise
+      self._encode(batch, inputs, rows)
 
-  def _encode(self, batch: dict[tasks.Task, pictures.Picture],
-              rows: list[report.Row]) -> None:
-    for task, trial in zip(batch, self._encoder.encode(list(batch.values())),
-                           strict=True):
+  def _encode(self, batch: Mapping[tasks.Task, pictures.Picture],
+              inputs: Mapping[tasks.Task, bytes], rows: list[report.Row]) -> None:
+    try:
+      trials = self._encoder.encode(list(batch.values()))
+    except Exception as error:
+      if len(batch) == 1:
+        with _failure_into(rows, *batch):
+          raise
+      elif _is_files_fault(error):
+        for task, picture in batch.items():
+          self._encode({task: picture}, inputs, rows)
+      else:
+        raise
+      return
+    for task, trial in zip(batch, trials, strict=True):
       with _failure_into(rows, task):
-        task.finish(trial.data, self.settings)
+        task.finish(trial.data, inputs[task], self.settings)
         rows.append(report.Row(task.source, task.output, "done", len(trial.data),
                                trial.bpp, trial.psnr))
 
@@ -80,12 +83,11 @@ class Decompressor(Worker):
   def __init__(self, decoders: choice.Decoders):
     self._decoders = decoders
 
-  def _convert(self, group: Sequence[tasks.Task], rows: list[report.Row]) -> None:
-    for task in group:
+  def _convert(self, inputs: Mapping[tasks.Task, bytes], rows: list[report.Row]) -> None:
+    for task, data in inputs.items():
       with _failure_into(rows, task):
-        data = files.read(task.source)
         png = images.encode_png(api.decode(self._decoders.for_file(data), data))
-        task.finish(png, self.settings)
+        task.finish(png, data, self.settings)
         rows.append(report.Row(task.source, task.output, "done", len(png)))
 
 

@@ -10,10 +10,15 @@ from tfc_inference.runtime import files
 from tfc_inference.storage import weights
 
 WEIGHTS_FILE = "assets.extra/tfc_inference.npz"
+GRAPH_FILE = "saved_model.pb"
+# Marks a remote folder whose files are being copied or removed, so that a rerun may write there.
+_UNFINISHED = ".unfinished"
 BUNDLED = pathlib.Path(__file__).with_name("bundled")
 # Users' files name these by fingerprint, so none is ever changed or removed.
 BUNDLED_BY_FAMILY = {"pyramid": "pyramid-1", "hyperprior": "photo-1",
                      "bits_back": "photo-bits-back-1"}
+# Spares reading their weights to tell which one a file needs.
+BUNDLED_BY_FINGERPRINT = {0x8a0b6a0f: "photo-1", 0xc610d7a1: "photo-bits-back-1"}
 DEFAULT_FAMILY = "hyperprior"
 # By whether the model is a bits-back one.
 DEFAULT_FOLDERS = {False: "bmshj2018", True: "bmshj2018_bits_back"}
@@ -23,14 +28,14 @@ SUPPORTED = ("supported are models from train or export, SavedModels from TFC's 
 
 
 def is_saved_model(path: str) -> bool:
-  return files.exists(os.path.join(path, "saved_model.pb"))
+  return files.exists(files.join(path, GRAPH_FILE))
 
 
 def weights_path(path: str) -> str | None:
   """The archive of one of our models, given as its folder, the archive or a bundled name."""
   if path in bundled_names() and not files.exists(path):
     return str(BUNDLED / f"{path}.npz")
-  inside = os.path.join(path, WEIGHTS_FILE)
+  inside = files.join(path, WEIGHTS_FILE)
   if files.exists(inside):
     return inside
   return path if path.endswith(".npz") and files.exists(path) else None
@@ -79,28 +84,60 @@ def all_bundled() -> list[str]:
 
 def earlier_versions(path: str) -> list[str]:
   """The models that `move_aside` took from `path`."""
-  folder, name = os.path.split(path.rstrip("/"))
+  folder, name = os.path.split(path.rstrip(files.SEPARATORS))
   if not files.is_folder(folder or "."):
     return []
-  return [os.path.join(folder, other) for other in files.names_in(folder or ".")
+  return [files.join(folder, other) for other in files.names_in(folder or ".")
           if other.startswith(f"{name}.earlier-")]
 
 
 def check_can_save(path: str) -> None:
   """Refuses a path that holds something other than a model."""
-  is_free = not files.exists(path) or (
-      files.is_folder(path) and not files.names_in(path))
-  if not (is_free or is_saved_model(path)):
+  is_free = not files.exists(path) or (files.is_folder(path) and not files.names_in(path))
+  if not (is_free or is_saved_model(path) or files.exists(files.join(path, _UNFINISHED))):
     raise errors.Error(f"{path}: this exists and is not a model; choose a new "
                        "folder for the model")
-  if os.path.basename(path.rstrip("/")) in ("", ".", ".."):
+  path = path.rstrip(files.SEPARATORS)
+  if os.path.basename(path) in ("", ".", ".."):
     raise errors.Error(f"{path}: name a folder for the model")
-  files.check_writable(path.rstrip("/"))
+  files.check_writable(files.join(path, GRAPH_FILE) if files.is_remote(path) else path)
+
+
+def install(source: str, path: str) -> None:
+  """Makes the model in the local folder `source` the one at `path`, and keeps the earlier."""
+  if is_saved_model(path) or files.exists(files.join(path, WEIGHTS_FILE)):
+    move_aside(path)
+  if files.is_remote(path):
+    _copy(source, path)
+    return
+  if os.path.isdir(path):
+    os.rmdir(path)  # Windows renames nothing over a folder, not even an empty one.
+  files.rename(source, path)
 
 
 def move_aside(path: str) -> None:
   """Keeps the model at `path` under another name: its files still need it."""
   names = (f"{path}.earlier-{count}" for count in itertools.count(1))
   target = next(name for name in names if not files.exists(name))
-  files.rename(path, target)
+  if files.is_remote(path):
+    _copy(path, target)
+    files.write(files.join(path, _UNFINISHED), b"")
+    for name in reversed(_in_safe_order(path)):
+      files.remove(files.join(path, name))
+  else:
+    files.rename(path, target)
   errors.log.warning("the earlier model at %s is kept as %s", path, target)
+
+
+def _copy(source: str, target: str) -> None:
+  """An object store cannot rename a folder at one stroke."""
+  files.write(files.join(target, _UNFINISHED), b"")
+  for name in _in_safe_order(source):
+    files.write(files.join(target, name), files.read(files.join(source, name)))
+  files.remove(files.join(target, _UNFINISHED))
+
+
+def _in_safe_order(folder: str) -> list[str]:
+  """The files by which a model is recognized come last, so that a part is never taken for one."""
+  return sorted((name for name in files.names_under(folder) if name != _UNFINISHED),
+                key=lambda name: (name == GRAPH_FILE, name == WEIGHTS_FILE))

@@ -1,6 +1,8 @@
 """The SavedModel, which needs only TensorFlow and TFC to compress and decompress."""
 
 import os
+import shutil
+import tempfile
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -64,15 +66,13 @@ class Codec(keras.Model):
 def save(source: weights.Weights, codec_class: CodecClass, path: str) -> None:
   """Makes the whole model appear at `path`, and keeps the one that was there."""
   folders.check_can_save(path)
-  path = path.rstrip("/") if files.is_remote(path) else os.path.realpath(path)
-  temporary = files.temporary_beside(path)
+  is_remote = files.is_remote(path)
+  path = path.rstrip("/") if is_remote else os.path.realpath(path)
   with files.explained(path, "write"):
+    temporary = tempfile.mkdtemp() if is_remote else files.temporary_beside(path)
     try:
       Codec(source, codec_class).save(temporary, save_format="tf", signatures={})
       files.write(os.path.join(temporary, folders.WEIGHTS_FILE), source.to_bytes())
-      if folders.is_saved_model(path):
-        folders.move_aside(path)
-      files.rename(temporary, path)
+      folders.install(temporary, path)
     finally:
-      if tf.io.gfile.exists(temporary):
-        tf.io.gfile.rmtree(temporary)
+      shutil.rmtree(temporary, ignore_errors=True)
