@@ -30,6 +30,7 @@ py_library(
     testonly = True,
     srcs = [
         "tests/conftest.py",
+        "tests/crafted.py",
         "tests/fuzzing.py",
         "tests/helpers.py",
         "tests/tfc_models.py",

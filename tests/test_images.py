@@ -1,27 +1,15 @@
 import struct
-import zlib
 
 import helpers
 import numpy as np
 import pytest
-from PIL import Image, ImageCms, PngImagePlugin
+from crafted import SRGB, SWAPPED, png
+from PIL import Image, PngImagePlugin
 
 from tfc_inference import Error
 from tfc_inference.imaging import images
 
 PHOTO = Image.fromarray(helpers.photo(24, 32))
-SRGB = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
-# The same profile with its red and green primaries exchanged.
-SWAPPED = SRGB.replace(b"rXYZ", b"____").replace(b"gXYZ", b"rXYZ").replace(b"____", b"gXYZ")
-
-
-def png(width, height, depth, colour_type, rows, **chunks):
-  """For the depths and sizes that Pillow cannot write."""
-  parts = {"IHDR": struct.pack(">IIBB3x", width, height, depth, colour_type), **chunks,
-           "IDAT": zlib.compress(b"".join(b"\0" + row for row in rows)), "IEND": b""}
-  return b"\x89PNG\r\n\x1a\n" + b"".join(
-      struct.pack(">I", len(body)) + name.encode() + body
-      + struct.pack(">I", zlib.crc32(name.encode() + body)) for name, body in parts.items())
 
 
 @pytest.mark.parametrize("kind, mode, options, channels", [

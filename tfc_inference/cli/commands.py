@@ -30,10 +30,11 @@ def compress(args: argparse.Namespace) -> int | None:
   if args.input_glob:
     return _compress_batch(args, chosen)
   output = _output(args, ".tfci")
-  picture = images.read(args.input_file, keep_metadata=args.keep_metadata)
+  data = files.read(args.input_file)
   side_info = files.read(args.side_info) if args.side_info else b""
   outputs.check({output: outputs.TFCI}, [args.input_file, args.side_info], args.force,
                 flags.batch_advice(args.input_file))
+  picture = images.from_file(data, args.input_file, keep_metadata=args.keep_metadata)
   model = loading.load_model(_model_path(args))
   work.coding.compress(args, model, chosen, picture, side_info, output)
   return None

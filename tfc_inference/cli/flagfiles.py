@@ -18,7 +18,8 @@ _ASSIGNMENT = re.compile(r"""(--\w+)(?:\s*=\s*|\s+)(["']?)(.*)\2""")
 
 def expand(arguments: Iterable[str], inside: Sequence[str] = ()) -> list[str]:
   """Puts each flagfile's flags in its place. `inside` are the files that led here."""
-  result, rest = [], iter(arguments)
+  result: list[str] = []
+  rest = iter(arguments)
   for argument in rest:
     if argument == "--":
       return [*result, argument, *rest]

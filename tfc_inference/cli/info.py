@@ -15,7 +15,7 @@ _KINDS: dict[int, str] = {envelope.Kind.BITS_BACK: "bits-back",
                           envelope.Kind.ALBUM: "first image of an album"}
 
 
-def run(args: argparse.Namespace) -> int:
+def info(args: argparse.Namespace) -> int:
   """Prints a line for each file. One that is not whole gets an error, and the rest go on."""
   status = 0
   for given in args.files:

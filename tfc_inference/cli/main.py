@@ -1,6 +1,7 @@
 """The entry points: set-up, and turning failures into one line."""
 
 import argparse
+import importlib
 import io
 import logging
 import os
@@ -8,10 +9,8 @@ import sys
 import warnings
 from collections.abc import Callable, Sequence
 
-import tqdm
-
 from tfc_inference import errors
-from tfc_inference.cli import commands, flags, info
+from tfc_inference.cli import flags
 from tfc_inference.runtime import startup
 
 
@@ -21,7 +20,11 @@ class _Lines(logging.Handler):
   def emit(self, record: logging.LogRecord) -> None:
     text = errors.printable(record.getMessage())
     prefix = {logging.ERROR: "error: ", logging.WARNING: "warning: "}
-    tqdm.tqdm.write(prefix.get(record.levelno, "") + text, sys.stderr)
+    line = prefix.get(record.levelno, "") + text
+    if tqdm := sys.modules.get("tqdm"):  # Until it is imported, there is no bar.
+      tqdm.tqdm.write(line, sys.stderr)
+    else:
+      print(line, file=sys.stderr)
 
 
 def guarded(command: Callable[[argparse.Namespace], int | None],
@@ -50,8 +53,9 @@ def guarded(command: Callable[[argparse.Namespace], int | None],
 
 def run(argv: Sequence[str], bits_back: bool = False) -> int:
   args = flags.parse(argv, bits_back)
-  command = info.run if args.command == "info" else getattr(commands, args.command)
-  return guarded(command, args)
+  # `info` is quick because it does without what the other commands import.
+  module = importlib.import_module(".info" if args.command == "info" else ".commands", __package__)
+  return guarded(getattr(module, args.command), args)
 
 
 def main(bits_back: bool = False) -> None:

@@ -5,7 +5,7 @@ import enum
 from collections.abc import Sequence
 from typing import Any
 
-import farmhash
+import farmhash  # type: ignore[import-untyped]
 
 from tfc_inference import errors
 from tfc_inference.coding import features, records

@@ -118,9 +118,10 @@ def _lost(picture: pictures.Picture, written: pictures.Picture) -> Iterator[str]
   if picture.size != written.size:
     yield "the size"
   else:
-    if not np.array_equal(*alphas):
+    if not np.array_equal(alphas[0], alphas[1]):
       yield "the transparency"
-    if np.any((picture.rgb != written.rgb) & (alphas[0] == 255)[..., None]):
+    comparable = (alphas[0] == alphas[1]) & (alphas[0] > 0)
+    if np.any(picture.rgb != written.rgb, where=comparable[..., None]):
       yield "the exact colours"
   if picture.colour != written.colour:
     yield "the colour space"

@@ -57,7 +57,7 @@ def _keyed(element: Any) -> tuple[str, tuple[str, str]]:
   """What is equal for elements whose outputs may collide, the path, and its NAME or ""."""
   path, name = (element, "") if isinstance(element, str | os.PathLike) else element
   # A key must be valid Unicode, and a file's name need not be.
-  return ascii(tasks.name_key(name or path)), (os.fspath(path), name)
+  return ascii(tasks.name_key(name or os.fspath(path))), (os.fspath(path), name)
 
 
 def _named(group: tuple[str, Iterable[tuple[str, str]]]) -> Iterator[tuple[str, str, str]]:

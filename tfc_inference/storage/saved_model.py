@@ -49,7 +49,7 @@ class Codec(keras.Model):
   @tf.function(input_signature=container.SIGNATURE, autograph=False)
   def decompress(self, fields: tf.Tensor, strings: tf.Tensor) -> tf.Tensor:
     version, *rest, checksum = tf.unstack(fields)
-    header = container.Header(*rest)
+    header = container.Header(version, *rest)
     checks = {
         "The file has another format version.": version == self._source.config.version,
         "The file is damaged.": checksum == container.checksum(fields[:-1], strings),
