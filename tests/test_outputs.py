@@ -14,7 +14,7 @@ import pytest
 import tensorflow as tf
 from PIL import ExifTags, Image
 
-from tfc_inference import Error, compress, decompress
+from tfc_inference import Error, api, compress, decompress
 from tfc_inference.cli import flags
 from tfc_inference.coding import container, extras
 from tfc_inference.imaging import formats, images, pictures
@@ -39,14 +39,24 @@ def contents(folder="."):
     ("report.csv", ["compress", "--input_glob", "in.png", "--output_dir", "."]),
     ("report.csv", ["decompress", "--input_glob", "a.tfci", "--output_dir", "."]),
     ("report.csv", ["beam", "--input_glob", "in.png", "--output_dir", "."]),
-    ("results.csv", ["evaluate", "--input_glob", "in.png", "--output_dir", ".", "--methods=jpeg"]),
-    ("b.png", ["decompress", "a.tfci", "--side_info_out", "b.png"])])
+    ("results.csv", ["evaluate", "--input_glob", "in.png", "--output_dir", ".", "--methods=jpeg"])])
 def test_a_file_of_another_kind_is_not_replaced(cli, victim, arguments):
   shutil.copy(helpers.GOLDEN / "bits-back.tfci", "a.tfci")
   shutil.copy("in.png", victim)
   before = contents()
   cli(*arguments, model=helpers.TINY_BITS_BACK).failed_with(victim, "PNG", "--force")
   assert contents() == before
+
+
+def test_side_information_replaces_only_its_own_kind(cli, monkeypatch):
+  monkeypatch.setattr(api, "read_side_info", lambda model, data: b"A caption.")
+  shutil.copy(helpers.GOLDEN / "plain.tfci", "a")
+  files.write("caption", b"An earlier one.")
+  before = contents()
+  cli("decompress", "a", "--side_info_out", "in.png").failed_with("in.png", "PNG", "--force")
+  assert contents() == before
+  cli("decompress", "a", "--side_info_out", "caption").succeeded()
+  assert files.read("caption") == b"A caption."
 
 
 def test_an_expanded_pattern_is_pointed_to_the_batch_form(cli):
