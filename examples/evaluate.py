@@ -9,4 +9,5 @@ sys.path.insert(0, str(pathlib.Path(__file__).resolve().parents[1]))
 from tfc_inference.cli import main
 
 if __name__ == "__main__":
-  sys.exit(main.run([sys.argv[0], "evaluate", *sys.argv[1:]]))
+  sys.argv.insert(1, "evaluate")
+  main.main()

@@ -5,7 +5,7 @@ import tensorflow as tf
 
 import tfc_inference
 from tfc_inference import settings
-from tfc_inference.families import kinds
+from tfc_inference.families import kinds, sparsity
 from tfc_inference.families.hyperprior import realignment
 from tfc_inference.training import backup, starting
 
@@ -51,7 +51,7 @@ def test_the_rotation_separates_sparse_sources():
   random = np.random.default_rng(0)
   sources = random.normal(size=(4000, 4, 6)) * np.exp(random.normal(size=(4000, 1, 6)))
   blend = np.linalg.qr(random.normal(size=(6, 6)))[0]
-  assert np.abs(blend @ realignment.sparse_rotation(sources @ blend)).max(1).min() > .99
+  assert np.abs(blend @ sparsity.rotation(sources @ blend, .05)).max(1).min() > .99
 
 
 def test_realignment_changes_the_latents_and_not_the_pictures(tiny):

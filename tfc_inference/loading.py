@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from tfc_inference import errors
 from tfc_inference.families import kinds
-from tfc_inference.runtime import files, startup
+from tfc_inference.runtime import files, forking, startup
 from tfc_inference.storage import folders
 
 if TYPE_CHECKING:
@@ -18,7 +18,8 @@ def load_model(path: "str | os.PathLike[str] | None" = None) -> "family.Model":
 
   Args:
     path: A folder that `train` or `export` wrote, or a SavedModel from TFC's
-      `bmshj2018.py`, `bls2017.py` or `ms2020.py`. None is the bundled model.
+      `bmshj2018.py`, `bls2017.py` or `ms2020.py`, or the name of a bundled model:
+      "pyramid-1", "photo-1" (the paper's) or "photo-bits-back-1". None is the first.
 
   Returns:
     The model. It has no public attributes.
@@ -35,6 +36,7 @@ def load_model(path: "str | os.PathLike[str] | None" = None) -> "family.Model":
 
 def load(path: str) -> "family.Model":
   """`load_model`, for a caller that may not code with it."""
+  forking.check()
   # TensorFlow's kernels are chosen when it is imported, and a model of TFC's
   # must run on the ones that its own script gets.
   if archive := folders.weights_path(path):
@@ -66,24 +68,26 @@ def for_file(model: "family.Model", data: bytes) -> "family.Model":
   """Lets a bundled model stand for whichever bundled model `data` needs."""
   from tfc_inference.coding import container
   wanted = container.fingerprint(data)
-  if wanted in (None, _fingerprint(model)):
+  if wanted is None or wanted == _fingerprint(model):
     return model
-  return _sibling(model, _bundled_paths().get(wanted))
+  return _sibling(model, folders.BUNDLED_BY_FINGERPRINT.get(wanted))
 
 
 def for_bits_back(model: "family.Model") -> "family.Model":
   """Lets a bundled model stand for the bundled bits-back model."""
-  return _sibling(model, folders.bundled("bits_back"))
+  return _sibling(model, folders.BUNDLED_BY_FAMILY["bits_back"])
 
 
 def for_plain(model: "family.Model") -> "family.Model":
   """Lets a bundled model stand for the paper's plain one, which every release has."""
-  return _sibling(model, folders.bundled("hyperprior"))
+  return _sibling(model, folders.BUNDLED_BY_FAMILY["hyperprior"])
 
 
-def _sibling(model: "family.Model", path: str | None) -> "family.Model":
-  own_path = _bundled_paths().get(_fingerprint(model))
-  return model if own_path is None or path in (None, own_path) else _load_bundled(path)
+def _sibling(model: "family.Model", name: str | None) -> "family.Model":
+  own = folders.BUNDLED_BY_FINGERPRINT.get(_fingerprint(model) or 0)
+  if own is None or name is None or name == own:
+    return model
+  return _load_bundled(folders.bundled_path(name))
 
 
 _load_bundled = functools.cache(load)
@@ -92,8 +96,3 @@ _load_bundled = functools.cache(load)
 def _fingerprint(model: "family.Model") -> int | None:
   from tfc_inference.families import portable
   return model.weights.fingerprint if isinstance(model, portable.PortableModel) else None
-
-
-@functools.cache
-def _bundled_paths() -> dict[int | None, str]:
-  return {folders.fingerprint(path): path for path in folders.all_bundled()}

@@ -1,6 +1,7 @@
 """The encoder's options. Flags are checked here, before TensorFlow loads."""
 
 import dataclasses
+import hashlib
 import math
 import numbers
 from collections.abc import Sequence
@@ -14,10 +15,15 @@ PAPER_LAMBDAS = (.001, .0025, .005, .01, .02, .04, .08)
 LAMBDAS = (*PAPER_LAMBDAS, .2, .5)
 DEFAULT_QUALITY = 4
 _QUALITIES = range(1, len(LAMBDAS) + 1)
-METHODS = ("soft", "sga", "map", "ste", "noise", "anneal", "none")
+METHODS = ("mean_field", "soft", "sga", "map", "ste", "noise", "anneal", "none")
 BITS_BACK_METHODS = ("bb_sga", "bb_no_sga", "bb_plain")
+# The evaluation's name for whichever method is the default.
+REFINED = "refined"
 CLASSICAL = ("jpeg", "jpeg2000", "webp", "avif")
 PRESETS = ("fast", "default", "best", "paper")
+METRICS = ("mse", "ms-ssim")
+DEVICES = ("auto", "cpu", "gpu")
+XLA_MODES = ("auto", "on", "off")
 
 
 def lambda_of(quality: float) -> float:
@@ -38,6 +44,11 @@ def check_positive(name: str, value: float | None) -> None:
       isinstance(value, numbers.Real) and 0 < value < math.inf):
     name = "lambda" if name == "lmbda" else name
     raise errors.Error(f"{name} must be a number above 0, not {value!r}")
+
+
+def check_choice(name: str, value: str | None, known: Sequence[str]) -> None:
+  if value not in (None, *known):
+    raise errors.Error(f"unknown {name} {value!r}; choose from " + ", ".join(known))
 
 
 def check_seed(seed: int) -> None:
@@ -62,20 +73,33 @@ class Options:
   method: str | None = None
   steps: int | None = None
   seed: int = 0
+  metric: str | None = None
+  importance: np.ndarray | None = dataclasses.field(default=None, compare=False)
+  exact_hidden: bool = False
+  max_seconds: float | None = None
+  device: str | None = None
+  xla: str | None = None
 
   def __post_init__(self) -> None:
     dials = ("quality", "lmbda", "target_bpp", "target_psnr")
     if sum(getattr(self, name) is not None for name in dials) > 1:
       raise errors.Error("give only one of quality, lambda, target_bpp and "
                          "target_psnr")
-    for name in dials:
+    for name in (*dials, "max_seconds"):
       check_positive(name, getattr(self, name))
     if self.quality is not None and not 1 <= self.quality <= len(LAMBDAS):
       raise errors.Error(f"quality must be from 1 to {len(LAMBDAS)}, not {self.quality}")
-    for name, known in (("preset", PRESETS), ("method", METHODS + BITS_BACK_METHODS)):
-      if getattr(self, name) not in (None, *known):
-        raise errors.Error(f"unknown {name} {getattr(self, name)!r}; choose from "
-                           + ", ".join(known))
+    for name, known in (("preset", PRESETS), ("method", METHODS + BITS_BACK_METHODS),
+                        ("metric", METRICS), ("device", DEVICES), ("xla", XLA_MODES)):
+      check_choice(name, getattr(self, name), known)
     if self.steps is not None:
       _check_whole("steps", self.steps, 10 ** 7)
     check_seed(self.seed)
+
+  def identity(self) -> str:
+    """What tells the output of these options from that of others, in the record of a job."""
+    given = {name: value for name, value in vars(self).items()
+             if value is not None and value is not False and name not in ("device", "xla")}
+    if self.importance is not None:
+      given["importance"] = hashlib.sha256(np.asarray(self.importance).tobytes()).hexdigest()
+    return str(given)

@@ -81,7 +81,7 @@ class _Decoder(ImageFile.PyDecoder):
     (model, name), data = self.args, self.fd.read()
     with _as_os_error():
       if name or model is None:
-        model = _load_bundled(str(folders.BUNDLED / f"{name}.npz") if name else folders.bundled())
+        model = _load_bundled(folders.bundled_path(name) if name else folders.bundled())
       pixels = api.decompress(model, data)
     self.set_as_raw(Image.fromarray(pixels).convert(self.mode).tobytes())
     return -1, 0

@@ -1,15 +1,16 @@
 """Each command checks its inputs and outputs, loads its model, and then calls `work`."""
 
 import argparse
+import dataclasses
 import functools
 import importlib.util
 from collections.abc import Sequence
 
 from tfc_inference import errors, loading, options, settings
-from tfc_inference.cli import flags, outputs, work
-from tfc_inference.imaging import formats, images
-from tfc_inference.jobs import choice, report, tasks, workers
-from tfc_inference.runtime import files, startup
+from tfc_inference.cli import batches, flags, outputs, work
+from tfc_inference.imaging import formats, images, masks
+from tfc_inference.jobs import batch, choice, report, tasks, workers
+from tfc_inference.runtime import files, plan, startup
 from tfc_inference.storage import folders
 
 _EVALUATION_OUTPUTS = {
@@ -22,30 +23,38 @@ def train(args: argparse.Namespace) -> None:
   chosen = flags.fill(settings.Settings, args, model_path=args.model_path
                       or folders.DEFAULT_FOLDERS[args.bits_back])
   startup.prefer_onednn()
+  plan.choose(args.device)
   work.models.train(chosen)
 
 
 def compress(args: argparse.Namespace) -> int | None:
-  chosen = flags.fill(options.Options, args)
+  chosen = _options(args)
   if args.input_glob:
     return _compress_batch(args, chosen)
   output = _output(args, ".tfci")
   data = files.read(args.input_file)
   side_info = files.read(args.side_info) if args.side_info else b""
-  outputs.check({output: outputs.TFCI}, [args.input_file, args.side_info], args.force,
-                flags.batch_advice(args.input_file))
+  outputs.check({output: outputs.TFCI}, [args.input_file, args.side_info, args.importance],
+                args.force, flags.batch_advice(args.input_file))
   picture = images.from_file(data, args.input_file, keep_metadata=args.keep_metadata)
+  if chosen.importance is not None:
+    with errors.about(args.importance):
+      masks.checked_importance(chosen.importance, picture.size)
   model = loading.load_model(_model_path(args))
+  _check_device(args)
   work.coding.compress(args, model, chosen, picture, side_info, output)
   return None
 
 
 def _compress_batch(args: argparse.Namespace, chosen: options.Options) -> int:
   todo = _plan(args, ".tfci")
-  make_worker = functools.partial(workers.Compressor, _model_path(args), chosen, True,
-                                  args.keep_metadata)
-  first = make_worker()
-  return work.batches.compress(args, todo, first, make_worker)
+  count = batch.process_count(todo, args.device, args.jobs)
+  make_worker = functools.partial(workers.Compressor, _model_path(args), chosen,
+                                  show_progress=count == 1, keep_metadata=args.keep_metadata)
+  rows = batch.run(todo, make_worker, count)
+  if args.verbose:
+    _name_devices(args, count)
+  return batches.finish(args, rows)
 
 
 def decompress(args: argparse.Namespace) -> int | None:
@@ -59,14 +68,16 @@ def decompress(args: argparse.Namespace) -> int | None:
   decoders = choice.Decoders(args.model_path, args.bits_back)
   with errors.about(args.input_file):
     model = decoders.for_file(data)
+  _check_device(args)
   work.coding.decompress(args, model, data, output)
   return None
 
 
 def _decompress_batch(args: argparse.Namespace) -> int:
   todo = _plan(args, ".png")
-  worker = workers.Decompressor(choice.Decoders(args.model_path, args.bits_back))
-  return work.batches.decompress(args, todo, worker)
+  worker = workers.Decompressor(choice.Decoders(args.model_path, args.bits_back), args.device)
+  _check_device(args)
+  return batches.finish(args, batch.run(todo, lambda number: worker))
 
 
 def export(args: argparse.Namespace) -> None:
@@ -81,10 +92,11 @@ def export(args: argparse.Namespace) -> None:
 
 
 def pack_album(args: argparse.Namespace) -> None:
-  chosen = flags.fill(options.Options, args)
+  chosen = _options(args)
   paths = _images(args.input_glob)
-  outputs.check({args.album: outputs.TFCI}, paths, args.force)
+  outputs.check({args.album: outputs.TFCI}, [*paths, args.importance], args.force)
   model = loading.load_model(choice.path_for_compress(args.model_path, bits_back=True))
+  _check_device(args)
   work.coding.pack_album(args, model, chosen, paths)
 
 
@@ -93,18 +105,20 @@ def unpack_album(args: argparse.Namespace) -> None:
   decoders = choice.Decoders(args.model_path, bits_back=True)
   with errors.about(args.album):
     model = decoders.for_file(data)
+  _check_device(args)
   work.coding.unpack_album(args, model, data)
 
 
 def beam(args: argparse.Namespace) -> int:
-  chosen = flags.fill(options.Options, args)
+  chosen = _options(args)
   todo, path = _plan(args, ".tfci"), _model_path(args)
-  workers.Compressor(path, chosen)  # Fails here, in one line, and not on a worker.
+  # Fails here, in one line, and not on a worker. Only the workers need the device.
+  workers.Compressor(path, dataclasses.replace(chosen, device="cpu"))
   return work.pipeline.compress(args, todo, path, chosen)
 
 
 def evaluate(args: argparse.Namespace) -> None:
-  shared = flags.fill(options.Options, args)
+  shared = _options(args)
   for quality in args.qualities:
     options.Options(quality)
   if not all(map(importlib.util.find_spec, ("bjontegaard", "matplotlib"))):
@@ -116,7 +130,38 @@ def evaluate(args: argparse.Namespace) -> None:
       loading.load_model(path := _evaluated_path(args, bits_back)), folders.identity(path)))
   models = {method: load(method in options.BITS_BACK_METHODS)
             for method in args.methods if method not in options.CLASSICAL}
+  _check_device(args)
   work.evaluation.evaluate(args, paths, shared, models)
+
+
+def _options(args: argparse.Namespace) -> options.Options:
+  path, importance = vars(args).get("importance"), None
+  if path is not None:
+    mask = images.read(path)
+    with errors.about(path):
+      if not (mask.is_gray or mask.is_gray_as_rgb):
+        raise errors.Error("the importance mask has colours; give a gray image")
+      # A mask painted on a transparent layer is black where nothing was painted.
+      importance = masks.checked_importance(
+          mask.pixels[..., 0] if mask.alpha is None else mask.pixels[..., 0] * (mask.alpha / 255))
+  return flags.fill(options.Options, args, importance=importance)
+
+
+def _check_device(args: argparse.Namespace) -> None:
+  """Imports TensorFlow, so it comes after the model, which chooses the kernels."""
+  if args.verbose:
+    _name_devices(args)
+  elif args.device == "gpu":
+    plan.choose(args.device)
+
+
+def _name_devices(args: argparse.Namespace, processes: int = 1) -> None:
+  startup.prefer_onednn()  # As the workers do, if the model is in their processes.
+  plans = plan.choose(args.device, vars(args).get("xla"))
+  if "preset" not in args or args.preset == "paper":  # Only a quick search has less precision.
+    plans = [dataclasses.replace(each, dtype="float32") for each in plans]
+  errors.log.info("running on %s%s", ", ".join(map(str, plans)),
+                  f", in {processes} processes" if processes > 1 else "")
 
 
 def _evaluated_path(args: argparse.Namespace, bits_back: bool) -> str:

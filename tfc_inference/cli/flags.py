@@ -18,7 +18,7 @@ from tfc_inference.storage import folders
 
 _PRECISION_POLICIES = ("float32", "mixed_float16", "mixed_bfloat16", "float16",
                        "bfloat16")
-_EVALUATED = options.METHODS + options.BITS_BACK_METHODS + options.CLASSICAL
+_EVALUATED = (options.REFINED, *options.METHODS, *options.BITS_BACK_METHODS, *options.CLASSICAL)
 
 
 class Parser(argparse_flags.ArgumentParser):
@@ -42,6 +42,9 @@ def parse(argv: Sequence[str], bits_back: bool = False) -> argparse.Namespace:
     if name in ("compress", "decompress", "pack_album", "beam", "evaluate"):
       own.add_argument("--force", action="store_true",
                        help="Replace a file even if it is of another kind than the output.")
+    if name not in ("info", "export"):
+      own.add_argument("--device", choices=options.DEVICES,
+                       help="Where to compute. Default: auto, which is a GPU if one is usable.")
     return own
 
   _add_training(command("train", "Train a model, or resume a killed run."))
@@ -49,6 +52,9 @@ def parse(argv: Sequence[str], bits_back: bool = False) -> argparse.Namespace:
   compress = command("compress", "Compress an image into a .tfci file.")
   _add_files(compress, ".tfci")
   _add_encoder_options(compress)
+  compress.add_argument("--jobs", type=_count, metavar="N",
+                        help="Processes for --input_glob on the CPU. Default: one for each core, "
+                             "as far as the memory allows.")
   compress.add_argument("--side_info", metavar="FILE",
                         help="Bytes to carry in a bits-back file's free bits.")
 
@@ -60,7 +66,7 @@ def parse(argv: Sequence[str], bits_back: bool = False) -> argparse.Namespace:
   info = command("info", "Describe .tfci files, and check that they are whole.")
   info.add_argument("files", nargs="+", metavar="FILE", help="The files, or - for stdin.")
 
-  export = command("export", "Write the bundled model as a SavedModel.")
+  export = command("export", "Write a bundled model as a SavedModel.")
   export.add_argument("directory", help="The folder to create.")
 
   pack = command("pack_album", "Compress many images into one bits-back file.")
@@ -99,7 +105,8 @@ def _add_shared(parser: argparse.ArgumentParser, bits_back: bool) -> None:
                       help="Print metrics while training and after compressing.")
   parser.add_argument(
       "--model_path", default=argparse.SUPPRESS,
-      help="Where train saves the model and the other commands find it. Default: "
+      help="Where train saves the model and the other commands find it, or the name of a "
+           f"bundled model ({', '.join(folders.BUNDLED_BY_FAMILY.values())}). Default: "
            f"{folders.DEFAULT_FOLDERS[bits_back]}, or the bundled model if that "
            "folder does not exist.")
   parser.add_argument(
@@ -207,7 +214,7 @@ def _check_files(parser: argparse.ArgumentParser, args: argparse.Namespace) -> N
 
 def _add_encoder_options(parser: argparse.ArgumentParser) -> None:
   parser.add_argument("--quality", type=float,
-                      help="From 1 (smallest) to 7, fractions too. Default: 4.")
+                      help="From 1 (smallest) to 9, fractions too. Default: 4.")
   parser.add_argument("--lambda", type=float, dest="lmbda",
                       help="The trade-off to refine for. Default: the model's own.")
   parser.add_argument("--target_bpp", type=float,
@@ -215,10 +222,21 @@ def _add_encoder_options(parser: argparse.ArgumentParser) -> None:
   parser.add_argument("--target_psnr", type=float,
                       help="Aim for this PSNR in dB, or up to 0.15 dB more.")
   parser.add_argument("--method", choices=options.METHODS + options.BITS_BACK_METHODS,
-                      help="Default: soft, or bb_sga with a bits-back model.")
+                      help="Default: mean_field where it applies, otherwise soft, or bb_sga with "
+                           "a bits-back model.")
+  parser.add_argument("--importance", metavar="MASK",
+                      help="A gray image that says how much each pixel's error counts.")
+  parser.add_argument("--exact_hidden", action="store_true",
+                      help="Count the colour under transparent pixels too.")
   parser.add_argument("--keep_metadata", action="store_true",
                       help="Carry EXIF, XMP and the resolution in the file.")
   _add_effort(parser)
+
+
+def _count(text: str) -> int:
+  if not text.isdecimal() or not int(text):
+    raise argparse.ArgumentTypeError("give a whole number from 1")
+  return int(text)
 
 
 def _methods(text: str) -> list[str]:
@@ -235,10 +253,10 @@ def qualities(text: str) -> list[float]:
 def _add_evaluation(parser: argparse.ArgumentParser) -> None:
   parser.add_argument("--input_glob", required=True, help="The images.")
   parser.add_argument("--output_dir", required=True, help="Gets the tables and the plots.")
-  parser.add_argument("--methods", type=_methods, default="none,soft",
+  parser.add_argument("--methods", type=_methods, default=f"none,{options.REFINED}",
                       help="Any of " + ", ".join(_EVALUATED) + ". Default: %(default)s.")
   parser.add_argument("--qualities", type=qualities, default="1,3,5,7",
-                      help="From 1 to 7. Default: %(default)s.")
+                      help="From 1 to 9. Default: %(default)s.")
   parser.add_argument("--bits_back_model_path",
                       help="The model for the bb_ methods. Default: as for bb_sga.py.")
   _add_effort(parser)
@@ -249,6 +267,11 @@ def _add_effort(parser: argparse.ArgumentParser) -> None:
                       help="How long to search; paper is the published recipe.")
   parser.add_argument("--steps", type=int, help="Steps, in place of the preset's.")
   parser.add_argument("--seed", type=int, default=0, help="For the search's noise.")
+  parser.add_argument("--max_seconds", type=float, metavar="S",
+                      help="Shorten each image's search to fit. The bytes then vary between runs.")
+  parser.add_argument("--metric", choices=options.METRICS, help="What to search for. Default: mse.")
+  parser.add_argument("--xla", choices=options.XLA_MODES,
+                      help="Whether XLA compiles the search. Default: auto, which is on a GPU.")
 
 
 def fill(kind: type, args: argparse.Namespace, **overrides: object) -> Any:

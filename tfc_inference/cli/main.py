@@ -51,8 +51,10 @@ def guarded(command: Callable[[argparse.Namespace], int | None],
     return 1
 
 
-def run(argv: Sequence[str], bits_back: bool = False) -> int:
+def run(argv: Sequence[str], bits_back: bool = False, owns_process: bool = False) -> int:
   args = flags.parse(argv, bits_back)
+  if owns_process and vars(args).get("device") == "cpu":
+    startup.hide_gpus()
   # `info` is quick because it does without what the other commands import.
   module = importlib.import_module(".info" if args.command == "info" else ".commands", __package__)
   return guarded(getattr(module, args.command), args)
@@ -65,7 +67,7 @@ def main(bits_back: bool = False) -> None:
   if isinstance(sys.stdout, io.TextIOWrapper):  # A code page lacks the letters of some names.
     sys.stdout.reconfigure(errors="backslashreplace")
   # Not through `absl.app.run`: see `startup.import_tensorflow`.
-  status = run(sys.argv, bits_back)
+  status = run(sys.argv, bits_back, owns_process=True)
   try:
     print(end="", flush=True)
   except OSError:  # Python would try again as it exits, and print a traceback.

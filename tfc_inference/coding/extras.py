@@ -16,8 +16,11 @@ _RESOLUTION = struct.Struct(">2d")
 _LZMA = [{"id": lzma.FILTER_LZMA2, "preset": 6, "dict_size": 2 ** 23}]
 
 
-def describe(picture: pictures.Picture, with_alpha: bool = True) -> bytes:
-  """Empty for a colourful sRGB picture without alpha or metadata."""
+def describe(picture: pictures.Picture, is_lossless: bool = False) -> bytes:
+  """Empty for a colourful sRGB picture without alpha or metadata.
+
+  A lossless file needs no record of what its own pixels tell.
+  """
   found, kept = dict(picture.colour), picture.metadata
   for name, data in (("iCCP", found.get("iCCP")), ("eXIf", kept.exif), ("xmp ", kept.xmp)):
     if data:
@@ -26,9 +29,9 @@ def describe(picture: pictures.Picture, with_alpha: bool = True) -> bytes:
     found["dpi "] = _RESOLUTION.pack(*kept.dpi)
   if picture.is_gray:
     found["gray"] = b""
-  elif picture.is_gray_as_rgb:
+  elif not is_lossless and picture.is_gray_as_rgb:
     found["gry3"] = b""
-  if with_alpha and picture.alpha is not None:
+  if not is_lossless and picture.alpha is not None:
     found["alph"] = _encode_alpha(picture.alpha)
   main = {name: found.pop(name) for name in _MAIN if name in found}
   return records.join(records.encode(main), records.encode(found))

@@ -21,11 +21,15 @@ def may_fit(picture: pictures.Picture, size: float) -> bool:
   """Whether `encode` has a chance of `size` bytes. It spares a photo the attempt."""
   height, width = picture.size
   period = max(height * width // _SAMPLE_PIXELS, 1) * _SAMPLE_RUN
+  if not picture.is_gray and Image.fromarray(picture.pixels).getcolors(256):
+    return True
   rows = picture.pixels[np.arange(height) % period < _SAMPLE_RUN]
   # What repeats down the picture is free in the whole, and the sample does not show that.
   fresh = np.any(picture.pixels[1:] != picture.pixels[:-1], (1, 2)).mean() if height > 1 else 1
   sizes = (len(zlib.compress(plane.tobytes(), 1)) for plane in (rows, np.diff(rows, axis=1)))
-  return min(sizes) * height / len(rows) * fresh < 4 * size + 1024
+  estimate = min(sizes) * height / len(rows) * fresh
+  # The estimate is far too high only for what packs well.
+  return estimate < size * (4 if estimate < height * width / 2 else 1.6) + 1024
 
 
 def encode(picture: pictures.Picture) -> bytes:

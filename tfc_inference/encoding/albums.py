@@ -27,9 +27,10 @@ def pack(model: family.Model, paths: Mapping[str, str], chosen: options.Options,
   if chosen.target_bpp:
     raise errors.Error("an album's images have no size of their own; give quality or "
                        "target_psnr")
-  coding = encoder.Encoder(coder.require_model(model), chosen, True, container.Kind.ALBUM)
+  coding = encoder.Encoder.of(coder.require_model(model), chosen, show_progress=True,
+                              bits_back_kind=container.Kind.ALBUM)
   labels = {name: _checked(name).encode("utf-8", "surrogateescape") for name in paths}
-  ending = _plain_twin(coding) if len(paths) > 1 else None
+  ending = _plain_ending(coding) if len(paths) > 1 else None
   album = b""
   with progress.bar(len(paths), "album", "image") as bar:
     # The last image goes in first, so that the first comes out first.
@@ -60,10 +61,10 @@ def unpack(model: family.Model, album: bytes) -> Iterator[tuple[str, pictures.Pi
       return
 
 
-def _plain_twin(coding: encoder.Encoder) -> encoder.Encoder | None:
+def _plain_ending(coding: encoder.Encoder) -> encoder.Encoder | None:
   """For the last image, which has nothing to carry and would waste its free bits.
 
-  Only a bundled model has a twin that every receiver is sure to have.
+  Only a bundled model has a plain counterpart that every receiver is sure to have.
   """
   model, chosen = loading.for_plain(coding.model), coding.chosen
   if model is coding.model:

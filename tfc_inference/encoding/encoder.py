@@ -2,14 +2,16 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 from tfc_inference import errors, options
 from tfc_inference.coding import container
-from tfc_inference.encoding import targets, trials
+from tfc_inference.encoding import goals, targets, trials
 from tfc_inference.families.bits_back import codec as bits_back_codec
 from tfc_inference.families.bits_back import coder
 from tfc_inference.imaging import pictures
 from tfc_inference.inference import family, methods
+from tfc_inference.runtime import plan as plan_lib
 
 
 @dataclasses.dataclass(frozen=True)
@@ -18,6 +20,7 @@ class Encoder:
 
   model: family.Model
   chosen: options.Options
+  plan: plan_lib.Plan
   show_progress: bool = False
   bits_back_kind: container.Kind = container.Kind.BITS_BACK
 
@@ -31,6 +34,12 @@ class Encoder:
                          f"{self.chosen.quality:g}")
     if self.chosen.method in options.BITS_BACK_METHODS:
       coder.require_model(self.model)
+    _ = self.recipe  # It checks that the method suits the model.
+
+  @classmethod
+  def of(cls, model: family.Model, chosen: options.Options, **others: Any) -> "Encoder":
+    """On the first device that the options allow."""
+    return cls(model, chosen, plan_lib.choose(chosen.device, chosen.xla)[0], **others)
 
   @property
   def lmbda(self) -> float:
@@ -40,7 +49,18 @@ class Encoder:
 
   def encode(self, batch: Sequence[pictures.Picture],
              side_info: bytes = b"") -> list[trials.Trial]:
-    """Codes pictures of one size."""
+    """Codes pictures of one size. Short of memory, one picture goes on in smaller tiles."""
+    try:
+      with self.plan.applied():
+        return self._encode(batch, side_info)
+    except Exception as error:
+      leaner = self.plan.leaner()
+      if not (errors.is_out_of_memory(error) and leaner and len(batch) == 1):
+        raise
+    errors.log.warning("out of memory; trying again with smaller tiles")
+    return dataclasses.replace(self, plan=leaner).encode(batch, side_info)
+
+  def _encode(self, batch: Sequence[pictures.Picture], side_info: bytes) -> list[trials.Trial]:
     if self.chosen.target_bpp:
       target = targets.Target.bpp(self.chosen.target_bpp)
     elif self.chosen.target_psnr:
@@ -50,11 +70,15 @@ class Encoder:
     return [targets.search(self.workbench([picture], side_info), target)
             for picture in batch]
 
+  @property
+  def recipe(self) -> methods.Recipe:
+    return methods.recipe(self.chosen, isinstance(self.model, family.FixedGrid))
+
   def workbench(self, batch: Sequence[pictures.Picture],
                 side_info: bytes = b"") -> trials.Workbench:
     return trials.Workbench(
-        self.model, batch, methods.recipe(self.chosen), self.chosen.seed,
-        self._writer(side_info), self.show_progress)
+        self.model, [goals.Goal.of(picture, self.chosen) for picture in batch], self.recipe,
+        self.plan, self.chosen.seed, self._writer(side_info), self.show_progress)
 
   def _writer(self, side_info: bytes) -> trials.Writer:
     if side_info or isinstance(self.model, bits_back_codec.Codec):

@@ -8,12 +8,9 @@ import numpy as np
 
 from tfc_inference import errors
 from tfc_inference.encoding import trials
-from tfc_inference.inference import methods
+from tfc_inference.inference import family
 
 _TOUCH_UPS = 4
-# Where in its schedule a touch-up resumes the refinement. From earlier, the
-# hyper-latents would move again, and a few steps cannot make up for that.
-_TOUCH_UP_START = methods.METHODS["soft"].side_span
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,14 +57,39 @@ class Target:
 
 
 def search(bench: trials.Workbench, target: Target) -> trials.Trial:
-  """Aims with the amortized encoder and a short run, refines, and touches up."""
+  """The file that meets `target`, or a lossless one that does better."""
   if len(bench.model.lambdas) < 2:
     raise errors.Error("a target needs a variable-rate model; with this one, set "
                        "lambda")
+  if target.is_ceiling:
+    exact = bench.lossless(target.highest * bench.pixels / 8)
+    return exact if exact and target.is_allowed(exact) else bench.decoded(_lossy(bench, target))
+  try:
+    lossy = _lossy(bench, target)
+  except _OutOfReach as failure:
+    exact = bench.lossless(math.inf)
+    # A target below the range is missed by more when the file is exact.
+    if exact and (failure.is_above or len(exact.data) <= failure.least_bytes):
+      return exact
+    raise
+  exact = bench.lossless(len(lossy.data))
+  return exact if exact and len(exact.data) <= len(lossy.data) else bench.decoded(lossy)
+
+
+class _OutOfReach(errors.Error):
+
+  def __init__(self, text: str, is_above: bool = False, least_bytes: int = 0):
+    super().__init__(text)
+    self.is_above = is_above
+    self.least_bytes = least_bytes
+
+
+def _lossy(bench: trials.Workbench, target: Target) -> trials.Trial:
+  """Aims with the amortized encoder and a short run, refines, and touches up."""
   curve = _AmortizedCurve(bench, target)
   place, refined = curve.solve(0.), []
   if bench.recipe.steps:
-    probe = curve.refined(place, max(bench.recipe.steps // 5, 1))
+    _, probe = curve.refined(place, max(bench.recipe.steps // 5, 1), time_share=.1)
     place = curve.solve(target.miss(curve.at(place)) - target.miss(probe))
     refined = _refine_into_window(bench, target, curve, place)
   if hits := [trial for trial in refined if target.is_hit(trial)]:
@@ -78,8 +100,9 @@ def search(bench: trials.Workbench, target: Target) -> trials.Trial:
   if not allowed or not (min(misses) <= 0 <= max(misses)
                          or any(map(target.is_hit, allowed))):
     figures = [target.figure(trial) for trial in [*refined, *map(curve.at, curve.ends)]]
-    raise errors.Error(f"this image can reach about {min(figures):.4g} to "
-                       f"{max(figures):.4g} {target.unit}; give a target in that range")
+    raise _OutOfReach(f"this image can reach about {min(figures):.4g} to {max(figures):.4g} "
+                      f"{target.unit}; give a target in that range",
+                      max(misses) < 0, min(len(trial.data) for trial in everything))
   best = min(allowed, key=lambda trial: (not target.is_hit(trial), abs(target.miss(trial))))
   if not target.is_hit(best):
     errors.log.warning("the nearest file to the target has %.4g %s",
@@ -99,15 +122,16 @@ class _AmortizedCurve:
   def at(self, place: float) -> trials.Trial:
     if place not in self.trials:
       setting = self._bench.model.setting(math.exp(place))
-      trial = self._bench.measure(self._bench.analyze(setting), setting)
-      self.trials[place] = dataclasses.replace(trial, latents=())
+      self.trials[place] = self._bench.measure(self._bench.analyze(setting), setting, decode=False)
     return self.trials[place]
 
-  def refined(self, place: float, steps: int) -> trials.Trial:
-    setting = self._bench.model.setting(math.exp(place))
-    latents = self._bench.refine(self._bench.analyze(setting), setting,
-                                 math.exp(place), steps)
-    return self._bench.measure(latents, setting)
+  def refined(self, place: float, steps: int,
+              time_share: float) -> tuple[family.Latents, trials.Trial]:
+    bench, lmbda = self._bench, math.exp(place)
+    setting = bench.setting(lmbda)
+    latents = bench.refine(bench.analyze(setting), setting, bench.prices(lmbda), steps,
+                           time_share=time_share)
+    return latents, bench.measure(latents, setting, decode=False)
 
   def solve(self, miss: float) -> float:
     """The log lambda at which the target is missed by `miss`, or the nearer end."""
@@ -127,8 +151,9 @@ class _AmortizedCurve:
 def _refine_into_window(bench: trials.Workbench, target: Target,
                         curve: _AmortizedCurve, place: float) -> list[trials.Trial]:
   """The full run, and short ones from its result that bend lambda a little."""
-  first = curve.refined(place, bench.recipe.steps)
-  setting = bench.model.setting(math.exp(place))
+  steps = bench.recipe.steps
+  start, first = curve.refined(place, steps, time_share=.6)
+  setting, prices = bench.setting(math.exp(place)), bench.prices(math.exp(place))
   tried = {0.: first}
   trial, bend = first, 0.
   for _ in range(_TOUCH_UPS):
@@ -142,7 +167,8 @@ def _refine_into_window(bench: trials.Workbench, target: Target,
       bend = float(np.clip(bend - target.miss(trial) / target.slope, -1.5, 1.5))
     if bend in tried:
       break
-    latents = bench.refine(first.latents, setting, math.exp(place + bend),
-                           max(bench.recipe.steps // 8, 1), _TOUCH_UP_START)
-    trial = tried[bend] = bench.measure(latents, setting)
+    latents = bench.refine(start, setting, prices * math.exp(bend),
+                           max(steps // 8, min(steps // 3, 10), 1),
+                           bench.recipe.method.touch_up_start, time_share=.4)
+    trial = tried[bend] = bench.measure(latents, setting, decode=False)
   return list(tried.values())

@@ -1,4 +1,4 @@
-"""The classical codecs that Pillow has, on a dial from 1 to 7."""
+"""The classical codecs that Pillow has, on a dial from 1 to 9."""
 
 import io
 from collections.abc import Sequence
@@ -7,21 +7,21 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-# Pillow's format, the option that sets the rate, its values for the seven
+# Pillow's format, the option that sets the rate, its values for the nine
 # qualities, and the other options. All favour PSNR where they can.
 _CODECS: dict[str, tuple[str, str, Sequence[int], dict[str, Any]]] = {
-    "jpeg": ("JPEG", "quality", (8, 15, 28, 48, 70, 84, 92), {"optimize": True}),
-    "jpeg2000": ("JPEG2000", "quality_layers", (240, 120, 70, 44, 29, 19, 13),
+    "jpeg": ("JPEG", "quality", (8, 15, 28, 48, 70, 84, 92, 96, 99), {"optimize": True}),
+    "jpeg2000": ("JPEG2000", "quality_layers", (240, 120, 70, 44, 29, 19, 13, 8, 5),
                  {"irreversible": True, "mct": 1, "no_jp2": True}),
-    "webp": ("WEBP", "quality", (1, 6, 18, 40, 65, 80, 89), {"method": 6}),
-    "avif": ("AVIF", "quality", (12, 22, 33, 44, 55, 66, 77),
+    "webp": ("WEBP", "quality", (1, 6, 18, 40, 65, 80, 89, 95, 100), {"method": 6}),
+    "avif": ("AVIF", "quality", (12, 22, 33, 44, 55, 66, 77, 87, 94),
              {"subsampling": "4:4:4", "speed": 4, "advanced": {"tune": "psnr"}}),
 }
 
 
 def encode(name: str, rgb: np.ndarray, quality: float) -> bytes:
   kind, dial, values, others = _CODECS[name]
-  value = round(float(np.interp(quality, range(1, 8), values)))
+  value = round(float(np.interp(quality, range(1, 10), values)))
   output = io.BytesIO()
   Image.fromarray(rgb).save(output, kind, **others,
                             **{dial: [value] if dial == "quality_layers" else value})

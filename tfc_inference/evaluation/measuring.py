@@ -45,15 +45,17 @@ class Bench:
   model_for: Callable[[str], tuple[family.Model, str]]
   shared: options.Options
 
-  def _options(self, method: str, quality: float) -> options.Options:
-    return dataclasses.replace(self.shared, method=method, lmbda=options.lambda_of(quality))
+  def options_for(self, method: str, quality: float) -> options.Options:
+    return dataclasses.replace(self.shared, method=None if method == options.REFINED else method,
+                               lmbda=options.lambda_of(quality))
 
   def _path(self, name: str, method: str, quality: float) -> str:
     return os.path.join(self.output_dir, "files", f"{name}.{method}.{quality:g}")
 
   def result(self, name: str, rgb: np.ndarray, method: str, quality: float) -> Result:
     path = self._path(name, method, quality)
-    settings = "" if method in options.CLASSICAL else f"{self.model_for(method)[1]} {self.shared}"
+    settings = "" if method in options.CLASSICAL else (
+        f"{self.model_for(method)[1]} {self.shared.identity()}")
     origin = hashlib.sha256(settings.encode() + rgb.tobytes()).hexdigest()
     if files.exists(path + ".json"):
       record = json.loads(files.read(path + ".json"))
@@ -81,7 +83,7 @@ class Bench:
     if not files.exists(path):
       # The paper's 2000 steps are too slow to repeat on more than a crop.
       rows = traces.trace(self.model_for(method)[0], rgb[:256, :256],
-                          self._options(method, quality))
+                          self.options_for(method, quality))
       files.write(path, json.dumps(rows.tolist()).encode())
     return np.reshape(json.loads(files.read(path)), [-1, 3])
 
@@ -90,7 +92,8 @@ class Bench:
     if method in options.CLASSICAL:
       return classical.encode(method, rgb, quality), b""
     carried = bytes(4096 + rgb.size // 48) if method in options.BITS_BACK_METHODS else b""
-    coding = encoder.Encoder(self.model_for(method)[0], self._options(method, quality), True)
+    coding = encoder.Encoder.of(self.model_for(method)[0], self.options_for(method, quality),
+                                show_progress=True)
     return coding.encode([pictures.Picture(rgb)], carried)[0].data, carried
 
   def _decode(self, data: bytes, method: str) -> np.ndarray:

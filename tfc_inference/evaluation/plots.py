@@ -12,6 +12,10 @@ from tfc_inference.evaluation import curves as curves_lib
 Curves = Mapping[str, curves_lib.Curve]
 
 
+def label(method: str) -> str:
+  return "unrefined" if method == "none" else method
+
+
 def _png(sheet: figure.Figure) -> bytes:
   output = io.BytesIO()
   sheet.savefig(output, format="png", dpi=110)
@@ -27,13 +31,13 @@ def rate_distortion(measured: Curves, published: Curves) -> bytes:
   sheet = figure.Figure((8, 6), layout="constrained")
   axes = sheet.subplots()
   for name, curve in measured.items():
-    points, = axes.plot(*curve, "o", markersize=4, label=name)
+    points, = axes.plot(*curve, "o", markersize=4, label=label(name))
     if len(curve.psnr) > 1:
       psnr = np.linspace(curve.psnr[0], curve.psnr[-1])
       axes.plot(_bpp_at(curve, psnr), psnr, color=points.get_color())
   limits = {"xlim": (0, axes.get_xlim()[1]), "ylim": axes.get_ylim()}
   for name, curve in published.items():
-    axes.plot(*curve, "--", linewidth=1, label=name)
+    axes.plot(*curve, "--", linewidth=1, label=label(name))
   axes.set(xlabel="Bits per pixel", ylabel="PSNR (dB)", **limits,
            title="Dashed curves are means over the 24 Kodak images")
   axes.grid(alpha=.3)
@@ -47,9 +51,9 @@ def savings(curves: Curves, anchor_name: str) -> bytes:
   for name, curve in curves.items():
     if span := curves_lib.overlap(anchor, curve):
       psnr = np.linspace(*span)
-      axes.plot(psnr, 100 * (1 - _bpp_at(curve, psnr) / _bpp_at(anchor, psnr)), label=name)
+      axes.plot(psnr, 100 * (1 - _bpp_at(curve, psnr) / _bpp_at(anchor, psnr)), label=label(name))
       axes.legend(fontsize="small")
-  axes.set(xlabel="PSNR (dB)", ylabel=f"Bits saved against {anchor_name} (%)")
+  axes.set(xlabel="PSNR (dB)", ylabel=f"Bits saved against {label(anchor_name)} (%)")
   # JPEG lies so far below that it would flatten the other curves.
   axes.set_ylim(bottom=max(axes.get_ylim()[0], -60))
   axes.grid(alpha=.3)
@@ -61,7 +65,7 @@ def objective(traces: Mapping[str, np.ndarray]) -> bytes:
   left, right = sheet.subplots(1, 2)
   for name, rows in traces.items():
     steps, true, relaxed = rows.T
-    left.plot(steps, true, label=name)
+    left.plot(steps, true, label=label(name))
     right.plot(steps, true - relaxed)
   left.set(xlabel="Step", ylabel="True objective (estimated bpp + lambda MSE)")
   right.set(xlabel="Step", ylabel="Discretization gap (true less relaxed)")

@@ -45,7 +45,8 @@ def evaluate(bench: measuring.Bench, paths: Mapping[str, str], methods: Sequence
   rgb, quality = images.read(path, warn=False).rgb, sorted(qualities)[(len(qualities) - 1) // 2]
   first = bench.result(name, rgb, methods[0], quality)
   files.write(output("crops.png"), plots.crops(_at_equal_size(bench, rgb, first, methods)))
-  if refining := [method for method in methods if method in options.METHODS and method != "none"]:
+  searches = {options.REFINED, *options.METHODS} - {"none"}
+  if refining := [method for method in methods if method in searches]:
     files.write(output("objective.png"), plots.objective(
         {method: bench.trace(name, rgb, method, quality) for method in refining}))
   return [row for row in table if row["anchor"] == anchor or row["anchor"] in published]
@@ -61,20 +62,21 @@ def _at_equal_size(bench: measuring.Bench, rgb: np.ndarray, first: measuring.Res
       if method in options.CLASSICAL:
         data = _classical_at(method, rgb, first.bytes)
         decoded = classical.decode(data)
-      elif method in ("none", "soft"):
+      elif method in ("none", "soft", options.REFINED):
         model = bench.model_for(method)[0]
-        chosen = dataclasses.replace(bench.shared, method=method, target_bpp=first.bpp)
+        chosen = dataclasses.replace(bench.options_for(method, first.quality), lmbda=None,
+                                     target_bpp=first.bpp)
         data = api.compress(model, rgb, **vars(chosen))
         decoded = api.decompress(model, data)
       else:
         continue
       psnr = metrics.psnr(metrics.mse(rgb, decoded))
-      pictures[f"{method}\n{len(data)} bytes, {psnr:.1f} dB"] = decoded
+      pictures[f"{plots.label(method)}\n{len(data)} bytes, {psnr:.1f} dB"] = decoded
   return pictures
 
 
 def _classical_at(method: str, rgb: np.ndarray, size: int) -> bytes:
-  low, high, tried = 1., 7., []
+  low, high, tried = 1., 9., []
   for _ in range(7):
     middle = (low + high) / 2
     tried.append(classical.encode(method, rgb, middle))

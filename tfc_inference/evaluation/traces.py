@@ -1,22 +1,27 @@
 """The true and the relaxed objective during a refinement (the paper's Figure 3)."""
 
+from collections.abc import Sequence
+
 import numpy as np
-import tensorflow as tf
 
 from tfc_inference import options
-from tfc_inference.inference import family, loop, methods, objectives, refinement
+from tfc_inference.encoding import encoder
+from tfc_inference.imaging import pictures
+from tfc_inference.inference import family, loop, rounds, search
 
 
 def trace(model: family.Model, rgb: np.ndarray, chosen: options.Options) -> np.ndarray:
   """Rows of step, true cost and relaxed cost: the model's estimates, per pixel."""
-  recipe, lmbda = methods.recipe(chosen), float(chosen.lmbda or model.lambdas[0])
-  images, setting = tf.constant(rgb[None]), model.setting(lmbda)
-  inputs = objectives.Inputs.of(images, setting, lmbda)
-  optimizer = refinement.loop_for(model, recipe, inputs)
-  rows = []
+  coding = encoder.Encoder.of(model, chosen)
+  bench, rows = coding.workbench([pictures.Picture(rgb)]), []
+  setting = bench.setting(coding.lmbda)
 
-  def observe(step: int, latents: loop.Latents, relaxed: tf.Tensor) -> None:
-    rows.append([step, float(optimizer.true_cost(latents, inputs)[0]), float(relaxed)])
+  def observe(done: rounds.Round, runs: Sequence[loop.Run]) -> None:
+    rows.append([done.last, sum(float(run.true_cost()[0]) for run in runs),
+                 sum(run.relaxed_cost for run in runs)])
 
-  optimizer.run(model.analyze(images, setting), inputs, recipe.steps, chosen.seed, observe)
+  with coding.plan.applied():
+    search.refine(model, bench.recipe, coding.plan,
+                  bench.problem(setting, bench.prices(coding.lmbda)), bench.analyze(setting),
+                  chosen.seed, observer=observe)
   return np.reshape(rows, [-1, 3]) / [1, rgb.size / 3, rgb.size / 3]

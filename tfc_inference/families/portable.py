@@ -43,6 +43,7 @@ class PortableModel(family.Model):
     """Uses `tensors`, if given, in place of the arrays of `source`."""
     super().__init__()
     self.weights = source
+    self.has_lossless = container.Kind.LOSSLESS in self.string_counts
     self.lambdas = source.config.lambdas
     self.arrays = {name: tf.convert_to_tensor(value)
                    for name, value in (tensors or source.arrays).items()}
@@ -79,7 +80,7 @@ class PortableModel(family.Model):
   def decode_any(self, kind: tf.Tensor, strings: tf.Tensor, size: tf.Tensor,
                  setting: tf.Tensor) -> tf.Tensor:
     """The RGB image of any kind of file, in a graph."""
-    if container.Kind.LOSSLESS not in self.string_counts:
+    if not self.has_lossless:
       return self.decode_pixels(strings, size, setting)
     return tf.cond(kind == int(container.Kind.LOSSLESS),
                    lambda: tf.io.decode_png(strings[0], channels=4)[..., :3],
@@ -98,9 +99,7 @@ class PortableModel(family.Model):
     strings = self.plain_strings(latents, setting)
     return container.pack(self.seal(strings, size, setting, extras), extras)
 
-  def write_png(self, png: bytes, size: tuple[int, int], extras: bytes) -> bytes | None:
-    if container.Kind.LOSSLESS not in self.string_counts:
-      return None
+  def write_png(self, png: bytes, size: tuple[int, int], extras: bytes) -> bytes:
     return container.pack(self.seal([png], size, 0, extras, container.Kind.LOSSLESS), extras)
 
   def open(self, data: bytes) -> OpenFile:

@@ -34,6 +34,8 @@ class Model(abc.ABC):
     strides: Pixels per row of each latent.
     rate_reach: How many pixels away a latent can change the bits of another.
     pixel_reach: How many pixels past its own a y can change.
+    all_channels: How many channels y can have, if `analyze` may give fewer.
+    has_lossless: Whether the family's format has lossless files.
     loops: The compiled searches, kept here so that they go when the model goes.
   """
 
@@ -41,6 +43,8 @@ class Model(abc.ABC):
   strides: Sequence[int] = (STRIDE, tiles.GRID)
   rate_reach = 2 * tiles.GRID
   pixel_reach = 2 * STRIDE
+  all_channels: int | None = None
+  has_lossless = False
 
   def __init__(self) -> None:
     self.loops: dict[object, Any] = {}
@@ -79,9 +83,9 @@ class Model(abc.ABC):
             extras: bytes) -> bytes:
     """The file for the latents of one image of height and width `size`."""
 
-  def write_png(self, png: bytes, size: tuple[int, int], extras: bytes) -> bytes | None:
-    """A lossless file, or None if the family's format has none."""
-    return None
+  def write_png(self, png: bytes, size: tuple[int, int], extras: bytes) -> bytes:
+    """A lossless file, from a model that `has_lossless`."""
+    raise NotImplementedError
 
   @abc.abstractmethod
   def read(self, data: bytes) -> tuple[np.ndarray, bytes]:
@@ -95,6 +99,26 @@ class Model(abc.ABC):
       return tf.saturate_cast(tf.round(synthesis(y, setting, None)), tf.uint8)
 
     return tiles.apply(to_uint8, y, STRIDE, 1, self.pixel_reach)[0, :height, :width]
+
+
+class FixedGrid(Model):
+  """A model with one latent, which rounds to integers and has a nearly orthonormal synthesis."""
+
+  strides = (STRIDE,)
+
+  @abc.abstractmethod
+  def price(self, context: tf.Tensor, setting: tf.Tensor,
+            mask: tf.Tensor | None) -> Callable[[tf.Tensor], tf.Tensor]:
+    """A function for the bits that values would cost, if y were otherwise `context`."""
+
+  @abc.abstractmethod
+  def step_sizes(self, setting: tf.Tensor) -> tf.Tensor:
+    """For each channel: the length of the change in the pixels when a symbol changes by one."""
+
+  def bottleneck(self, latents: Latents, quantize: rounding.Quantizer, setting: tf.Tensor,
+                 masks: Masks = UNPADDED) -> tuple[tf.Tensor, Latents]:
+    y_hat = quantize(latents[0])
+    return y_hat, [self.price(y_hat, setting, masks[0])(y_hat)]
 
 
 def crop_like(parameters: tf.Tensor, y: tf.Tensor) -> tf.Tensor:

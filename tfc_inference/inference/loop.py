@@ -1,83 +1,46 @@
-"""The one optimizer loop: Adam on the latents, compiled, many steps a call."""
+"""The one optimizer loop: compiled, and many steps a call."""
 
-import abc
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable
 from typing import Any
 
 import tensorflow as tf
 
-from tfc_inference.inference import methods, rounding
+from tfc_inference.inference import methods, objectives, rounding, rounds, updates
 
-Latents = Sequence[tf.Tensor]
-# Gets the number of steps done, the latents, and the relaxed cost before the
-# last step.
-Observer = Callable[[int, Latents, tf.Tensor], None]
-STEPS_PER_CALL = 10
-_EPSILON = 1e-8
-
-
-class Objective(abc.ABC):
-  """A cost to lower. `inputs` are tensors that stay fixed during a run."""
-
-  # Whether latents are batches of images of any size, with a cost for each.
-  is_batched = False
-
-  @abc.abstractmethod
-  def cost(self, latents: Latents, quantize: rounding.Quantizer,
-           inputs: Any) -> tf.Tensor:
-    ...
-
-  def gradient(self, latents: Latents, quantize: rounding.Quantizer,
-               inputs: Any) -> tuple[tf.Tensor, Latents]:
-    with tf.GradientTape(watch_accessed_variables=False) as tape:
-      tape.watch(latents)
-      cost = self.cost(latents, quantize, inputs)
-    return cost, tape.gradient(cost, latents, unconnected_gradients="zero")
+Latents = objectives.Latents
 
 
 class Loop:
-  """Traces `objective` once, for all step counts, seeds and image sizes."""
+  """Traces `objective` once, for all step counts, seeds and image sizes. Threads may share it."""
 
-  def __init__(self, objective: Objective, method: methods.Method,
-               jit_compile: bool):
+  def __init__(self, objective: objectives.Objective, method: methods.Method, xla: bool = False):
+    self.method = method
     self._objective = objective
-    self._method = method
-    self._jit_compile = jit_compile
-    self._compiled: dict[str, Callable[..., Any]] = {}
+    self._xla = xla
+    self._compiled: dict[object, Callable[..., Any]] = {}
+    self._tracing = threading.Lock()
 
-  def run(self, latents: Latents, inputs: Any, steps: int, seed: int,
-          observer: Observer | None = None, start: float = 0.) -> Latents:
-    """Takes `steps` steps, through the schedules from progress `start` to 1."""
-    best = latents = list(latents)
-    lowest = self.true_cost(latents, inputs) if self._method.keeps_best else None
-    zeros = [tf.zeros_like(latent) for latent in latents]
-    state = latents, zeros, zeros
-    del zeros
-    for first in range(0, steps, STEPS_PER_CALL):
-      last = min(first + STEPS_PER_CALL, steps)
-      state, relaxed = self._call(
-          self._advance, state, inputs, tf.constant(first), tf.constant(last),
-          tf.constant(float(steps)), tf.constant(start), tf.constant(seed, tf.int64))
-      if lowest is None:
-        best = state[0]
-      else:
-        cost = self.true_cost(state[0], inputs)
-        best = [tf.where(_per_image(cost < lowest, new), new, old)
-                for new, old in zip(state[0], best, strict=True)]
-        lowest = tf.where(cost < lowest, cost, lowest)
-      if observer:
-        observer(last, state[0], relaxed)
-    return best
+  def advance(self, latents: Latents, memory: Any, inputs: Any, current: rounds.Round,
+              seed: int) -> tuple[Latents, Any, tf.Tensor, tf.Tensor]:
+    """Returns the latents, the memory, the last relaxed cost, and whether all stayed finite."""
+    return self._call(
+        self._steps, list(latents), memory, inputs, tf.constant([current.first, current.last]),
+        tf.constant([current.total, current.progress, current.pace], tf.float32),
+        tf.constant(seed, tf.int64))
 
   def true_cost(self, latents: Latents, inputs: Any) -> tf.Tensor:
     return self._call(self._rounded_cost, list(latents), inputs)
 
   def _call(self, function: Callable[..., Any], *arguments: Any) -> Any:
-    if function.__name__ not in self._compiled:
-      self._compiled[function.__name__] = tf.function(
-          function, tf.nest.map_structure(self._spec, arguments),
-          jit_compile=self._jit_compile, autograph=not self._objective.is_batched)
-    return self._compiled[function.__name__](*arguments)
+    specs = tf.nest.map_structure(self._spec, arguments)
+    key = function.__name__, *tf.nest.flatten(specs)
+    with self._tracing:
+      if key not in self._compiled:
+        self._compiled[key] = tf.function(
+            function, jit_compile=self._xla, autograph=not self._objective.is_batched
+        ).get_concrete_function(*specs)
+    return self._compiled[key](*arguments)
 
   def _spec(self, tensor: tf.Tensor) -> tf.TensorSpec:
     shape = tensor.shape.as_list()
@@ -88,35 +51,63 @@ class Loop:
   def _rounded_cost(self, latents: Latents, inputs: Any) -> tf.Tensor:
     return self._objective.cost(latents, rounding.exact(), inputs)
 
-  def _advance(self, state: Any, inputs: Any, first: tf.Tensor, last: tf.Tensor,
-               steps: tf.Tensor, start: tf.Tensor, seed: tf.Tensor) -> Any:
-    method = self._method
-    beta_1, beta_2 = method.betas(steps)
+  def _steps(self, latents: Latents, memory: Any, inputs: Any, span: tf.Tensor,
+             timing: tf.Tensor, seed: tf.Tensor) -> Any:
+    first, last = tf.unstack(span)
+    steps, progress, pace = tf.unstack(timing)
 
-    def step(index: tf.Tensor, state: Any, _: tf.Tensor) -> Any:
-      count = tf.cast(index, tf.float32)
-      progress = start + (1 - start) * count / steps
-      noise = rounding.Noise(tf.stack([seed, tf.cast(index, tf.int64)]),
-                             self._objective.is_batched)
-      quantize = rounding.Quantizer(method.rule, method.temperature(progress), noise,
-                                    method.side_temperature(progress))
-      cost, gradients = self._objective.gradient(state[0], quantize, inputs)
-      rate = (method.learning_rate(progress, steps)
-              * tf.sqrt(1 - beta_2 ** (count + 1)) / (1 - beta_1 ** (count + 1)))
-      updated = []
-      for latent, mean, square, gradient in zip(*state, gradients, strict=True):
-        # Half precision can overflow, and one NaN would spread to everything.
-        gradient = tf.convert_to_tensor(gradient)
-        gradient = tf.where(tf.math.is_finite(gradient), gradient, 0.)
-        mean += (1 - beta_1) * (gradient - mean)
-        square += (1 - beta_2) * (tf.square(gradient) - square)
-        change = rate * mean / (tf.sqrt(square) + _EPSILON)
-        updated.append([tf.ensure_shape(value, latent.shape)
-                        for value in (latent - change, mean, square)])
-      return index + 1, tuple(map(list, zip(*updated, strict=True))), tf.reduce_sum(cost)
+    def step(index: tf.Tensor, latents: Latents, memory: Any, _: tf.Tensor,
+             is_finite: tf.Tensor) -> Any:
+      clock = updates.Clock(tf.cast(index, tf.float32), steps,
+                            progress + pace * tf.cast(index - first, tf.float32))
+      noise = rounding.Noise(seed, index, self._objective.is_batched)
+      result = self.method.update(self._objective, latents, memory, inputs, clock, noise)
+      moved = [latent + move for latent, move
+               in zip(latents, self._objective.hold(result.moves, inputs), strict=True)]
+      state = tf.nest.map_structure(lambda new, old: tf.ensure_shape(new, old.shape),
+                                    (moved, result.memory), (latents, memory))
+      return index + 1, *state, tf.reduce_sum(result.cost), is_finite & result.is_finite
 
-    return tf.while_loop(lambda index, *_: index < last, step,
-                         (first, state, tf.constant(0.)), parallel_iterations=1)[1:]
+    return tf.while_loop(
+        lambda index, *_: index < last, step,
+        (first, latents, memory, tf.constant(0.), tf.constant(True)), parallel_iterations=1)[1:]
+
+
+class Run:
+  """One search in a `Loop`. Its owner may change `latents` between rounds.
+
+  Attributes:
+    relaxed_cost: Before the latest step, summed over the batch.
+    is_finite: Whether all gradients so far were.
+  """
+
+  def __init__(self, loop: Loop, latents: Latents, inputs: Any, seed: int):
+    self.latents = list(latents)
+    self.relaxed_cost = 0.
+    self.is_finite = True
+    self._loop = loop
+    self._inputs = inputs
+    self._seed = seed
+    self._memory = [(tf.zeros_like(latent),) * 2 for latent in latents]
+    self._best = (self.latents, self.true_cost()) if loop.method.keeps_best else None
+
+  @property
+  def result(self) -> Latents:
+    return self._best[0] if self._best else self.latents
+
+  def true_cost(self) -> tf.Tensor:
+    return self._loop.true_cost(self.latents, self._inputs)
+
+  def advance(self, current: rounds.Round) -> None:
+    latents, self._memory, cost, is_finite = self._loop.advance(
+        self.latents, self._memory, self._inputs, current, self._seed)
+    self.latents, self.relaxed_cost = list(latents), float(cost)
+    self.is_finite &= bool(is_finite)
+    if self._best:
+      (best, lowest), cost = self._best, self.true_cost()
+      self._best = ([tf.where(_per_image(cost < lowest, new), new, old)
+                     for new, old in zip(self.latents, best, strict=True)],
+                    tf.where(cost < lowest, cost, lowest))
 
 
 def _per_image(values: tf.Tensor, like: tf.Tensor) -> tf.Tensor:

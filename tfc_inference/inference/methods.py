@@ -1,16 +1,20 @@
-"""A method is a rounding rule and two schedules. A preset picks one, and steps."""
+"""A method is an update and its schedules. A preset picks one, and its steps."""
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Mapping
+from typing import Any
 
 import tensorflow as tf
 
-from tfc_inference import options
-from tfc_inference.inference import rounding
+from tfc_inference import errors, options
+from tfc_inference.inference import distortion, rounding, updates
 
 PAPER_STEPS = 2000
-PRESET_STEPS = {"fast": 70, "default": 250, "best": 1200, "paper": PAPER_STEPS}
+_ADAM_STEPS = {None: 250, "fast": 70, "default": 250, "best": 1200, "paper": PAPER_STEPS}
+_MEAN_FIELD_STEPS = {None: 30, "fast": 10, "default": 30, "best": 150, "paper": PAPER_STEPS}
+# Every change in z moves the grid of the y around it, so z settles first.
+_SIDE_SPAN = .7
 
 
 def paper_temperature(progress: tf.Tensor) -> tf.Tensor:
@@ -42,34 +46,38 @@ class Method:
   """What the optimizer loop needs to know.
 
   Attributes:
-    rule: What stands in for rounding.
-    learning_rate: Adam's, from the progress in 0..1 and the number of steps.
-    temperature: The rule's, from the progress.
+    update: Takes one step.
+    preset_steps: How many steps each preset takes.
     keeps_best: Whether the result is the best iterate, and not the last.
-    betas: Adam's two decay rates, from the number of steps.
-    side_span: The progress at which the hyper-latents have cooled, and are held.
+    settles: Whether latents that stop moving are done.
+    touch_up_start: From which progress a short run can go on from a finished one. From
+      earlier, hyper-latents would move again, and a few steps cannot make up for that.
   """
 
-  rule: rounding.Rule
-  learning_rate: Callable[[tf.Tensor, tf.Tensor], tf.Tensor] = _paper_rate
-  temperature: Callable[[tf.Tensor], tf.Tensor] = paper_temperature
+  update: updates.Update
+  preset_steps: Mapping[str | None, int] = dataclasses.field(
+      default_factory=lambda: _ADAM_STEPS | {None: PAPER_STEPS}, hash=False)
   keeps_best: bool = False
-  betas: Callable[[tf.Tensor], tuple[tf.Tensor, float]] = lambda steps: (.9, .999)
-  side_span: float = 1.
+  settles: bool = False
+  touch_up_start: float = _SIDE_SPAN
 
-  def side_temperature(self, progress: tf.Tensor) -> tf.Tensor:
-    return tf.where(progress < self.side_span, self.temperature(progress / self.side_span), 0.)
+
+def _papers(rule: rounding.Rule, keeps_best: bool = False, **changes: Any) -> Method:
+  recipe = updates.Adam(rule, _paper_rate, paper_temperature)
+  return Method(dataclasses.replace(recipe, **changes), keeps_best=keeps_best)
 
 
 METHODS = {
-    # Every change in z moves the grid of the y around it, so z settles first.
-    "soft": Method(rounding.soft, _soft_rate, lambda progress: .6 - .49 * progress,
-                   betas=_soft_betas, side_span=.7),
-    "sga": Method(rounding.gumbel),
-    "map": Method(rounding.identity, keeps_best=True),
-    "ste": Method(rounding.straight_through, lambda progress, steps: 1e-4, keeps_best=True),
-    "noise": Method(rounding.uniform_noise),
-    "anneal": Method(rounding.expected, temperature=_deterministic_temperature),
+    "mean_field": Method(updates.MeanField(), _MEAN_FIELD_STEPS, settles=True,
+                         touch_up_start=.5),
+    "soft": Method(updates.Adam(rounding.soft, _soft_rate, lambda progress: .6 - .49 * progress,
+                                _soft_betas, _SIDE_SPAN), _ADAM_STEPS),
+    "sga": _papers(rounding.gumbel),
+    "map": _papers(rounding.identity, keeps_best=True),
+    "ste": _papers(rounding.straight_through, keeps_best=True,
+                   learning_rate=lambda progress, steps: 1e-4),
+    "noise": _papers(rounding.uniform_noise),
+    "anneal": _papers(rounding.expected, temperature=_deterministic_temperature),
 }
 
 
@@ -78,16 +86,19 @@ class Recipe:
   method: Method
   steps: int
   reduced_precision: bool
+  measure: distortion.Measure = distortion.squared_error
+  max_seconds: float | None = None
 
 
-def recipe(chosen: options.Options) -> Recipe:
+def recipe(chosen: options.Options, has_fixed_grid: bool = False) -> Recipe:
   """The refinement of y that the options ask for. It may have no steps."""
-  name, preset = chosen.method, chosen.preset
+  name, measure = chosen.method, distortion.MEASURES[chosen.metric or "mse"]
+  suits_mean_field = has_fixed_grid and measure is distortion.squared_error
+  if name == "mean_field" and not suits_mean_field:
+    raise errors.Error("mean_field needs a pyramid model and the metric mse; use soft")
   if name not in METHODS:
-    name = "sga" if preset == "paper" else "soft"
-  steps = chosen.steps
-  if steps is None:
-    steps = PRESET_STEPS[preset or ("default" if name == "soft" else "paper")]
+    name = "sga" if chosen.preset == "paper" else "mean_field" if suits_mean_field else "soft"
+  steps = METHODS[name].preset_steps[chosen.preset] if chosen.steps is None else chosen.steps
   if chosen.method in ("none", "bb_no_sga", "bb_plain"):
     steps = 0
-  return Recipe(METHODS[name], steps, preset != "paper")
+  return Recipe(METHODS[name], steps, chosen.preset != "paper", measure, chosen.max_seconds)

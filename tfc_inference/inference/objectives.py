@@ -1,125 +1,161 @@
-"""The rate-distortion cost of images under a model, whole or tile by tile.
+"""The cost that a search lowers. For images it is in bits: rate plus weighted distortion."""
 
-The cost is in bits: rate plus lambda times the squared error of a pixel's mean
-channel, summed over pixels.
-"""
-
-from typing import NamedTuple
+import abc
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from tfc_inference.inference import family, loop, rounding
-from tfc_inference.layers import tiles
+from tfc_inference.inference import distortion, family, rounding
+from tfc_inference.layers import masking
+
+Latents = family.Latents
+# In float16 the cost is scaled until a pixel's mean weight is this, or small gradients vanish.
+_FLOAT16_WEIGHT = .1
+
+
+class Objective(abc.ABC):
+  """A cost to lower. `inputs` are tensors that stay fixed during a run."""
+
+  # Whether latents are batches of images of any size, with a cost for each.
+  is_batched = False
+
+  @abc.abstractmethod
+  def cost(self, latents: Latents, quantize: rounding.Quantizer,
+           inputs: Any) -> tf.Tensor:
+    ...
+
+  def loss_scale(self, inputs: Any) -> tf.Tensor | None:
+    return None
+
+  def hold(self, moves: Latents, inputs: Any) -> Latents:
+    """Takes away the moves of latents that must stay as they are."""
+    return moves
+
+  def gradient(self, latents: Latents, quantize: rounding.Quantizer,
+               inputs: Any) -> tuple[tf.Tensor, Latents]:
+    with tf.GradientTape(watch_accessed_variables=False) as tape:
+      tape.watch(latents)
+      cost = self.cost(latents, quantize, inputs)
+    return cost, self._backward(tape, cost, latents, inputs)
+
+  def _backward(self, tape: tf.GradientTape, cost: tf.Tensor, sources: Latents,
+                inputs: Any) -> Latents:
+    scale = self.loss_scale(inputs)
+    if scale is None:
+      return tape.gradient(cost, sources, unconnected_gradients="zero")
+    gradients = tape.gradient(cost, sources, tf.ones_like(cost) * scale, "zero")
+    return [gradient / scale for gradient in gradients]
 
 
 class Inputs(NamedTuple):
+  """One window of a batch of images.
+
+  Attributes:
+    images: The uint8 pixels to pay for.
+    weights: What the measure's unit costs in bits, for each pixel or for each image.
+    setting: The model's.
+    box: The first row and column of y that those pixels lie under, and the end of each.
+    free: For each latent, 1 where it may move, as `[1, rows, columns, 1]`.
+    masks: For padded latents, their `family.Masks`. The box must then be the whole.
+  """
+
   images: tf.Tensor
+  weights: tf.Tensor
   setting: tf.Tensor
-  lmbda: tf.Tensor
-  # Top, left, bottom and right of each tile.
-  boxes: tf.Tensor
-
-  @classmethod
-  def of(cls, images: tf.Tensor, setting: tf.Tensor, lmbda: float) -> "Inputs":
-    return cls(images, setting, tf.constant(lmbda, tf.float32),
-               tf.constant(tiles.boxes(*images.shape[1:3])))
+  box: tf.Tensor
+  free: Latents
+  masks: Latents = ()
 
 
-class WholeImage(loop.Objective):
+class LocalCosts(NamedTuple):
+  """How the cost changes around y, for each of its elements.
+
+  Attributes:
+    cost: Of each image.
+    bits: Of the integer below the nearest, of the nearest, and of the one above.
+    by_pixels: The gradient of the distortion.
+    curvature: About its second derivative.
+    by_context: The gradient of the other elements' bits.
+  """
+
+  cost: tf.Tensor
+  bits: Sequence[tf.Tensor]
+  by_pixels: tf.Tensor
+  curvature: tf.Tensor
+  by_context: tf.Tensor
+
+
+class ImageCost(Objective):
   """Synthesizes in `dtype`. Everything else is float32."""
 
   is_batched = True
 
-  def __init__(self, model: family.Model, dtype: tf.DType):
+  def __init__(self, model: family.Model, dtype: tf.DType = tf.float32,
+               measure: distortion.Measure = distortion.squared_error):
     self._model = model
+    self._dtype = dtype
+    self._measure = measure
     self._synthesis = model.synthesis(dtype)
 
-  def cost(self, latents: loop.Latents, quantize: rounding.Quantizer,
-           inputs: Inputs) -> tf.Tensor:
-    y_hat, bits = self._model.bottleneck(latents, quantize, inputs.setting)
-    return _total(bits, self._synthesis(y_hat, inputs.setting, None), inputs.images, inputs.lmbda)
+  def loss_scale(self, inputs: Inputs) -> tf.Tensor | None:
+    if self._dtype != tf.float16:
+      return None
+    unit = distortion.USUAL_SIZES[self._measure]
+    return _FLOAT16_WEIGHT / tf.maximum(unit * tf.reduce_max(inputs.weights), 1e-6)
+
+  def hold(self, moves: Latents, inputs: Inputs) -> Latents:
+    return [move * free for move, free in zip(moves, inputs.free, strict=True)]
+
+  def cost(self, latents: Latents, quantize: rounding.Quantizer, inputs: Inputs) -> tf.Tensor:
+    masks = inputs.masks or family.UNPADDED
+    y_hat, bits = self._model.bottleneck(latents, quantize, inputs.setting, masks)
+    return self._distortion(y_hat, inputs) + tf.add_n([
+        _totals(masking.apply(part, mask)) for part, mask in zip(bits, masks, strict=False)])
+
+  def local_costs(self, y: tf.Tensor, inputs: Inputs) -> LocalCosts:
+    model = self._model
+    assert isinstance(model, family.FixedGrid)
+    mask = (inputs.masks or family.UNPADDED)[0]
+    nearest, context = tf.round(y), tf.identity(y)
+    # A fraction stands for the two integers around it, and pays its share of each one's bits.
+    shares = tf.nn.relu(nearest - y), 1 - tf.abs(y - nearest), tf.nn.relu(y - nearest)
+    with tf.GradientTape(watch_accessed_variables=False) as tape:
+      tape.watch([y, context])
+      price = model.price(context, inputs.setting, mask)
+      bits = [price(nearest + change) for change in (-1., 0., 1.)]
+      expected = tf.add_n([share * part for share, part in zip(shares, bits, strict=True)])
+      cost = self._distortion(y, inputs) + _totals(masking.apply(expected, mask))
+    by_pixels, by_context = self._backward(tape, cost, [y, context], inputs)
+    steps = model.step_sizes(inputs.setting)[:y.shape[-1]]
+    return LocalCosts(cost, bits, by_pixels, 2 / 3 * _weights_of_y(y, inputs) * steps ** 2,
+                      by_context)
+
+  def _distortion(self, y_hat: tf.Tensor, inputs: Inputs) -> tf.Tensor:
+    if inputs.masks:
+      pixels = self._synthesis(y_hat, inputs.setting, inputs.masks[0])
+    else:
+      top, left, bottom, right = tf.unstack(inputs.box)
+      pixels = self._synthesis(y_hat[:, top:bottom, left:right], inputs.setting, None)
+    images = tf.cast(inputs.images, tf.float32)
+    size = tf.concat([[-1], tf.shape(images)[1:3], [3]], 0)
+    pixels = tf.slice(pixels, [0] * 4, size)
+    # The decoder clips, so an overshoot costs nothing more.
+    pixels -= tf.stop_gradient(pixels - tf.clip_by_value(pixels, 0., 255.))
+    return self._measure(pixels, images, inputs.weights)
 
 
-class Tiled(WholeImage):
-  """The same cost and gradient, with one tile's activations in memory at a time.
-
-  Each tile pays for its own latents and pixels, and sees all the latents that
-  can change that price. So the tiles' costs add up to the image's.
-  """
-
-  def cost(self, latents: loop.Latents, quantize: rounding.Quantizer,
-           inputs: Inputs) -> tf.Tensor:
-    def add_tile(index: tf.Tensor, total: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-      origin, windows = self._windows(latents, inputs.boxes[index])
-      cost = self._tile_cost(windows, origin, index, quantize, inputs)
-      return index + 1, tf.ensure_shape(total + cost, total.shape)
-
-    return tf.while_loop(lambda index, _: index < tf.shape(inputs.boxes)[0], add_tile,
-                         (0, tf.zeros(tf.shape(inputs.images)[:1])),
-                         parallel_iterations=1)[1]
-
-  def gradient(self, latents: loop.Latents, quantize: rounding.Quantizer,
-               inputs: Inputs) -> tuple[tf.Tensor, loop.Latents]:
-    def add_tile(index: tf.Tensor, total: tf.Tensor,
-                 sums: loop.Latents) -> tuple[tf.Tensor, tf.Tensor, loop.Latents]:
-      origin, windows = self._windows(latents, inputs.boxes[index])
-      with tf.GradientTape(watch_accessed_variables=False) as tape:
-        tape.watch(windows)
-        cost = self._tile_cost(windows, origin, index, quantize, inputs)
-      sums = [_add_at(whole, part, origin // stride) for whole, part, stride in zip(
-          sums, tape.gradient(cost, windows), self._model.strides, strict=True)]
-      return index + 1, tf.ensure_shape(total + cost, total.shape), sums
-
-    return tf.while_loop(lambda index, *_: index < tf.shape(inputs.boxes)[0], add_tile,
-                         (0, tf.zeros(tf.shape(inputs.images)[:1]),
-                          [tf.zeros_like(latent) for latent in latents]),
-                         parallel_iterations=1)[1:]
-
-  def _windows(self, latents: loop.Latents,
-               box: tf.Tensor) -> tuple[tf.Tensor, loop.Latents]:
-    before, after = 2 * tiles.GRID, 3 * tiles.GRID
-    origin = tf.maximum(box[:2] - before, 0)
-    end = _round_up(box[2:], tiles.GRID) + after
-    return origin, [_cut(latent, origin, end, stride) for latent, stride
-                    in zip(latents, self._model.strides, strict=True)]
-
-  def _tile_cost(self, windows: loop.Latents, origin: tf.Tensor, index: tf.Tensor,
-                 quantize: rounding.Quantizer, inputs: Inputs) -> tf.Tensor:
-    box = inputs.boxes[index]
-    start, end = box[:2] - origin, box[2:] - origin
-    y_hat, bits = self._model.bottleneck(windows, quantize.fork(index), inputs.setting)
-    bits = [_cut(part, start, _round_up(end, tiles.GRID), stride)
-            for part, stride in zip(bits, self._model.strides, strict=True)]
-    # A pixel depends on one row of y before its own, and two after.
-    y_start = tf.maximum(start - family.STRIDE, 0)
-    pixels = self._synthesis(_cut(y_hat, y_start, end + 2 * family.STRIDE, family.STRIDE),
-                             inputs.setting, None)
-    return _total(bits, _cut(pixels, start - y_start, end - y_start, 1),
-                  _cut(inputs.images, box[:2], box[2:], 1), inputs.lmbda)
+def _totals(bits: tf.Tensor) -> tf.Tensor:
+  return tf.reduce_sum(bits, [1, 2, 3])
 
 
-def _total(bits: loop.Latents, pixels: tf.Tensor, images: tf.Tensor,
-           lmbda: tf.Tensor) -> tf.Tensor:
-  pixels = family.crop_like(pixels, images)
-  # The decoder clips, so an overshoot costs nothing more.
-  overshoot = tf.stop_gradient(pixels - tf.clip_by_value(pixels, 0., 255.))
-  squares = tf.math.squared_difference(pixels, tf.cast(images, tf.float32) + overshoot)
-  return (tf.add_n([tf.reduce_sum(part, [1, 2, 3]) for part in bits])
-          + lmbda / 3 * tf.reduce_sum(squares, [1, 2, 3]))
-
-
-def _round_up(pixels: tf.Tensor, multiple: int) -> tf.Tensor:
-  return -(-pixels // multiple) * multiple
-
-
-def _cut(x: tf.Tensor, start: tf.Tensor, end: tf.Tensor, stride: int) -> tf.Tensor:
-  start, end = start // stride, -(-end // stride)
-  return x[:, start[0]:end[0], start[1]:end[1]]
-
-
-def _add_at(whole: tf.Tensor, part: tf.Tensor, start: tf.Tensor) -> tf.Tensor:
-  batch, rows, columns, _ = tf.unstack(tf.shape(part))
-  places = tf.meshgrid(tf.range(batch), start[0] + tf.range(rows),
-                       start[1] + tf.range(columns), indexing="ij")
-  return tf.ensure_shape(
-      tf.tensor_scatter_nd_add(whole, tf.stack(places, -1), part), whole.shape)
+def _weights_of_y(y: tf.Tensor, inputs: Inputs) -> tf.Tensor:
+  """The mean weight of the pixels under each position."""
+  if inputs.weights.shape.rank == 1:
+    return inputs.weights[:, None, None, None]
+  weights = tf.nn.avg_pool2d(inputs.weights, family.STRIDE, family.STRIDE, "SAME")
+  if inputs.masks:
+    return weights
+  before = inputs.box[:2]
+  after = tf.shape(y)[1:3] - tf.shape(weights)[1:3] - before
+  return tf.pad(weights, tf.pad(tf.stack([before, after], 1), [[1, 1], [0, 0]]))

@@ -1,4 +1,4 @@
-"""Refinement of a model's latents, and of anybody's own."""
+"""Refinement of the latents of anybody's own model."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -6,27 +6,13 @@ from typing import Any
 import tensorflow as tf
 
 from tfc_inference import errors, options
-from tfc_inference.inference import family, loop, methods, objectives, rounding
-from tfc_inference.runtime import startup
+from tfc_inference.inference import loop, methods, objectives, rounding, rounds
+from tfc_inference.runtime import forking
 
 Cost = Callable[[list[tf.Tensor], Callable[[tf.Tensor], tf.Tensor]], tf.Tensor]
 
 
-def loop_for(model: family.Model, recipe: methods.Recipe,
-             inputs: objectives.Inputs) -> loop.Loop:
-  """The compiled loop for these images, made once for each model."""
-  is_tiled = len(inputs.boxes) > 1
-  dtype = tf.as_dtype(startup.fast_dtype() if recipe.reduced_precision else "float32")
-  key = recipe.method, dtype, is_tiled
-  if key not in model.loops:
-    objective = (objectives.Tiled if is_tiled else objectives.WholeImage)(model, dtype)
-    # XLA is slower than oneDNN on a CPU, and needs tiles to be of one size.
-    jit_compile = bool(startup.gpus()) and not is_tiled
-    model.loops[key] = loop.Loop(objective, recipe.method, jit_compile)
-  return model.loops[key]
-
-
-class _OwnCost(loop.Objective):
+class _OwnCost(objectives.Objective):
 
   def __init__(self, cost: Cost):
     self._cost = cost
@@ -53,7 +39,8 @@ def refine(cost: Cost, latents: Sequence[Any], *, method: str | None = None,
     Float32 latents, to be rounded as `cost` rounds them. With real rounding
     their cost is no higher than that of `latents`.
   """
-  if method in options.BITS_BACK_METHODS:
+  forking.check()
+  if method in ("mean_field", *options.BITS_BACK_METHODS):
     raise errors.Error(f"{method} works only in compress; use another method")
   if not isinstance(latents, list | tuple):
     raise errors.Error("latents must be a list of arrays; put a single one in []")
@@ -62,6 +49,8 @@ def refine(cost: Cost, latents: Sequence[Any], *, method: str | None = None,
   objective = _OwnCost(cost)
   # A first eager call builds Keras layers, and gives plain tracebacks.
   start_cost = objective.cost(start, rounding.exact(), ())
-  refined = loop.Loop(objective, recipe.method, False).run(start, (), recipe.steps, seed)
-  improved = objective.cost(refined, rounding.exact(), ()) < start_cost
-  return list(refined) if improved else start
+  run = loop.Run(loop.Loop(objective, recipe.method), start, (), seed)
+  for current in rounds.plan(recipe.steps):
+    run.advance(current)
+  improved = objective.cost(run.result, rounding.exact(), ()) < start_cost
+  return list(run.result) if improved else start

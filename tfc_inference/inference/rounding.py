@@ -8,28 +8,28 @@ import tensorflow as tf
 from tfc_inference.runtime.libraries import tfc
 
 _TINY = 1e-5
+# Odd, so that no two draws share a stream, and far from the seeds that people choose.
+_STREAM_STRIDE = 0x4F1BBCDD
 
 
 class Noise:
   """Stateless random numbers: each draw has its own stream under one seed."""
 
-  def __init__(self, seed: tf.Tensor, shared_by_batch: bool = False):
+  def __init__(self, seed: tf.Tensor | int, step: tf.Tensor | int = 0,
+               shared_by_batch: bool = False):
     """With `shared_by_batch`, an image's noise does not depend on its batch."""
-    self._seed = seed
+    self._seed = tf.cast(seed, tf.int64)
+    self._step = tf.cast(step, tf.int64)
     self._shared_by_batch = shared_by_batch
     self._draws = 0
-
-  def fork(self, number: tf.Tensor) -> "Noise":
-    """Independent noise for each int32 `number`."""
-    offset = tf.stack([tf.cast(number, tf.int64) * 2 ** 32, 0])
-    return Noise(self._seed + offset, self._shared_by_batch)
 
   def _next(self, like: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
     self._draws += 1
     shape = tf.shape(like)
     if self._shared_by_batch:
       shape = tf.concat([[1], shape[1:]], 0)
-    return shape, self._seed + tf.constant([0, self._draws * 2 ** 32], tf.int64)
+    # XLA reads only the low 32 bits of each half of a seed.
+    return shape, tf.stack([(self._seed + self._draws * _STREAM_STRIDE) % 2 ** 31, self._step])
 
   def uniform(self, like: tf.Tensor) -> tf.Tensor:
     return tf.random.stateless_uniform(*self._next(like), _TINY, 1 - _TINY)
@@ -68,13 +68,10 @@ class Quantizer:
   def normal(self, like: tf.Tensor) -> tf.Tensor:
     return self.noise.normal(like)
 
-  def fork(self, number: tf.Tensor) -> "Quantizer":
-    return dataclasses.replace(self, noise=self.noise.fork(number))
-
 
 def exact() -> Quantizer:
   """Real rounding, which gives the true objective."""
-  noise = Noise(tf.zeros([2], tf.int64), shared_by_batch=True)
+  noise = Noise(0, shared_by_batch=True)
   return Quantizer(straight_through, tf.constant(0.), noise)
 
 

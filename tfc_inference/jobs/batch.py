@@ -1,62 +1,86 @@
-"""Runs a batch job on the devices of one machine."""
+"""Runs a batch job on one machine: in a thread for each GPU, or in processes on the CPU."""
 
 import collections
 import contextlib
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent import futures
 
 from tfc_inference import errors
 from tfc_inference.imaging import images
-from tfc_inference.jobs import report, tasks, workers
-from tfc_inference.runtime import progress
+from tfc_inference.jobs import processes, report, tasks, workers
+from tfc_inference.runtime import files, machine, progress
+from tfc_inference.runtime import plan as plan_lib
 
-# How many pixels a GPU refines at once. A CPU is already busy with one image.
-GPU_GROUP_PIXELS = 2 ** 22
+Work = Sequence[Sequence[tasks.Task]]
+# Makes a worker for the plan with this number. It must be picklable.
+Maker = Callable[[int], workers.Worker]
+# Starting a process takes about as long as coding this many files.
+_FILES_PER_PROCESS = 2
 
 
-def groups(todo: Sequence[tasks.Task], pixels: int) -> list[list[tasks.Task]]:
-  """Groups images of one size, up to `pixels` in all or else one by one."""
+def _size(task: tasks.Task) -> tuple[int, int] | None:
+  with contextlib.suppress(errors.Error):  # The worker reports it.
+    if not files.is_stream(task.source):
+      return images.read_size(task.source)
+  return None
+
+
+def groups(todo: Sequence[tasks.Task], plan: plan_lib.Plan) -> Work:
+  """Groups images of one size, as far as the plan refines them together."""
   by_size = collections.defaultdict(list)
   for task in todo:
-    size = None
-    with contextlib.suppress(errors.Error):  # The worker reports it.
-      size = images.read_size(task.source) if pixels else None
-    by_size[size].append(task)
+    by_size[_size(task) if plan.batch_pixels else None].append(task)
   result = []
   for size, same in by_size.items():
-    count = max(pixels // (size[0] * size[1]), 1) if size else 1
-    result += [same[start:start + count] for start in range(0, len(same), count)]
+    count = plan.batch_size(*size) if size else 1
+    # XLA would compile again for a group of another length.
+    whole = len(same) - len(same) % count if plan.xla else len(same)
+    result += [same[start:start + count] for start in range(0, whole, count)]
+    result += [[task] for task in same[whole:]]
   return result
 
 
-def run(work: Sequence[Sequence[tasks.Task]], first: workers.Worker,
-        make_worker: Callable[[], workers.Worker],
-        devices: Sequence[str]) -> Iterator[report.Row]:
-  """Yields rows as files finish. With several devices, each gets a thread."""
-  with progress.bar(sum(map(len, work)), "files", "file") as bar:
-    results = (map(first.run, work) if len(devices) < 2
-               else _on_devices(work, make_worker, devices))
+def process_count(todo: Sequence[tasks.Task], device: str | None, jobs: int | None) -> int:
+  """How many processes compress. With one, the job runs in this one."""
+  if plan_lib.may_use_gpu(device):
+    return 1
+  if jobs is None:
+    jobs = min(len(todo) // _FILES_PER_PROCESS, machine.cores())
+    if jobs > 1:
+      jobs = min(jobs, plan_lib.processes(
+          max(size[0] * size[1] if size else 0 for size in map(_size, todo))))
+  return max(min(jobs, len(todo)), 1)
+
+
+def run(todo: Sequence[tasks.Task], make_worker: Maker, count: int = 1) -> Iterator[report.Row]:
+  """Yields rows as files finish, from `count` processes or else from this one's devices."""
+  results: Iterable[list[report.Row]]
+  if count > 1:
+    results = processes.run(todo, make_worker, count)
+  else:
+    first = make_worker(0)
+    work = groups(todo, first.plans[0])
+    results = (map(first.run, work) if len(first.plans) == 1 else _on_devices(
+        work, [first, *map(make_worker, range(1, len(first.plans)))]))
+  return _with_bar(results, len(todo))
+
+
+def _with_bar(results: Iterable[list[report.Row]], total: int) -> Iterator[report.Row]:
+  with progress.bar(total, "files", "file") as bar:
     for rows in results:
       bar.update(len(rows))
       yield from rows
 
 
-def _on_devices(work: Sequence[Sequence[tasks.Task]],
-                make_worker: Callable[[], workers.Worker],
-                devices: Sequence[str]) -> Iterator[list[report.Row]]:
-  import tensorflow as tf
-  free, own = list(devices), threading.local()
+def _on_devices(work: Work, free: list[workers.Worker]) -> Iterator[list[report.Row]]:
+  pool, own = futures.ThreadPoolExecutor(len(free)), threading.local()
 
   def run_group(group: Sequence[tasks.Task]) -> list[report.Row]:
-    if not hasattr(own, "device"):
-      own.device = free.pop()
-      with tf.device(own.device):
-        own.worker = make_worker()
-    with tf.device(own.device):
-      return own.worker.run(group)
+    if not hasattr(own, "worker"):
+      own.worker = free.pop()
+    return own.worker.run(group)
 
-  pool = futures.ThreadPoolExecutor(len(devices))
   try:
     yield from pool.map(run_group, work)
   finally:

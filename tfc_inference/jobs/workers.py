@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from tfc_inference import api, errors, loading, options
 from tfc_inference.imaging import images, pictures
 from tfc_inference.jobs import choice, report, tasks
-from tfc_inference.runtime import files
+from tfc_inference.runtime import files, plan
 from tfc_inference.storage import folders
 
 
@@ -16,6 +16,8 @@ class Worker(abc.ABC):
 
   # Whatever, besides its input, decides an output's contents.
   settings = ""
+  # One for each device that the job may use.
+  plans: Sequence[plan.Plan] = (plan.Plan(),)
 
   def run(self, group: Sequence[tasks.Task]) -> list[report.Row]:
     rows: list[report.Row] = []
@@ -39,14 +41,18 @@ class Worker(abc.ABC):
 class Compressor(Worker):
   """Refines together the images of a group that are of one size."""
 
-  def __init__(self, model_path: str, chosen: options.Options,
+  def __init__(self, model_path: str, chosen: options.Options, number: int = 0,
                show_progress: bool = False, keep_metadata: bool = False):
-    model = loading.load_model(model_path)
+    """Works on the device with this `number` among those that the options allow."""
+    # A further device gets its own copy of the weights. The first model chooses the kernels.
+    with plan.choose(chosen.device)[number].applied() if number else contextlib.nullcontext():
+      model = loading.load_model(model_path)
     from tfc_inference.encoding import encoder
-    self._encoder = encoder.Encoder(model, chosen, show_progress)
+    self.plans = plan.choose(chosen.device, chosen.xla)
+    self._encoder = encoder.Encoder(model, chosen, self.plans[number], show_progress)
     self._keep_metadata = keep_metadata
-    given = {name: value for name, value in vars(chosen).items() if value is not None}
-    self.settings = f"{folders.identity(model_path)} {given}" + " keep_metadata" * keep_metadata
+    self.settings = (f"{folders.identity(model_path)} {chosen.identity()}"
+                     + " keep_metadata" * keep_metadata)
 
   def _convert(self, inputs: Mapping[tasks.Task, bytes], rows: list[report.Row]) -> None:
     by_size: dict[tuple[int, int], dict[tasks.Task, pictures.Picture]] = {}
@@ -80,13 +86,14 @@ class Compressor(Worker):
 
 class Decompressor(Worker):
 
-  def __init__(self, decoders: choice.Decoders):
+  def __init__(self, decoders: choice.Decoders, device: str | None = None):
     self._decoders = decoders
+    self._device = device
 
   def _convert(self, inputs: Mapping[tasks.Task, bytes], rows: list[report.Row]) -> None:
     for task, data in inputs.items():
       with _failure_into(rows, task):
-        png = images.encode_png(api.decode(self._decoders.for_file(data), data))
+        png = images.encode_png(api.decode(self._decoders.for_file(data), data, self._device))
         task.finish(png, data, self.settings)
         rows.append(report.Row(task.source, task.output, "done", len(png)))
 

@@ -34,7 +34,7 @@ def is_saved_model(path: str) -> bool:
 def weights_path(path: str) -> str | None:
   """The archive of one of our models, given as its folder, the archive or a bundled name."""
   if path in bundled_names() and not files.exists(path):
-    return str(BUNDLED / f"{path}.npz")
+    return bundled_path(path)
   inside = files.join(path, WEIGHTS_FILE)
   if files.exists(inside):
     return inside
@@ -67,7 +67,11 @@ def is_bits_back(path: str) -> bool:
 
 
 def bundled(family: str = DEFAULT_FAMILY) -> str:
-  return str(BUNDLED / f"{BUNDLED_BY_FAMILY[family]}.npz")
+  return bundled_path(BUNDLED_BY_FAMILY[family])
+
+
+def bundled_path(name: str) -> str:
+  return str(BUNDLED / f"{name}.npz")
 
 
 def bundled_default(bits_back: bool) -> str:

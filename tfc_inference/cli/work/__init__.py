@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING
 from tfc_inference.runtime import startup
 
 if TYPE_CHECKING:
-  from tfc_inference.cli.work import batches, coding, evaluation, models, pipeline
+  from tfc_inference.cli.work import coding, evaluation, models, pipeline
 
-__all__ = ["batches", "coding", "evaluation", "models", "pipeline"]
+__all__ = ["coding", "evaluation", "models", "pipeline"]
 
 
 def __getattr__(name: str) -> types.ModuleType:

@@ -7,7 +7,7 @@ from typing import TextIO
 
 from tfc_inference import api, errors, options
 from tfc_inference.cli import outputs
-from tfc_inference.encoding import albums, encoder, trials
+from tfc_inference.encoding import albums, encoder, goals, trials
 from tfc_inference.imaging import formats, images, metrics, pictures
 from tfc_inference.inference import family
 from tfc_inference.jobs import tasks
@@ -17,17 +17,18 @@ from tfc_inference.runtime import files
 def compress(args: argparse.Namespace, model: family.Model, chosen: options.Options,
              picture: pictures.Picture, side_info: bytes, output: str) -> None:
   with errors.about(args.input_file):
-    trial, = encoder.Encoder(model, chosen, show_progress=True).encode([picture], side_info)
+    trial, = encoder.Encoder.of(model, chosen, show_progress=True).encode([picture], side_info)
   files.write(output, trial.data)
   if args.verbose:
-    lines = _metrics(picture, api.decode(model, trial.data), trial, len(side_info))
+    lines = _metrics(goals.Goal.of(picture, chosen), api.decode(model, trial.data), trial,
+                     len(side_info))
     print(*lines, sep="\n", file=_beside(output))
 
 
-def _metrics(original: pictures.Picture, decoded: pictures.Picture, trial: trials.Trial,
+def _metrics(goal: goals.Goal, decoded: pictures.Picture, trial: trials.Trial,
              side_info_bytes: int) -> list[str]:
   """The five lines of bmshj2018.py, and three more for a bits-back file."""
-  msssim = metrics.msssim(original.rgb, decoded.rgb)
+  msssim = metrics.msssim(*goal.seen(decoded.rgb))
   lines = [f"Mean squared error: {trial.mse:0.4f}",
            f"PSNR (dB): {trial.psnr:0.2f}",
            f"Multiscale SSIM: {msssim:0.4f}",

@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Sequence
 
 from tfc_inference import options
-from tfc_inference.cli.work import batches
+from tfc_inference.cli import batches
 from tfc_inference.jobs import beam, tasks
 
 

@@ -11,12 +11,11 @@ from collections.abc import Iterable
 import numpy as np
 import tensorflow as tf
 
+from tfc_inference.families import sparsity
 from tfc_inference.families.hyperprior import mean_scale
 from tfc_inference.layers import stacks
 
 BATCHES = 200
-_ITERATIONS = 300
-_BLOCKS_PER_ITERATION = 4096
 # Where a unit of y changes the pixels by one, a smaller deviation costs few bits.
 _FREE_DEVIATION = .05
 # Channels above this deviation hold a block's colours and slopes.
@@ -32,7 +31,7 @@ def realign(model: mean_scale.MeanScaleHyperpriorModel, batches: Iterable[tf.Ten
                       for x in batches])
   centre = y.mean((0, 1, 2))
   mixing = _pixel_metric(stacks.Stack([first, *synthesis]), centre)
-  mixing = mixing @ sparse_rotation(_blocks(y - centre) @ mixing)
+  mixing = mixing @ sparsity.rotation(_blocks(y - centre) @ mixing, _FREE_DEVIATION)
   deviations = 2 * np.median(np.abs((y - centre) @ mixing), (0, 1, 2)) + _FREE_DEVIATION / 5
   encoding, decoding = np.asarray(last.kernel) @ mixing, np.linalg.solve(mixing, first.kernel)
   # With kernels of equal size on both sides, one learning rate suits both.
@@ -44,31 +43,6 @@ def realign(model: mean_scale.MeanScaleHyperpriorModel, batches: Iterable[tf.Ten
       [dataclasses.replace(first, kernel=decoding / gains[:, None]), *synthesis])
   model.log_steps.assign_add(np.tile(np.log(gains), (len(model.lambdas), 1)))
   _suit_hyperprior(model, centre @ mixing * gains, deviations, gains)
-
-
-def sparse_rotation(blocks: np.ndarray) -> np.ndarray:
-  """The rotation that makes `[blocks, places, channels]` cheapest to code.
-
-  A block has a variance for each channel, as the hyperprior will give it. The
-  steps are Newton's, for each pair of channels on its own.
-  """
-  random = np.random.default_rng(0)
-  places, channels = blocks.shape[1:]
-  flat = blocks.reshape(-1, channels)
-  rotation = np.linalg.eigh(flat.T @ flat)[1]
-  identity = np.eye(channels, dtype=np.float32)
-  for iteration in range(_ITERATIONS):
-    chosen = blocks[random.integers(len(blocks), size=_BLOCKS_PER_ITERATION)]
-    values = (chosen.reshape(-1, channels) @ rotation).reshape(chosen.shape)
-    variances = np.mean(values ** 2, 1)
-    weights = 1 / (variances + _FREE_DEVIATION ** 2) / len(chosen)
-    slopes = values.reshape(-1, channels).T @ (values * weights[:, None]).reshape(-1, channels)
-    ratios = variances.T @ weights
-    ratios = ratios - np.diag(ratios)
-    angles = (slopes - slopes.T) / places / np.maximum(ratios + ratios.T, .02)
-    angles *= min(1, 2 * (1 - iteration / _ITERATIONS))
-    rotation = rotation @ np.linalg.solve(identity + angles / 2, identity - angles / 2)
-  return rotation
 
 
 def _blocks(y: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import tensorflow as tf
@@ -10,7 +10,7 @@ import tensorflow as tf
 from tfc_inference.coding import container, fixed_point, gaussians, range_coding
 from tfc_inference.families import portable
 from tfc_inference.families.pyramid import architecture, freezing, latents, symbols
-from tfc_inference.inference import family, rounding
+from tfc_inference.inference import family
 from tfc_inference.layers import arithmetic, masking, tiles
 from tfc_inference.storage import weights
 
@@ -18,14 +18,13 @@ from tfc_inference.storage import weights
 _LARGEST_SYMBOL = 2 ** 14
 
 
-class Codec(portable.PortableModel):
+class Codec(portable.PortableModel, family.FixedGrid):
   """There is one latent, y, which is rounded to a fixed grid.
 
   Its channels are the trunk's and then the details. Where the details are all zero, y and
   the file may end before them: a file's first string is the number of groups that it holds.
   """
 
-  strides = (family.STRIDE,)
   string_counts = {container.Kind.PLAIN: 2, container.Kind.LOSSLESS: 1}  # noqa: RUF012
 
   def __init__(self, source: weights.Weights,
@@ -36,6 +35,7 @@ class Codec(portable.PortableModel):
     self.rate_reach = self.architecture.context.reach * family.STRIDE
     self.pixel_reach = tiles.round_up(self.architecture.transforms.reach, family.STRIDE)
     self._ends = list(itertools.accumulate(self.architecture.context.sizes))
+    self.all_channels = self._ends[-1]
     self._trunk = self.architecture.levels[-1].channels
 
   def _ops(self, setting: tf.Tensor, dtype: tf.DType = tf.float32) -> arithmetic.Floats:
@@ -56,14 +56,17 @@ class Codec(portable.PortableModel):
   def _groups(self, y: tf.Tensor) -> list[tf.Tensor]:
     return tf.split(y, self.architecture.context.sizes[:self._ends.index(y.shape[-1]) + 1], -1)
 
-  def bottleneck(self, values: family.Latents, quantize: rounding.Quantizer, setting: tf.Tensor,
-                 masks: family.Masks = family.UNPADDED) -> tuple[tf.Tensor, family.Latents]:
-    y_hat = masking.apply(quantize(values[0]), masks[0])
-    groups = self._groups(y_hat)
-    predictions = self.architecture.context.predict(self._ops(setting), groups)
-    bits = [latents.bits(own if mean is None else own - mean, log_scale)
-            for own, (mean, log_scale) in zip(groups, predictions, strict=True)]
-    return y_hat, [tf.add_n([tf.reduce_sum(part, -1, keepdims=True) for part in bits])]
+  def price(self, context: tf.Tensor, setting: tf.Tensor,
+            mask: tf.Tensor | None) -> Callable[[tf.Tensor], tf.Tensor]:
+    means, log_scales = zip(*self.architecture.context.predict(
+        self._ops(setting), self._groups(masking.apply(context, mask))), strict=True)
+    mean = tf.concat([tf.zeros_like(like) if own is None else own
+                      for own, like in zip(means, log_scales, strict=True)], -1)
+    bits = latents.pricing(tf.concat(log_scales, -1))
+    return lambda values: bits(values - mean)
+
+  def step_sizes(self, setting: tf.Tensor) -> tf.Tensor:
+    return 255 * self._ops(setting).row("steps")
 
   def synthesis(self, dtype: tf.DType = tf.float32) -> family.Synthesis:
     return lambda y, setting, mask: latents.synthesize(

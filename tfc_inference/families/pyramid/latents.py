@@ -1,6 +1,7 @@
 """The latents of an image, and what the range coder spends on them."""
 
 import math
+from collections.abc import Callable
 
 import tensorflow as tf
 
@@ -34,12 +35,18 @@ def synthesize(architecture: architecture_lib.Architecture, ops: arithmetic.Floa
   return (architecture.transforms.synthesize(ops, y, mask) + .5) * 255.
 
 
-def bits(residual: tf.Tensor, log_scale: tf.Tensor) -> tf.Tensor:
-  """Under a logistic density, for the bin of width one around `residual`."""
+def pricing(log_scale: tf.Tensor) -> Callable[[tf.Tensor], tf.Tensor]:
+  """A function for the bits of the bin of width one around a residual, under a logistic."""
   slope = tf.exp(-rates.bound(log_scale, math.log(SCALE_MIN), math.log(SCALE_MAX)))
-  beyond = (tf.abs(residual) - .5) * slope
-  inside = tf.minimum(beyond, _ESCAPE_NATS)
-  edge, width = tf.exp(-inside), tf.exp(-slope)
-  # The mass is sigmoid(-beyond) - sigmoid(-beyond - slope).
-  inverse_mass = (1. + 1. / edge) * (1. + edge * width) / (1. - width)
-  return tf.math.log(inverse_mass * (1. + beyond - inside)) / math.log(2.)
+  width = tf.exp(-slope)
+  share = 1. / (1. - width)
+
+  def bits(residual: tf.Tensor) -> tf.Tensor:
+    beyond = (tf.abs(residual) - .5) * slope
+    inside = tf.minimum(beyond, _ESCAPE_NATS)
+    edge = tf.exp(-inside)
+    # The mass is sigmoid(-beyond) - sigmoid(-beyond - slope).
+    inverse_mass = (1. + 1. / edge) * (1. + edge * width) * share
+    return tf.math.log(inverse_mass * (1. + beyond - inside)) * (1 / math.log(2.))
+
+  return bits

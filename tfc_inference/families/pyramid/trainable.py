@@ -61,7 +61,7 @@ class PyramidModel(trainable.TrainableModel):
     for values, (mean, log_scale) in zip(
         tf.split(samples, context.sizes, -1),
         context.predict(ops, tf.split(symbols, context.sizes, -1)), strict=True):
-      each = latents.bits(values if mean is None else values - mean, log_scale)
+      each = latents.pricing(log_scale)(values if mean is None else values - mean)
       bits += tf.reduce_mean(tf.reduce_sum(each, [2, 3, 4]), 0)
     return bits, latents.synthesize(self.architecture, ops, symbols)
 

@@ -1,25 +1,12 @@
-"""Many files on this machine, and the report of any job."""
+"""The progress lines and the report of any batch job."""
 
 import argparse
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable
 
 import tqdm
 
 from tfc_inference import errors
-from tfc_inference.jobs import batch, report, tasks, workers
-from tfc_inference.runtime import startup
-
-
-def compress(args: argparse.Namespace, todo: Sequence[tasks.Task], first: workers.Worker,
-             make_worker: Callable[[], workers.Worker]) -> int:
-  gpus = startup.gpus()
-  groups = batch.groups(todo, batch.GPU_GROUP_PIXELS if gpus else 0)
-  return finish(args, batch.run(groups, first, make_worker, gpus))
-
-
-def decompress(args: argparse.Namespace, todo: Sequence[tasks.Task],
-               worker: workers.Worker) -> int:
-  return finish(args, batch.run([[task] for task in todo], worker, lambda: worker, []))
+from tfc_inference.jobs import report
 
 
 def finish(args: argparse.Namespace, results: Iterable[report.Row]) -> int:

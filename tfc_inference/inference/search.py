@@ -1,0 +1,159 @@
+"""Refines the latents of images, window by window, on several threads.
+
+After each round the windows exchange their margins, so tiles meet without a seam. How many
+threads there are has no effect on the result.
+"""
+
+import dataclasses
+import threading
+from collections.abc import Callable, Sequence
+from concurrent import futures
+
+import numpy as np
+import tensorflow as tf
+
+from tfc_inference import errors
+from tfc_inference.inference import family, loop, methods, objectives, rounds, windows
+from tfc_inference.runtime import plan as plan_lib
+
+# Is told of each round when it is done, and of the windows' runs.
+Observer = Callable[[rounds.Round, Sequence[loop.Run]], None]
+# A tile is left alone once no latent has moved further than this in a whole round.
+_SETTLED = .02
+_making_loops = threading.Lock()
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+  """A batch of images of one size.
+
+  Attributes:
+    images: uint8 `[batch, height, width, 3]`.
+    setting: The model's.
+    prices: What the measure's unit costs in bits, for each image.
+    weights: None, or a factor for that price as `[batch, height, width, 1]`.
+  """
+
+  images: np.ndarray
+  setting: tf.Tensor
+  prices: np.ndarray
+  weights: np.ndarray | None = None
+
+
+def loop_for(model: family.Model, recipe: methods.Recipe, plan: plan_lib.Plan) -> loop.Loop:
+  """The compiled loop, made once for each model."""
+  dtype = tf.as_dtype(plan.dtype if recipe.reduced_precision else "float32")
+  key = recipe.method, recipe.measure, dtype, plan.xla
+  with _making_loops:
+    if key not in model.loops:
+      objective = objectives.ImageCost(model, dtype, recipe.measure)
+      model.loops[key] = loop.Loop(objective, recipe.method, plan.xla)
+  return model.loops[key]
+
+
+def refine(model: family.Model, recipe: methods.Recipe, plan: plan_lib.Plan, problem: Problem,
+           latents: family.Latents, seed: int, start: float = 0.,
+           observer: Observer | None = None) -> family.Latents:
+  """Takes `recipe.steps` steps, through the schedules from progress `start` to 1."""
+  current = [np.array(latent) for latent in latents]
+  _, height, width, _ = problem.images.shape
+  side = plan.tile_for(height * width, windows.reach(model))
+  optimizer = loop_for(model, recipe, plan)
+  active = tiles = [_Tile(model, plan, window, problem, optimizer, current, seed, number)
+                    for number, window in enumerate(windows.cover(model, height, width, side))]
+  pool = futures.ThreadPoolExecutor(min(plan.threads, len(tiles)))
+  try:
+    for this_round in rounds.plan(recipe.steps, start, recipe.max_seconds):
+      for job in [pool.submit(tile.advance, current, this_round) for tile in active]:
+        job.result()
+      if plan.dtype != "float32" and recipe.reduced_precision and not all(
+          tile.run.is_finite for tile in active):
+        errors.log.warning("the search overflowed in %s; trying again in float32", plan.dtype)
+        return refine(model, recipe, dataclasses.replace(plan, dtype="float32"), problem,
+                      latents, seed, start, observer)
+      moves = [tile.store(tile.run.latents, current) for tile in active]
+      if recipe.method.settles and this_round.last - this_round.first == rounds.STEPS_PER_ROUND:
+        active = [tile for tile, move in zip(active, moves, strict=True) if move > _SETTLED]
+      if observer:
+        observer(this_round, [tile.run for tile in tiles])
+  finally:
+    pool.shutdown(cancel_futures=True)
+  for tile in tiles:
+    tile.store(tile.run.result, current)
+  del tiles, active
+  return [tf.constant(latent) for latent in current]
+
+
+class _Tile:
+  """The run of one window, and the traffic between it and the whole image's latents."""
+
+  def __init__(self, model: family.Model, plan: plan_lib.Plan, window: windows.Window,
+               problem: Problem, optimizer: loop.Loop, whole: Sequence[np.ndarray], seed: int,
+               number: int):
+    self._plan = plan
+    self._window = window
+    self._strides = model.strides
+    seen = [latent[windows.index(window.outer, stride)]
+            for latent, stride in zip(whole, model.strides, strict=True)]
+    self._channels = [latent.shape[-1] for latent in seen]
+    self._padded = None
+    if plan.xla:
+      self._padded = plan_lib.padded_shape(*(family.STRIDE * n for n in seen[0].shape[1:3]))
+      self._channels[0] = model.all_channels or self._channels[0]
+    else:
+      self._channels[0] = model.channels_in_use(seen[0])
+    own_seed = int(np.random.SeedSequence([seed, number]).generate_state(1)[0] >> 1)
+    self.run = loop.Run(optimizer, self._load(whole), self._inputs(problem, seen), own_seed)
+
+  def advance(self, whole: Sequence[np.ndarray], current: rounds.Round) -> None:
+    with self._plan.applied():
+      self.run.latents = self._load(whole)
+      self.run.advance(current)
+
+  def store(self, latents: family.Latents, whole: Sequence[np.ndarray]) -> float:
+    """Writes the tile's own latents into `whole`, and returns the largest change."""
+    largest = 0.
+    for own, array, stride in zip(latents, whole, self._strides, strict=True):
+      target = array[windows.index(self._window.tile, stride)][..., :own.shape[-1]]
+      values = np.asarray(own)[self._window.index(self._window.tile, stride)]
+      values = values[tuple(map(slice, target.shape))]
+      largest = max(largest, np.abs(values - target).max())
+      target[:] = values
+    return largest
+
+  def _load(self, whole: Sequence[np.ndarray]) -> list[tf.Tensor]:
+    return [self._tensor(array[windows.index(self._window.outer, stride)][..., :channels],
+                         stride, channels)
+            for array, stride, channels in zip(whole, self._strides, self._channels, strict=True)]
+
+  def _tensor(self, array: np.ndarray, stride: int, channels: int = 1) -> tf.Tensor:
+    if self._padded:
+      shape = len(array), *(side // stride for side in self._padded), channels
+      array = np.pad(array, [(0, to - n) for n, to in zip(array.shape, shape, strict=True)])
+    return tf.constant(array)
+
+  def _inputs(self, problem: Problem, seen: Sequence[np.ndarray]) -> objectives.Inputs:
+    window = self._window
+    masks = [np.ones([1, *latent.shape[1:3], 1], np.float32) for latent in seen]
+    free = [self._only_free(mask, stride) for mask, stride in zip(masks, self._strides, strict=True)]
+    # Under XLA every shape must follow from the padded one, so weights stand in for the box.
+    pixels = windows.index(window.outer if self._padded else window.free, 1)
+    images, weights = problem.images[pixels], np.float32(problem.prices)
+    if problem.weights is not None or self._padded:
+      factors = np.ones_like(images[..., :1]) if problem.weights is None else problem.weights[pixels]
+      weights = weights[:, None, None, None] * factors
+    if self._padded:
+      return objectives.Inputs(
+          self._tensor(images, 1, 3), self._tensor(self._only_free(weights, 1), 1), problem.setting,
+          tf.zeros([4], tf.int32), list(map(self._tensor, free, self._strides)),
+          list(map(self._tensor, masks, self._strides)))
+    (top, bottom, _), (left, right, _) = (
+        rows.indices(length) for rows, length
+        in zip(window.index(window.free, family.STRIDE)[1:], seen[0].shape[1:3], strict=True))
+    return objectives.Inputs(tf.constant(images), tf.constant(weights), problem.setting,
+                             tf.constant([top, left, bottom, right]), list(map(tf.constant, free)))
+
+  def _only_free(self, array: np.ndarray, stride: int) -> np.ndarray:
+    result, inside = np.zeros_like(array), self._window.index(self._window.free, stride)
+    result[inside] = array[inside]
+    return result

@@ -1,0 +1,90 @@
+"""Workers in processes of their own, since Python's lock holds back threads with small images."""
+
+import logging
+import logging.handlers
+import multiprocessing
+import os
+import queue
+import signal
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent import futures
+
+from tfc_inference import errors
+from tfc_inference.jobs import report, tasks, workers
+from tfc_inference.runtime import machine, plan, startup
+
+# In a worker's process: its worker, and the messages that it has yet to hand over.
+_worker: workers.Worker | None = None
+_messages: "queue.SimpleQueue[logging.LogRecord]" = queue.SimpleQueue()
+
+
+def run(todo: Sequence[tasks.Task], make_worker: Callable[[int], workers.Worker],
+        count: int) -> Iterator[list[report.Row]]:
+  """Starts the processes, and fails now if they cannot make their workers."""
+  context = multiprocessing.get_context("spawn")
+  pool = futures.ProcessPoolExecutor(count, context, _start, (max(machine.cores() // count, 1),))
+  try:
+    checks = [pool.submit(_convert, make_worker, []) for _ in range(count)]
+    _relay(checks[0])
+  except BaseException:
+    _stop(pool)
+    raise
+  return _results(pool, [pool.submit(_convert, make_worker, [task]) for task in todo])
+
+
+def _results(pool: futures.ProcessPoolExecutor,
+             jobs: Sequence[futures.Future]) -> Iterator[list[report.Row]]:
+  try:
+    yield from map(_relay, futures.as_completed(jobs))
+  finally:
+    _stop(pool)
+
+
+def _relay(job: futures.Future) -> list[report.Row]:
+  try:
+    rows, messages = job.result()
+  except futures.BrokenExecutor as error:
+    raise errors.Error("a worker was killed, perhaps for lack of memory; run the same command "
+                       "again with a lower --jobs") from error
+  for message in messages:
+    errors.log.handle(message)
+  return rows
+
+
+def _stop(pool: futures.ProcessPoolExecutor) -> None:
+  """Does not wait for files in progress: an output appears whole or not at all."""
+  running = list(pool._processes.values())
+  pool.shutdown(wait=False, cancel_futures=True)
+  for process in running:
+    process.terminate()
+
+
+def _start(threads: int) -> None:
+  signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent answers it, in one line.
+  warnings.filterwarnings("ignore", module=r"PIL\.")
+  startup.quiet()
+  plan.limit_threads(threads)
+  errors.log.handlers, errors.log.propagate = [logging.handlers.QueueHandler(_messages)], False
+  threading.Thread(target=_end_with_parent, daemon=True).start()
+
+
+def _end_with_parent() -> None:
+  if parent := multiprocessing.parent_process():
+    parent.join()
+    os._exit(1)
+
+
+def _convert(make_worker: Callable[[int], workers.Worker], group: Sequence[tasks.Task]
+             ) -> tuple[list[report.Row], list[logging.LogRecord]]:
+  global _worker
+  if _worker is None:
+    _worker = make_worker(0)
+    if group:  # What loading the model had to say comes with the first check.
+      _take_messages()
+  return _worker.run(group), _take_messages()
+
+
+def _take_messages() -> list[logging.LogRecord]:
+  return [_messages.get() for _ in range(_messages.qsize())]
