@@ -2,20 +2,35 @@
 
 import sys
 
-if not (3, 10) <= sys.version_info[:2] <= (3, 11):
-  sys.exit("tfc-inference needs Python 3.10 or 3.11, and this is Python "
-           + sys.version.split()[0] + ". tensorflow-compression has no release for a "
-           "newer one. Make an environment with: python3.11 -m venv .venv")
+if not (3, 10) <= sys.version_info[:2] <= (3, 14):
+  sys.exit("tfc-inference needs Python 3.10 to 3.14, and this is Python "
+           + sys.version.split()[0] + ". Make an environment with one of those, for example: "
+           "python3.13 -m venv .venv")
 
 import pathlib
 
 import setuptools
 
-# What tensorflow[and-cuda] 2.14 asks for, but TensorRT, which does not resolve.
-CUDA = [
+# Where tensorflow-compression has wheels, and where it has none. See docs/install.md.
+WITH_TFC = 'python_version < "3.12" and platform_machine == "x86_64" and sys_platform != "win32"'
+WITHOUT_TFC = 'python_version >= "3.12" or platform_machine != "x86_64" or sys_platform == "win32"'
+HAS_CUDA = 'sys_platform == "linux" and platform_machine == "x86_64"'
+HAS_CONSTRICTION = 'sys_platform != "linux" or platform_machine == "x86_64"'
+CURRENT_TENSORFLOW = "~=2.22.0"
+
+
+def where(markers: "list[str]", *requirements: str) -> "list[str]":
+  condition = " and ".join("(" + marker + ")" for marker in markers)
+  return [requirement + "; " + condition for requirement in requirements]
+
+
+# What tensorflow[and-cuda] 2.14 asks for, without TensorRT, which does not resolve, and with
+# NVRTC, which cuDNN needs.
+CUDA_11 = [
     "nvidia-cublas-cu11==11.11.3.6",
     "nvidia-cuda-cupti-cu11==11.8.87",
     "nvidia-cuda-nvcc-cu11==11.8.89",
+    "nvidia-cuda-nvrtc-cu11==11.8.89",
     "nvidia-cuda-runtime-cu11==11.8.89",
     "nvidia-cudnn-cu11==8.7.0.84",
     "nvidia-cufft-cu11==10.9.0.58",
@@ -34,31 +49,35 @@ setuptools.setup(
     long_description=pathlib.Path(__file__).with_name("README.md").read_text("utf-8"),
     long_description_content_type="text/markdown",
     license="Apache-2.0",
-    python_requires=">=3.10,<3.12",
+    python_requires=">=3.10,<3.15",
     packages=setuptools.find_packages(include=["tfc_inference*"]),
     package_data={"tfc_inference": ["py.typed", "storage/bundled/*.npz",
                                     "evaluation/*.csv"]},
     install_requires=[
         "absl-py>=1.0",
-        # Its output may change between minor versions, and files depend on it.
-        "constriction~=0.5.0",
-        "numpy>=1.23.5,<2",
+        "numpy>=1.23.5",
         "pillow>=11.3",
-        "protobuf>=3.20.3,<5",
-        "tensorflow~=2.14.0",
-        "tensorflow-compression~=2.14.1",
-        "tensorflow-probability~=0.22.1",
+        "protobuf>=3.20.3",
+        "psutil>=5.9",
         "tqdm>=4.60",
+        # Its output may change between minor versions, and files depend on it.
+        *where([HAS_CONSTRICTION], "constriction~=0.5.0"),
+        *where([WITH_TFC], "numpy<2", "tensorflow~=2.14.0", "tensorflow-compression~=2.14.1"),
+        *where([WITHOUT_TFC], "tensorboard", "tensorflow" + CURRENT_TENSORFLOW,
+               "tf-keras" + CURRENT_TENSORFLOW),
     ],
     extras_require={
         "beam": BEAM,
-        "clic": ["tensorflow-datasets==4.9.4", "tensorflow-metadata<1.17",
-                 "importlib-resources"],
+        "clic": ["importlib-resources",
+                 *where([WITH_TFC], "tensorflow-datasets==4.9.4", "tensorflow-metadata<1.17"),
+                 *where([WITHOUT_TFC], "tensorflow-datasets>=4.9.9")],
         "evaluate": EVALUATE,
-        "gpu": CUDA,
+        "gpu": [*where([HAS_CUDA, WITH_TFC], *CUDA_11),
+                *where([HAS_CUDA, WITHOUT_TFC], "tensorflow[and-cuda]" + CURRENT_TENSORFLOW)],
         "test": ["hypothesis", "pytest", "pytest-xdist", "setuptools>=70.1",
-                 *BEAM, *EVALUATE],
-        "lint": ["mypy", "ruff", "types-protobuf", "types-setuptools", "types-tqdm"],
+                 "tensorflow-probability", *BEAM, *EVALUATE],
+        "lint": ["mypy", "ruff", "types-protobuf", "types-psutil", "types-setuptools",
+                 "types-tqdm"],
     },
     entry_points={"console_scripts": ["tfc-inference = tfc_inference.cli.main:main"]},
 )

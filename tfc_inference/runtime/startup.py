@@ -9,19 +9,26 @@ import platform
 import sys
 import types
 
+from tfc_inference.runtime import first_import
+
 _ONEDNN = "TF_ENABLE_ONEDNN_OPTS"
 _we_enabled_onednn = False
 
 
 def quiet() -> None:
-  """Hides TensorFlow's start-up messages. Call it before the import."""
-  os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-  for library in ("tensorflow", "absl"):
-    logging.getLogger(library).addFilter(_is_error)
+  """For a process that is all ours: hides TensorFlow's logs. Call it before the import."""
+  _silence_tensorflow()
+  logging.getLogger("absl").addFilter(_is_wanted)
 
 
-def _is_error(record: logging.LogRecord) -> bool:
-  return record.levelno >= logging.ERROR
+def _silence_tensorflow() -> None:
+  os.environ.setdefault(first_import.LOG_LEVEL, "3")
+  logging.getLogger("tensorflow").addFilter(_is_wanted)
+  first_import.watch()
+
+
+def _is_wanted(record: logging.LogRecord) -> bool:
+  return record.levelno >= logging.ERROR or first_import.logs_are_wanted()
 
 
 def prefer_onednn() -> None:
@@ -34,19 +41,10 @@ def prefer_onednn() -> None:
 
 
 def import_tensorflow() -> types.ModuleType:
-  """Imports TensorFlow in a way that is safe inside `absl.app.run`.
-
-  There, a callback meant for TensorFlow's own tests runs in mid-import, and
-  leaves every `tf.function` believing that the program is in graph mode.
-  """
-  if "tensorflow" in sys.modules:
-    return importlib.import_module("tensorflow")
-  from absl import app
-  original, app.call_after_init = app.call_after_init, lambda callback: None
-  try:
-    return importlib.import_module("tensorflow")
-  finally:
-    app.call_after_init = original
+  """Imports TensorFlow quietly, and in a way that is safe inside `absl.app.run`."""
+  if "tensorflow" not in sys.modules:
+    _silence_tensorflow()
+  return importlib.import_module("tensorflow")
 
 
 def changed_kernels() -> bool:

@@ -7,10 +7,10 @@ that stream from its start. What it leaves of the bytes travels in the file.
 
 import hashlib
 import struct
+import types
 import zlib
 from collections.abc import Iterator, Sequence
 
-import constriction
 import numpy as np
 
 from tfc_inference import errors
@@ -18,6 +18,16 @@ from tfc_inference import errors
 _FRAME = struct.Struct("<II")
 _WORD = np.dtype("<u4")
 _STATE_WORDS = 2
+
+
+def streams() -> types.ModuleType:
+  """constriction's stream codes. It has no wheel for some platforms, so it may be absent."""
+  try:
+    import constriction
+  except ImportError as error:
+    raise errors.Error("bits-back coding needs the package constriction; install Rust, which "
+                       "builds it, and then run: pip install 'constriction~=0.5.0'") from error
+  return constriction.stream
 
 
 def choose(info: bytes, tables: np.ndarray,
@@ -40,7 +50,7 @@ def choose(info: bytes, tables: np.ndarray,
   # No symbol takes a whole word, so the padding never runs out.
   words = max(frame_words, tables.size + 2 * _STATE_WORDS)
   stream = _whiten(np.frombuffer(framed.ljust(words * _WORD.itemsize, b"\0"), _WORD))
-  coder = constriction.stream.stack.AnsCoder(stream[::-1].astype(np.uint32), seal=True)
+  coder = streams().stack.AnsCoder(stream[::-1].astype(np.uint32), seal=True)
   symbols = np.empty(tables.size, np.int32)
   for places, model in _by_table(tables, frequencies):
     symbols[places] = coder.decode(model, len(places))
@@ -59,8 +69,9 @@ def recover(symbols: np.ndarray, rest: bytes, tables: np.ndarray,
   if (len(rest) % _WORD.itemsize or len(rest) < _STATE_WORDS * _WORD.itemsize
       or np.any((symbols < 0) | (symbols >= sizes))):
     raise failure
+  ans_coder = streams().stack.AnsCoder
   try:
-    coder = constriction.stream.stack.AnsCoder(np.frombuffer(rest, _WORD).astype(np.uint32))
+    coder = ans_coder(np.frombuffer(rest, _WORD).astype(np.uint32))
     for places, model in reversed(list(_by_table(tables, frequencies))):
       coder.encode_reverse(symbols.ravel()[places].astype(np.int32), model)
     stream = coder.get_compressed(unseal=True)[::-1]
@@ -85,5 +96,4 @@ def _by_table(tables: np.ndarray,
   order = np.argsort(tables.ravel(), kind="stable")
   used, starts = np.unique(tables.ravel()[order], return_index=True)
   for table, places in zip(used, np.split(order, starts[1:]), strict=True):
-    yield places, constriction.stream.model.Categorical(
-        frequencies[table].astype(np.float64), perfect=False)
+    yield places, streams().model.Categorical(frequencies[table].astype(np.float64), perfect=False)

@@ -2,11 +2,12 @@
 
 import json
 import os
+import re
 from typing import Any
 
 import tensorflow as tf
 from google.protobuf import message
-from keras.protobuf import saved_metadata_pb2
+from tensorflow.python.keras.protobuf import saved_metadata_pb2
 
 from tfc_inference import errors
 from tfc_inference.families.tfc_scripts import base, bls2017, bmshj2018, ms2020
@@ -17,6 +18,7 @@ from tfc_inference.storage import folders
 _FAMILIES: dict[str, type[base.ForeignModel]] = {
     "side_entropy_model": bmshj2018.Bmshj2018, "prior": bls2017.Bls2017, "em_y": ms2020.Ms2020}
 _SCRIPT_DEFAULTS = {"lmbda": .01, "scale_min": .11, "scale_max": 256.}
+_NEEDS_TFC = re.compile(r"Op type not registered '\w*(Entropy|Range)(En|De)code")
 
 
 def load(path: str) -> base.ForeignModel:
@@ -25,6 +27,10 @@ def load(path: str) -> base.ForeignModel:
     name, config = _metadata(path)
   except (OSError, ValueError, RuntimeError, IndexError, message.DecodeError,
           tf.errors.OpError) as error:
+    if _NEEDS_TFC.search(str(error)):
+      raise errors.Error("this SavedModel holds operations of tensorflow-compression; use Python "
+                         "3.10 or 3.11 on x86-64 Linux or an Intel Mac, where that "
+                         "installs") from error
     raise errors.Error(f"found a SavedModel that does not load ({errors.first_line(error)}); "
                        "get a whole copy") from error
   family = next((kind for mark, kind in _FAMILIES.items() if hasattr(saved, mark)), None)
