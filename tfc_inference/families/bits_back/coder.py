@@ -19,6 +19,7 @@ def require_model(model: family.Model) -> bits_back_codec.Codec:
   if not isinstance(model, bits_back_codec.Codec):
     raise errors.Error("side information and the bb_ methods need a bits-back model; "
                        "give the bundled one or one that bb_sga.py trained")
+  side_info.streams()  # Where they are missing, say so before the search and not after it.
   return model
 
 
