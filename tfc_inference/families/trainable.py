@@ -104,6 +104,13 @@ class TrainableModel(keras.Model):
       mean.update_state(tf.where(finite, value, 0.), tf.cast(finite, tf.float32))
     return {mean.name: mean.result() for mean in self._means}
 
+  def compile(self, optimizer: Any = "rmsprop", *args: Any, **kwargs: Any) -> None:
+    package = type(optimizer).__module__.partition(".")[0]
+    if package == "keras" and not keras.Model.__module__.startswith("keras."):
+      raise errors.Error("this optimizer is of Keras 3 and the model of Keras 2; take it from "
+                         "tf_keras.optimizers, or give its name")
+    super().compile(optimizer, *args, **kwargs)
+
   def fit(self, *args: Any, **kwargs: Any) -> keras.callbacks.History:
     self._frozen.clear()
     history = super().fit(*args, **kwargs)
