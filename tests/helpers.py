@@ -1,5 +1,6 @@
 """Images, processes and paths that several test files use."""
 
+import importlib.util
 import io
 import os
 import pathlib
@@ -8,6 +9,7 @@ import sys
 import time
 
 import numpy as np
+import pytest
 from PIL import Image, ImageDraw, ImageFilter
 
 ROOT = pathlib.Path(__file__).parents[1]
@@ -17,11 +19,30 @@ TINY_BITS_BACK = str(GOLDEN / "tiny-bits-back.npz")
 SGA = [sys.executable, str(ROOT / "examples" / "sga.py")]
 # Tests run side by side, and idle TensorFlow threads spin.
 ONE_THREAD = {"TF_NUM_INTRAOP_THREADS": "1", "TF_NUM_INTEROP_THREADS": "1"}
+HAS_TFC = importlib.util.find_spec("tensorflow_compression") is not None
+needs_tfc = pytest.mark.skipif(not HAS_TFC, reason="tensorflow-compression is the reference")
 OTHER_KERNELS = [
     {"TF_ENABLE_ONEDNN_OPTS": "0"},
     {"TF_ENABLE_ONEDNN_OPTS": "1", "ONEDNN_MAX_CPU_ISA": "SSE41",
      "TF_NUM_INTRAOP_THREADS": "2", "TF_NUM_INTEROP_THREADS": "2"},
 ]
+# All that TFC's script does with a model, where our package cannot be imported.
+PLAIN_USER = """
+import sys
+sys.modules["tfc_inference"] = None
+import tensorflow as tf, tensorflow_compression as tfc
+model = tf.keras.models.load_model("exported")
+dtypes = [spec.dtype for spec in model.decompress.input_signature]
+tensors = tfc.PackedTensors(open("ours.tfci", "rb").read()).unpack(dtypes)
+tf.io.write_file("theirs.png", tf.image.encode_png(model.decompress(*tensors)))
+packed = tfc.PackedTensors()
+packed.pack(model.compress(tf.image.decode_image(tf.io.read_file("in.png"), channels=3)))
+open("theirs.tfci", "wb").write(packed.string)
+try:
+  model.decompress(tensors[0], tensors[1] + "x")
+except tf.errors.InvalidArgumentError as error:
+  print("damaged" in error.message)
+"""
 
 
 def photo(height=64, width=80, seed=0):
@@ -75,15 +96,15 @@ def environment(**changes):
   return own | ONE_THREAD | changes
 
 
-def run(command, cwd=None, **env):
+def run(command, cwd=None, status=0, **env):
   result = subprocess.run([str(part) for part in command], capture_output=True, text=True,
                           cwd=cwd, env=environment(**env), timeout=400)
-  assert result.returncode == 0, result.stderr
+  assert result.returncode == status, result.stderr
   return result
 
 
 def kill_when(command, condition):
-  """Starts `command`, and sends it SIGKILL as soon as `condition()` holds."""
+  """Starts `command`, and kills it as soon as `condition()` holds."""
   process = subprocess.Popen([str(part) for part in command], env=environment())
   try:
     while not condition():
@@ -91,4 +112,4 @@ def kill_when(command, condition):
       time.sleep(.005)
   finally:
     process.kill()
-  assert process.wait() == -9
+  assert process.wait() != 0

@@ -1,3 +1,5 @@
+from concurrent import futures
+
 import hypothesis
 import numpy as np
 import pytest
@@ -18,6 +20,46 @@ SYMBOLS = st.integers(-4, 4) | st.integers(-range_coding.MAX_SYMBOL, range_codin
 def test_any_symbol_comes_back(pairs):
   symbols, indexes = tf.unstack(tf.constant(pairs), axis=1)
   np.testing.assert_array_equal(TABLES.decode(TABLES.encode(symbols, indexes), indexes), symbols)
+
+
+def some_symbols(count, seed=0):
+  random = np.random.default_rng(seed)
+  indexes = random.integers(0, 2, count, np.int32)
+  return np.rint(random.laplace(0, .1 + 3 * indexes)).astype(np.int32), indexes
+
+
+def through_the_coder(parts):
+  reader = range_coding.Reader(TABLES, TABLES.encode_parts(parts))
+  symbols = [reader.read(indexes) for _, indexes in parts]
+  with tf.control_dependencies([reader.check_end()]):
+    return tf.concat(symbols, 0)
+
+
+def test_threads_code_long_and_empty_parts_at_once():
+  jobs = [[some_symbols(count, seed) for count in (70_000, 0, seed)] for seed in range(6)]
+  with futures.ThreadPoolExecutor(3) as pool:
+    for parts, symbols in zip(jobs, pool.map(through_the_coder, jobs), strict=True):
+      np.testing.assert_array_equal(symbols, np.concatenate([part[0] for part in parts]))
+
+
+def test_parts_come_back_within_a_saved_condition(tmp_path):
+  module = tf.Module()
+  module.code = tf.function(
+      lambda symbols, indexes: tf.cond(
+          tf.size(symbols) > 1, lambda: through_the_coder([(symbols, indexes)] * 2),
+          lambda: symbols), [tf.TensorSpec([None], tf.int32)] * 2, autograph=False)
+  tf.saved_model.save(module, str(tmp_path))
+  saved = tf.saved_model.load(str(tmp_path))
+  for count in (5, 40_000):
+    symbols, indexes = some_symbols(count)
+    np.testing.assert_array_equal(saved.code(symbols, indexes), np.tile(symbols, 2))
+
+
+@pytest.mark.parametrize("damage", [lambda s: s[:-9], lambda s: s + b"more words", lambda s: b""])
+def test_a_string_of_the_wrong_length_is_refused(damage):
+  symbols, indexes = some_symbols(500)
+  with pytest.raises(tf.errors.InvalidArgumentError, match="damaged"):
+    TABLES.decode(damage(TABLES.encode(symbols, indexes).numpy()), indexes)
 
 
 @pytest.mark.parametrize("stride, transposed", [(1, False), (2, False), (1, True), (2, True)])

@@ -2,11 +2,10 @@ import helpers
 import numpy as np
 import pytest
 import tensorflow as tf
-import tensorflow_compression as tfc
-import tfc_models
 
 from tfc_inference import Error, compress, decompress, load_model, settings
 from tfc_inference.families.hyperprior import starting
+from tfc_inference.runtime.libraries import keras, tfc
 
 
 def their_decoder(model, data):
@@ -20,19 +19,21 @@ def their_encoder(model, image):
   return packed.string
 
 
+@helpers.needs_tfc
 @pytest.mark.parametrize("family, policy", [
     ("Bmshj2018", "float32"), ("Bmshj2018", "mixed_float16"), ("Bls2017", "float32"),
     ("Ms2020", "float32")])
 def test_the_contract_with_tfcs_scripts(family, policy, tmp_path, tiny):
-  tf.keras.utils.set_random_seed(1)
-  tf.keras.mixed_precision.set_global_policy(policy)
+  import tfc_models
+  keras.utils.set_random_seed(1)
+  keras.mixed_precision.set_global_policy(policy)
   try:
     theirs = getattr(tfc_models, family)(lmbda=1e-4)
     theirs.write(tmp_path)
   finally:
-    tf.keras.mixed_precision.set_global_policy("float32")
+    keras.mixed_precision.set_global_policy("float32")
   if (family, policy) == ("Bmshj2018", "float32"):
-    theirs = tf.keras.models.load_model(tmp_path)
+    theirs = keras.models.load_model(tmp_path)
   ours, image = load_model(tmp_path), helpers.photo(128, 192)
   assert ours.lambdas == (1e-4,)
 
@@ -69,7 +70,7 @@ def test_the_contract_with_tfcs_scripts(family, policy, tmp_path, tiny):
 
 
 def test_another_saved_model_is_described(tmp_path):
-  tf.keras.Sequential([tf.keras.layers.Dense(1, input_shape=[1])]).save(tmp_path)
+  keras.Sequential([keras.layers.Dense(1, input_shape=[1])]).save(tmp_path)
   with pytest.raises(Error, match=r"found a SavedModel of Keras class Sequential; supported"):
     load_model(tmp_path)
   (tmp_path / "saved_model.pb").write_text("no")

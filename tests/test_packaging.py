@@ -8,6 +8,8 @@ import zipfile
 
 import helpers
 import pytest
+import setuptools
+from packaging import requirements
 
 
 def relative(pattern):
@@ -53,6 +55,27 @@ def test_the_wheel_works_outside_the_checkout(cli, tmp_path):
 
 def test_an_unsupported_python_gets_a_plain_message(monkeypatch):
   monkeypatch.setitem(sys.modules, "sys", types.SimpleNamespace(
-      version_info=(3, 12, 0), version="3.12.0 (main)", exit=sys.exit))
-  with pytest.raises(SystemExit, match=r"needs Python 3\.10 or 3\.11, and this is Python 3\.12"):
+      version_info=(3, 9, 0), version="3.9.0 (main)", exit=sys.exit))
+  with pytest.raises(SystemExit, match=r"needs Python 3\.10 to 3\.14, and this is Python 3\.9"):
     runpy.run_path(str(helpers.ROOT / "setup.py"))
+
+
+@pytest.mark.parametrize("python, system, machine, expected", [
+    ("3.10", "linux", "x86_64", "tensorflow-compression constriction nvidia-cuda-nvrtc-cu11"),
+    ("3.11", "darwin", "x86_64", "tensorflow-compression constriction"),
+    ("3.12", "linux", "x86_64", "tf-keras constriction and-cuda"),
+    ("3.11", "darwin", "arm64", "tf-keras constriction"),
+    ("3.11", "win32", "AMD64", "tf-keras constriction"),
+    ("3.11", "linux", "aarch64", "tf-keras")])
+def test_each_platform_gets_one_stack(monkeypatch, python, system, machine, expected):
+  declared = {}
+  monkeypatch.setattr(setuptools, "setup", declared.update)
+  runpy.run_path(str(helpers.ROOT / "setup.py"))
+  platform = {"python_version": python, "sys_platform": system, "platform_machine": machine}
+  wanted = [each for each in map(requirements.Requirement, [
+      *declared["install_requires"], *declared["extras_require"]["gpu"]])
+            if not each.marker or each.marker.evaluate(platform)]
+  names = {each.name for each in wanted}.union(*(each.extras for each in wanted))
+  assert names & {"tensorflow-compression", "tf-keras", "constriction", "and-cuda",
+                  "nvidia-cuda-nvrtc-cu11"} == set(expected.split())
+  assert len({each.specifier for each in wanted if each.name == "tensorflow"}) == 1

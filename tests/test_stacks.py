@@ -1,12 +1,14 @@
+import helpers
 import numpy as np
 import pytest
 import tensorflow as tf
-import tensorflow_compression as tfc
 
 from tfc_inference.families import freezing
 from tfc_inference.layers import rates, stacks, tiles, transforms
+from tfc_inference.runtime.libraries import tfc
 
 
+@helpers.needs_tfc
 @pytest.mark.parametrize("name", transforms.LAYOUTS)
 @pytest.mark.parametrize("size", [(1, 1), (16, 21), (19, 6)])
 def test_a_transform_equals_its_tfc_layers(name, size):
@@ -19,6 +21,7 @@ def test_a_transform_equals_its_tfc_layers(name, size):
   np.testing.assert_allclose(transform(x), expected, rtol=1e-3, atol=1e-4)
 
 
+@helpers.needs_tfc
 @pytest.mark.parametrize("transposed", [False, True])
 @pytest.mark.parametrize("size", [(8, 9), (10, 11)])
 def test_stride_four_equals_tfc(transposed, size):
@@ -60,5 +63,5 @@ def test_tiles_give_the_whole_images_result(tiny, monkeypatch, name, strides, ma
 
 def test_gaussian_bits_are_those_of_tfcs_prior():
   residual, scale = np.float32([0, .3, -1, 4, -20]), np.float32([.11, .2, .6, 2, 30])
-  expected = -tfc.NoisyNormal(loc=0., scale=scale).log_prob(residual) / np.log(2)
+  expected = -np.log2(tfc.NoisyNormal(loc=0., scale=scale).prob(residual))
   np.testing.assert_allclose(rates.gaussian_bits(residual, np.log(scale)), expected, atol=1e-3)

@@ -12,6 +12,7 @@ import tensorflow as tf
 
 import tfc_inference
 from tfc_inference import settings
+from tfc_inference.runtime.libraries import keras
 from tfc_inference.storage import folders
 from tfc_inference.training import patches, run, soap
 
@@ -86,7 +87,7 @@ def test_soap_beats_adam_on_a_badly_conditioned_kernel():
   x @= tf.linalg.qr(tf.random.stateless_normal([8, 8], [0, 1]))[0]
   wanted = tf.random.stateless_normal([8, 4], [0, 2])
   errors = []
-  for kind in (soap.Soap, tf.keras.optimizers.Adam):
+  for kind in (soap.Soap, keras.optimizers.Adam):
     kernel, optimizer = tf.Variable(tf.zeros([1, 1, 8, 4])), kind(soap.WarmUpAndDecay(.1, 200, 20))
 
     @tf.function
