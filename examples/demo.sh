@@ -4,9 +4,20 @@
 set -euo pipefail
 root=$(cd "$(dirname "$0")/.." && pwd)
 python=$root/.venv/bin/python
+
+supported_python() {
+  for candidate in python3 python3.{13,12,11,10,14}; do
+    if "$candidate" -c 'import sys; sys.exit(not (3, 10) <= sys.version_info < (3, 15))' 2>/dev/null
+    then echo "$candidate"; return; fi
+  done
+  echo "error: found no Python 3.10 to 3.14; install one and run this again" >&2
+  return 1
+}
+
 if ! "$python" -m pip show --quiet tfc-inference 2>/dev/null; then
+  base=$(supported_python)
   echo "Installing into $root/.venv; TensorFlow makes this take a few minutes."
-  "$(command -v python3.11 || command -v python3.10 || command -v python3)" -m venv "$root/.venv"
+  "$base" -m venv "$root/.venv"
   "$python" -m pip install --quiet --disable-pip-version-check -e "$root"
 fi
 photo=${1:-}

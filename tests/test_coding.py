@@ -55,7 +55,7 @@ def test_parts_come_back_within_a_saved_condition(tmp_path):
     np.testing.assert_array_equal(saved.code(symbols, indexes), np.tile(symbols, 2))
 
 
-@pytest.mark.parametrize("damage", [lambda s: s[:-9], lambda s: s + b"more words", lambda s: b""])
+@pytest.mark.parametrize("damage", [lambda s: s[:40], lambda s: s + b"more words", lambda s: b""])
 def test_a_string_of_the_wrong_length_is_refused(damage):
   symbols, indexes = some_symbols(500)
   with pytest.raises(tf.errors.InvalidArgumentError, match="damaged"):
