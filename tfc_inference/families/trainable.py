@@ -122,7 +122,9 @@ class TrainableModel(keras.Model):
     return isinstance(self.optimizer, keras.mixed_precision.LossScaleOptimizer)
 
   def _check_finite(self) -> None:
-    if not all(np.isfinite(variable.numpy()).all() for variable in self.variables):
+    # Not the metrics: reading one waits for every worker, and only the chief saves.
+    variables = [*self.trainable_variables, *self.fixed_state.values()]
+    if not all(np.isfinite(variable.numpy()).all() for variable in variables):
       raise errors.Error("the weights are not finite, and cannot be saved; look for NaN in "
                          "the training data, or train again with a lower learning rate")
 
