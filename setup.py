@@ -60,6 +60,7 @@ setuptools.setup(
         "protobuf>=3.20.3",
         "psutil>=5.9",
         "tqdm>=4.60",
+        *where(['python_version < "3.14"'], "cityhash>=0.4.7"),  # It has no newer wheels.
         # Its output may change between minor versions, and files depend on it.
         *where([HAS_CONSTRICTION], "constriction~=0.5.0"),
         *where([WITH_TFC], "numpy<2", "tensorflow~=2.14.0", "tensorflow-compression~=2.14.1"),

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
+from tfc_inference.coding import container
 from tfc_inference.layers import transforms
 from tfc_inference.runtime import tfc_standin as ours
 from tfc_inference.runtime.libraries import tfc
@@ -112,24 +113,11 @@ def test_tables_of_equal_masses_differ_only_in_their_order():
 
 @helpers.needs_tfc
 def test_the_container_has_tfcs_bytes():
-  tensors = [tf.constant([1, -2, 2 ** 40]), tf.constant([b"\0a\0\0", b""]), tf.constant([7]),
-             tf.zeros([0], tf.string)]
-  strings = []
-  for library in (ours, tfc):
-    packed = library.PackedTensors()
-    packed.pack(tensors)
-    strings.append(tf.train.Example.FromString(packed.string).SerializeToString(deterministic=True))
-  assert strings[0] == strings[1]
-  for dtypes in ([tensor.dtype for tensor in tensors], [tf.string, tf.int64] * 3):
-    mine, theirs = ([(tensor.dtype, tensor.numpy().tolist()) for tensor in
-                     library.PackedTensors(strings[0]).unpack(dtypes)] for library in (ours, tfc))
-    assert mine == theirs
-
-
-def test_a_packed_string_keeps_its_last_zero_bytes():
-  packed = ours.PackedTensors()
-  packed.pack([tf.constant([b"a\0\0"])])
-  assert ours.PackedTensors(packed.string).unpack([tf.string])[0].numpy().tolist() == [b"a\0\0"]
+  tensors = [tf.constant([1, -2, 2 ** 40]), tf.constant([b"\0a\0\0", b""]), tf.constant([7])]
+  packed = tfc.PackedTensors()
+  packed.pack(tensors)
+  data = tf.train.Example.FromString(packed.string).SerializeToString(deterministic=True)
+  assert container.pack(tensors, b"") == data
 
 
 def assert_same_with_gradients(function, x):

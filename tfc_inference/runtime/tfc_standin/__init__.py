@@ -19,7 +19,6 @@ from tfc_inference.runtime.tfc_standin.encoder import (
     entropy_encode_index,
 )
 from tfc_inference.runtime.tfc_standin.layers import GDN, GDNParameter, RDFTParameter, SignalConv2D
-from tfc_inference.runtime.tfc_standin.packing import PackedTensors
 from tfc_inference.runtime.tfc_standin.surrogates import (
     lower_bound,
     round_st,
@@ -34,7 +33,6 @@ __all__ = [
     "GDNParameter",
     "NoisyDeepFactorized",
     "NoisyNormal",
-    "PackedTensors",
     "RDFTParameter",
     "SignalConv2D",
     "create_range_decoder",
