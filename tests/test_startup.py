@@ -53,3 +53,8 @@ def test_only_bits_back_needs_constriction(cli, tiny_bits_back, monkeypatch):
   with pytest.raises(tfc_inference.Error, match="needs the package constriction"):
     tfc_inference.read_side_info(tiny_bits_back, (helpers.GOLDEN / "bits-back.tfci").read_bytes())
   assert python("import sys; sys.modules['constriction'] = None" + CODE_IN_PYTHON).stdout
+
+
+def test_files_are_checked_without_cityhash(cli, monkeypatch):
+  monkeypatch.setitem(sys.modules, "farmhash", None)
+  cli("decompress", helpers.GOLDEN / "alpha.tfci", "out.png").succeeded()
