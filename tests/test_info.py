@@ -58,6 +58,7 @@ def test_a_lossless_file_is_described_and_stays_near_its_png(cli, channels, text
   assert len(files.read("a")) <= len(png) + 80
 
 
+@helpers.needs_tfc
 @pytest.mark.parametrize("script, tensors", [
     ("bmshj2018.py", [[b"y"], [b"z"], [64, 80], [4, 5], [1, 2]]),
     ("bls2017.py", [[b"y"], [64, 80], [4, 5]]),

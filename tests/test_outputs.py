@@ -184,6 +184,7 @@ def test_metadata_is_kept_only_on_request(cli):
   check_metadata("all/a.jpg.png")
 
 
+@helpers.needs_tfc
 def test_the_annex_is_out_of_the_first_releases_sight_and_checked(tiny):
   picture = pictures.Picture(RGB[..., [0, 0, 0, 1]], {"cICP": bytes(4)},
                              metadata=pictures.Metadata(xmp=XMP, dpi=(1, 2)))
