@@ -104,6 +104,13 @@ class TrainableModel(keras.Model):
       mean.update_state(tf.where(finite, value, 0.), tf.cast(finite, tf.float32))
     return {mean.name: mean.result() for mean in self._means}
 
+  def compile(self, optimizer: Any = "rmsprop", *args: Any, **kwargs: Any) -> None:
+    package = type(optimizer).__module__.partition(".")[0]
+    if package == "keras" and not keras.Model.__module__.startswith("keras."):
+      raise errors.Error("this optimizer is of Keras 3 and the model of Keras 2; take it from "
+                         "tf_keras.optimizers, or give its name")
+    super().compile(optimizer, *args, **kwargs)
+
   def fit(self, *args: Any, **kwargs: Any) -> keras.callbacks.History:
     self._frozen.clear()
     history = super().fit(*args, **kwargs)
@@ -115,7 +122,9 @@ class TrainableModel(keras.Model):
     return isinstance(self.optimizer, keras.mixed_precision.LossScaleOptimizer)
 
   def _check_finite(self) -> None:
-    if not all(np.isfinite(variable.numpy()).all() for variable in self.variables):
+    # Not the metrics: reading one waits for every worker, and only the chief saves.
+    variables = [*self.trainable_variables, *self.fixed_state.values()]
+    if not all(np.isfinite(variable.numpy()).all() for variable in variables):
       raise errors.Error("the weights are not finite, and cannot be saved; look for NaN in "
                          "the training data, or train again with a lower learning rate")
 
