@@ -19,7 +19,8 @@ from tfc_inference.families.hyperprior import codec as hyperprior_codec
 from tfc_inference.layers import transforms
 
 
-def tfc_layers(model: hyperprior_codec.HyperpriorCodec, name: str, kernels: str) -> tf.keras.Sequential:
+def tfc_layers(model: hyperprior_codec.HyperpriorCodec, name: str,
+               kernels: str) -> tf.keras.Sequential:
   convs = model.transforms()[name]
   first, last = convs[0].kernel.shape, convs[-1].kernel.shape
   transform = transforms.Transform(name, first[2], first[3], last[3], kernels)

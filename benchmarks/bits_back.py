@@ -39,7 +39,7 @@ class Nelbo:
     return sum(map(tf.reduce_sum, bits))
 
   def _bytes(self, posterior: list[tf.Tensor]) -> float:
-    return float(np.mean([self._bits(posterior, rounding.exact().fork(sample + 1))
+    return float(np.mean([self._bits(posterior, rounding.exact(sample))
                           for sample in range(SAMPLES)])) / 8
 
   def of_exact_bbvi(self, fit: bbvi.Bbvi, schedule: bbvi.Schedule) -> float:

@@ -20,10 +20,12 @@ def plain_environment() -> dict[str, str]:
   return kept | {"TF_CPP_MIN_LOG_LEVEL": "3", "PYTHONPATH": str(ROOT)}
 
 
-def run(command: Sequence[object]) -> tuple[float, float]:
-  """Returns the seconds and the peak gigabytes of a whole process."""
+def run(command: Sequence[object], cores: int | None = None) -> tuple[float, float]:
+  """Returns the seconds and the peak gigabytes of a whole process, on so many of the cores."""
+  allowed = sorted(os.sched_getaffinity(0))[:cores]
   started = time.perf_counter()
-  process = subprocess.Popen(list(map(str, command)), env=plain_environment())
+  process = subprocess.Popen(list(map(str, command)), env=plain_environment(),
+                             preexec_fn=lambda: os.sched_setaffinity(0, allowed))
   _, status, usage = os.wait4(process.pid, 0)
   if status:
     sys.exit(f"failed: {command}")

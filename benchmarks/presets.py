@@ -10,6 +10,8 @@ from tfc_inference import loading, options
 from tfc_inference.imaging import images, pictures
 from tfc_inference.storage import folders
 
+_PLAIN = "paper, on plain TFC layers"
+
 
 def main() -> None:
   parser = argparse.ArgumentParser(description=__doc__)
@@ -18,6 +20,9 @@ def main() -> None:
   parser.add_argument("--side", type=int, default=256, help="A multiple of 64.")
   parser.add_argument("--steps", type=int, nargs="+", default=[], help="More lengths to try.")
   parser.add_argument("--model_path", default=folders.bundled())
+  parser.add_argument("--presets", nargs="*", default=["paper", "fast", "default", "best"])
+  parser.add_argument("--plain_layers", action="store_true",
+                      help="First run the paper's recipe on TFC's layers. For a hyperprior model.")
   args = parser.parse_args()
   model = loading.load_model(args.model_path)
   import tensorflow as tf
@@ -31,30 +36,31 @@ def main() -> None:
     top, left = ((length - args.side) // 2 for length in rgb.shape[:2])
     crops.append(rgb[top:top + args.side, left:left + args.side])
   lambdas = [options.LAMBDAS[quality - 1] for quality in args.qualities]
-  baseline = common.baseline(args.model_path, crops, lambdas, methods.PAPER_STEPS)
-  recipes = {"baseline": options.Options(preset="paper")}
-  recipes |= {name: options.Options(preset=name) for name in ("fast", "default", "best")}
+  recipes = {name: options.Options(preset=name) for name in args.presets}
   recipes |= {f"{steps} steps": options.Options(steps=steps) for steps in args.steps}
+  if args.plain_layers:
+    baseline = common.baseline(args.model_path, crops, lambdas, methods.PAPER_STEPS)
+    recipes = {_PLAIN: options.Options()} | recipes
 
   results: dict[str, list[tuple[float, float]]] = {}
   for index, (crop, lmbda) in enumerate(zip(crops, lambdas, strict=True)):
     setting = model.setting(lmbda)
     for preset, chosen in recipes.items():
-      bench = encoder.Encoder(model, chosen).workbench([pictures.Picture(crop)])
-      start = bench.analyze(setting)
-      if preset == "baseline":
+      bench = encoder.Encoder.of(model, chosen).workbench([pictures.Picture(crop)])
+      start, prices = bench.analyze(setting), bench.prices(lmbda)
+      if preset == _PLAIN:
         latents = [tf.constant(baseline[name][index]) for name in "yz"]
         seconds = baseline["seconds"][index]
       else:
-        bench.refine(start, setting, lmbda, 1)
+        bench.refine(start, setting, prices, 1)
         started = time.perf_counter()
-        latents = list(bench.refine(start, setting, lmbda, bench.recipe.steps))
+        latents = list(bench.refine(start, setting, prices, bench.recipe.steps))
         seconds = time.perf_counter() - started
       before, after = (bench.measure(x, setting).cost(lmbda) for x in (start, latents))
       results.setdefault(preset, []).append((100 * (1 - after / before), seconds))
 
-  base_gain, base_seconds = np.mean(results["baseline"], 0)
-  print("| Recipe | Gain, each crop | Mean | Of the baseline's | Seconds | Times faster |")
+  base_gain, base_seconds = np.mean(next(iter(results.values())), 0)
+  print("| Recipe | Gain, each crop | Mean | Of the first's | Seconds | Times faster |")
   for preset, rows in results.items():
     gain, seconds = np.mean(rows, 0)
     each = ", ".join(f"{row[0]:.2f}%" for row in rows)

@@ -1,7 +1,8 @@
-"""Whole-process time and memory: start-up, and images from Kodak's size upwards."""
+"""Whole-process time and memory: the default, on images from Kodak's size upwards."""
 
 import argparse
-import statistics
+import itertools
+import os
 import sys
 import tempfile
 
@@ -19,30 +20,42 @@ def mosaic(paths: list[str], height: int, width: int) -> Image.Image:
   return canvas
 
 
+def cost(original: str, coded: str) -> float:
+  """At the default quality's lambda, from the files that the two commands left."""
+  image, decoded = (np.float32(Image.open(path)) for path in (original, coded + ".png"))
+  return 8 * os.path.getsize(coded) / (image.size / 3) + .01 * np.mean((image - decoded) ** 2)
+
+
 def main() -> None:
   parser = argparse.ArgumentParser(description=__doc__)
   parser.add_argument("images", nargs="+", help="At least 512x512. The first is the small case.")
-  parser.add_argument("--megapixels", type=int, nargs="+", default=[12, 48])
-  parser.add_argument("--steps", type=int, nargs="+", default=[30, 30], help="One for each size.")
+  parser.add_argument("--megapixels", type=float, nargs="*", default=[1, 12])
+  parser.add_argument("--earlier", metavar="CHECKOUT", help="Another version, to run side by side.")
+  parser.add_argument("--earlier_up_to", type=float, default=1, metavar="MEGAPIXELS",
+                      help="Larger images are left to this version.")
+  parser.add_argument("--cores", type=int, help="Default: all.")
   args = parser.parse_args()
+  versions = {"this": common.SGA}
+  if args.earlier:
+    versions["earlier"] = [sys.executable, f"{args.earlier}/examples/sga.py"]
+  cases = [Image.open(args.images[0]).convert("RGB")] + [
+      mosaic(args.images, *(round(side * (size / 12) ** .5) for side in (3000, 4000)))
+      for size in args.megapixels]
+  print("| Pixels | Version | Compress | Per megapixel | Memory | Decompress | Memory | Cost |")
   with tempfile.TemporaryDirectory() as folder:
-    cases = [(Image.open(args.images[0]).convert("RGB"), args.steps[0])] + [
-        (mosaic(args.images, *(round(k * (size / 12) ** .5) for k in (3000, 4000))), steps)
-        for size, steps in zip(args.megapixels, args.steps, strict=True)]
-    print("| Pixels | Steps | Compress | Per megapixel | Memory | Decompress | Memory |")
-    for index, (image, steps) in enumerate(cases):
-      path = f"{folder}/{index}.bmp"
+    path, coded = f"{folder}/image.bmp", f"{folder}/image.tfci"
+    for image, (version, sga) in itertools.product(cases, versions.items()):
+      megapixels = image.width * image.height / 1e6
+      if version == "earlier" and megapixels > args.earlier_up_to:
+        continue
       image.save(path)
-      seconds, memory = common.run([*common.SGA, "compress", path, "--steps", steps])
-      decode_seconds, decode_memory = common.run([*common.SGA, "decompress", path + ".tfci"])
-      print(f"| {image.width}x{image.height} | {steps} | {seconds:.0f} s | "
-            f"{seconds / np.prod(image.size) * 1e6:.1f} s | {memory:.1f} GB | "
-            f"{decode_seconds:.1f} s | {decode_memory:.1f} GB |", flush=True)
-    commands = ([sys.executable, "-c", "import tensorflow_compression"],
-                [*common.SGA, "decompress", f"{folder}/0.bmp.tfci"])
-    times = [[common.run(command)[0] for command in commands] for _ in range(5)]
-    importing, decoding = map(statistics.median, zip(*times, strict=True))
-    print(f"Median of 5: import {importing:.2f} s, decompress {decoding:.2f} s")
+      seconds, memory = common.run([*sga, "compress", path, coded], args.cores)
+      decoding, decoding_memory = np.median(
+          [common.run([*sga, "decompress", coded], args.cores)
+           for _ in range(3 if megapixels < 1 else 1)], 0)
+      print(f"| {image.width}x{image.height} | {version} | {seconds:.0f} s | "
+            f"{seconds / megapixels:.0f} s | {memory:.1f} GB | {decoding:.1f} s | "
+            f"{decoding_memory:.1f} GB | {cost(path, coded):.4f} |", flush=True)
 
 
 if __name__ == "__main__":

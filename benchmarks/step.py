@@ -1,21 +1,21 @@
-"""The refinement step's FLOP/s on 768x512 pixels, beside matrix multiplication's."""
+"""The refinement step's FLOP/s on 768x512 pixels and one core, beside matrix multiplication's."""
 
 import functools
 import math
 import time
 from collections.abc import Callable
+from typing import Any
 
-import common
 import numpy as np
 
 from tfc_inference import loading, options
-from tfc_inference.runtime import startup
-from tfc_inference.storage import folders
+from tfc_inference.imaging import pictures
+from tfc_inference.runtime import plan
 
 HEIGHT, WIDTH, STEPS = 512, 768, 10
 
 
-def fastest(function: Callable[[], object], repeats: int = 3) -> float:
+def fastest(function: Callable[[], object], repeats: int = 1) -> float:
   times = []
   for _ in range(repeats + 1):
     started = time.perf_counter()
@@ -24,42 +24,58 @@ def fastest(function: Callable[[], object], repeats: int = 3) -> float:
   return min(times)
 
 
+def pyramid_products(model: Any) -> float:
+  """Multiply-adds for each pixel, without the details."""
+  layers, stride, inputs = model.architecture, 1, 3
+  total = 0.
+  for index, level in enumerate(layers.levels):
+    stride *= level.factor
+    blocks = layers.transforms.blocks["synthesis", index]
+    total += (sum(math.prod(layer.shape) for block in blocks for layer in block)
+              + level.channels * inputs * level.factor ** 2) / stride ** 2
+    inputs = level.channels
+  groups = layers.context.groups[:np.cumsum(layers.context.sizes).tolist().index(inputs) + 1]
+  for group in groups:
+    coarse = [*group.spatial[1:], *group.linear[1:]]
+    total += sum(math.prod(layer.shape) / (4 if layer in coarse else 1) for layer in group.layers
+                 if layer not in groups[-1].update) / stride ** 2
+  return total
+
+
+def hyperprior_products(model: Any) -> float:
+  total = 0.
+  for transform, stride in (("synthesis", 16), ("hyper_synthesis", 64)):
+    places = 1 / stride ** 2
+    for conv in model.transforms()[transform]:
+      total += places * math.prod(conv.kernel.shape)
+      places *= conv.stride ** 2
+      total += 0 if conv.gamma is None else places * math.prod(conv.gamma.shape)
+  return total
+
+
 def main() -> None:
-  bundled = loading.load_model()
+  plan.limit_threads(1)
+  models = {name: (loading.load_model(name), count) for name, count
+            in (("pyramid-1", pyramid_products), ("photo-1", hyperprior_products))}
   import tensorflow as tf
 
-  from tfc_inference.families import kinds
-  from tfc_inference.families.hyperprior import mean_scale
-  from tfc_inference.inference import methods, objectives, refinement
+  from tfc_inference.encoding import encoder
 
-  peaks = {}
-  for dtype in ("float32", startup.fast_dtype()):
-    square = tf.cast(tf.random.normal([2048, 2048]), dtype)
-    peaks[dtype] = 2 * 2048 ** 3 / fastest(functools.partial(tf.matmul, square, square), 10) / 1e9
-    print(f"Matrix multiplication, {dtype}: {peaks[dtype]:.0f} GFLOP/s")
-
-  wide = kinds.from_weights(mean_scale.MeanScaleHyperpriorModel(.01, 192, 64, .11, 256.).freeze())
-  images = tf.constant(np.random.default_rng(0).integers(0, 256, (1, HEIGHT, WIDTH, 3), np.uint8))
-  plain = common.baseline(folders.bundled(), images.numpy(), [.01], STEPS + 1)["seconds"][0]
-  print(f"The bundled model on plain TFC layers: {plain / STEPS:.3f} s a step")
-  print("| Model | GFLOP a step | Seconds | GFLOP/s | Of the peak |")
-  for name, model in (("bundled", bundled), ("192 filters", wide)):
-    products = 0
-    for transform, stride in (("synthesis", 16), ("hyper_synthesis", 64)):
-      places = HEIGHT * WIDTH // stride ** 2
-      for conv in model.transforms()[transform]:
-        products += places * math.prod(conv.kernel.shape)
-        places *= conv.stride ** 2
-        products += 0 if conv.gamma is None else places * math.prod(conv.gamma.shape)
-    # A product is two operations, and the backward pass repeats each.
-    work = 4 * products / 1e9
-    setting = model.setting(.01)
-    inputs = objectives.Inputs.of(images, setting, .01)
-    loop = refinement.loop_for(model, methods.recipe(options.Options()), inputs)
+  whole = plan.Plan(dtype=plan.for_cpu().dtype, tile_side=2048)
+  square = tf.cast(tf.random.normal([2048, 2048]), whole.dtype)
+  peak = 2 * 2048 ** 3 / fastest(functools.partial(tf.matmul, square, square), 5) / 1e9
+  print(f"Matrix multiplication, {whole.dtype}: {peak:.0f} GFLOP/s")
+  image = np.random.default_rng(0).integers(100, 130, (HEIGHT, WIDTH, 3), np.uint8)
+  print("| Model | kMAC a pixel | Seconds a step | GFLOP/s | Of the peak |")
+  for name, (model, count) in models.items():
+    bench = encoder.Encoder(model, options.Options(), whole).workbench([pictures.Picture(image)])
+    setting = bench.setting(.01)
     seconds = fastest(functools.partial(
-        loop.run, model.analyze(images, setting), inputs, STEPS, 0)) / STEPS
-    print(f"| {name} | {work:.0f} | {seconds:.3f} | {work / seconds:.0f} | "
-          f"{work / seconds / max(peaks.values()):.0%} |")
+        bench.refine, bench.analyze(setting), setting, bench.prices(.01), STEPS)) / STEPS
+    # A product is two operations, and the backward pass repeats each.
+    speed = 4 * count(model) * HEIGHT * WIDTH / 1e9 / seconds
+    print(f"| {name} | {count(model) / 1000:.1f} | {seconds:.3f} | {speed:.0f} | "
+          f"{speed / peak:.0%} |")
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ from PIL import Image
 
 import tfc_inference
 from tfc_inference.cli import main
-from tfc_inference.runtime import startup
+from tfc_inference.runtime import machine, startup
 
 # The kernels that the command line uses, so that both write the same bytes.
 os.environ.update(helpers.ONE_THREAD)
@@ -36,6 +36,16 @@ def bundled():
   return tfc_inference.load_model()
 
 
+@pytest.fixture(scope="session")
+def tiny_pyramid():
+  return tfc_inference.load_model(helpers.TINY_PYRAMID)
+
+
+@pytest.fixture(scope="session")
+def paper():
+  return tfc_inference.load_model("photo-1")
+
+
 @dataclasses.dataclass
 class Outcome:
   status: int
@@ -57,6 +67,7 @@ class Outcome:
 def cli(tmp_path, monkeypatch, capsys):
   """Runs the command line in this process, in a folder that holds in.png."""
   monkeypatch.chdir(tmp_path)
+  monkeypatch.setattr(machine, "cores", lambda: 1)  # A batch stays in this process.
   Image.fromarray(helpers.photo()).save("in.png")
 
   def run(*arguments, model=helpers.TINY):

@@ -12,13 +12,14 @@ import sys
 
 import helpers
 
-FILES = ("plain", "alpha", "bits-back", "album")
+FILES = ("plain", "alpha", "bits-back", "album", "pyramid", "pyramid-details", "lossless")
+_MODELS = [helpers.TINY] * 2 + [helpers.TINY_BITS_BACK] * 2 + [helpers.TINY_PYRAMID] * 3
 
 
 @functools.cache
 def _model(name):
   import tfc_inference
-  return tfc_inference.load_model(helpers.TINY if name in FILES[:2] else helpers.TINY_BITS_BACK)
+  return tfc_inference.load_model(_MODELS[FILES.index(name)])
 
 
 def _edited(data, edits):

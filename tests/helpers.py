@@ -16,6 +16,7 @@ ROOT = pathlib.Path(__file__).parents[1]
 GOLDEN = ROOT / "tests" / "golden"
 TINY = str(GOLDEN / "tiny.npz")
 TINY_BITS_BACK = str(GOLDEN / "tiny-bits-back.npz")
+TINY_PYRAMID = str(GOLDEN / "tiny-pyramid.npz")
 SGA = [sys.executable, str(ROOT / "examples" / "sga.py")]
 # Tests run side by side, and idle TensorFlow threads spin.
 ONE_THREAD = {"TF_NUM_INTRAOP_THREADS": "1", "TF_NUM_INTEROP_THREADS": "1"}
@@ -83,6 +84,10 @@ def mse(a, b):
 def distance(a, b):
   assert a.shape == b.shape
   return np.abs(a.astype(int) - b).max()
+
+
+def psnr(a, b):
+  return 10 * np.log10(255 ** 2 / max(mse(a, b), 1e-10))
 
 
 def cost(image, data, decoded, lmbda):

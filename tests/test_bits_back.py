@@ -10,7 +10,7 @@ from tfc_inference.coding import container, fixed_point
 from tfc_inference.encoding import albums, encoder
 from tfc_inference.families.bits_back import bbvi, coder, posterior_tables, side_info
 from tfc_inference.imaging import pictures
-from tfc_inference.inference import loop, methods, rounding
+from tfc_inference.inference import loop, methods, objectives, rounding, rounds, updates
 from tfc_inference.layers import rates
 
 FREQUENCIES = [np.array([1, 10, 50, 10, 1]), np.array([3, 1])]
@@ -52,7 +52,7 @@ def symbols(model, size):
   return model.y_symbols(y), setting
 
 
-class Nelbo(loop.Objective):
+class Nelbo(objectives.Objective):
   """The net bits of fixed symbols, as a function of q(z)."""
 
   def __init__(self, model, y, setting):
@@ -63,7 +63,7 @@ class Nelbo(loop.Objective):
     return tf.reduce_sum(bits[0]) + tf.reduce_sum(bits[1])
 
   def mean(self, posterior):
-    return np.mean([self.cost([posterior], rounding.exact().fork(i), ()) for i in range(40)])
+    return np.mean([self.cost([posterior], rounding.exact(i), ()) for i in range(40)])
 
   def of_exact(self, mean, index):
     log_ratio = np.log(posterior_tables.DEVIATIONS[index] / posterior_tables.USUAL_DEVIATION)
@@ -76,8 +76,11 @@ def test_exact_bbvi_is_as_good_as_the_papers_float_adam(tiny_bits_back):
   y *= tf.constant([[0]] * 10 + [[1]] * 9)  # Unlike any training image.
   nelbo = Nelbo(tiny_bits_back, y, setting)
   start = tiny_bits_back.amortized_posterior(nelbo.y, setting)
-  adam = methods.Method(rounding.identity, lambda progress, steps: .003)
-  floating = nelbo.mean(*loop.Loop(nelbo, adam, False).run([start], (), 2000, 0))
+  adam = updates.Adam(rounding.identity, lambda progress, steps: .003, methods.paper_temperature)
+  run = loop.Run(loop.Loop(nelbo, methods.Method(adam)), [start], (), 0)
+  for current in rounds.plan(2000):
+    run.advance(current)
+  floating = nelbo.mean(*run.result)
   fit = bbvi.Bbvi(tiny_bits_back)
   amortized, exact = (nelbo.of_exact(*fit(y, setting, schedule))
                       for schedule in (bbvi.Schedule(0), bbvi.Schedule()))
@@ -134,7 +137,8 @@ def test_an_album_is_smaller_and_returns_every_name(cli, tmp_path):
 
 @pytest.mark.parametrize("count", [1, 2])
 @pytest.mark.parametrize("method, plain_method", [("bb_sga", "soft"), ("bb_plain", "none")])
-def test_a_bundled_album_ends_in_a_plain_file(bundled, tmp_path, count, method, plain_method):
+def test_a_bundled_album_ends_in_a_plain_file(bundled, paper, tmp_path, count, method,
+                                              plain_method):
   helpers.save_photos(tmp_path, count, 128, 128)
   paths = {path.name: str(path) for path in sorted(tmp_path.glob("*.png"))}
   model = loading.for_bits_back(bundled)
@@ -142,15 +146,15 @@ def test_a_bundled_album_ends_in_a_plain_file(bundled, tmp_path, count, method, 
   pictures = dict(albums.unpack(model, album))
   assert list(pictures) == list(paths)
   if count > 1:
-    plain = compress(bundled, helpers.pixels_of(paths["1.png"]), method=plain_method, steps=10)
+    plain = compress(paper, helpers.pixels_of(paths["1.png"]), method=plain_method, steps=10)
     assert read_side_info(model, album) == b"0.png\0\0" + b"1.png\0" + plain
     assert helpers.distance(pictures["1.png"].rgb, decompress(bundled, plain)) == 0
 
 
 @pytest.mark.parametrize("name", [b"../x", b"/x", b"a/../../x", b"..\\x", b"", b"x\0\0../y"])
 def test_an_albums_names_cannot_leave_the_folder(tiny_bits_back, name):
-  album, = encoder.Encoder(tiny_bits_back, options.Options(method="bb_plain"), False,
-                           container.Kind.ALBUM).encode(
+  album, = encoder.Encoder.of(tiny_bits_back, options.Options(method="bb_plain"),
+                              bits_back_kind=container.Kind.ALBUM).encode(
                                [pictures.Picture(helpers.photo())], name + b"\0")
   with pytest.raises(Error, match="out of the output folder"):
     list(albums.unpack(tiny_bits_back, album.data))

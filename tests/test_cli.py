@@ -29,7 +29,8 @@ def test_default_names_and_the_five_metric_lines(cli):
   assert [float(printed[name]) for name in list(printed)[::2]] == pytest.approx(
       [helpers.mse(image, decoded), msssim, 8 * os.path.getsize("in.png.tfci") / 170 / 180],
       abs=1e-4)
-  assert outcome.err == []
+  assert [line[:len("running on ")] for line in outcome.err] == ["running on "]
+  assert "float" in outcome.err[0]
 
 
 def test_verbose_works_below_the_size_of_msssim(cli):

@@ -11,8 +11,9 @@ from PIL import Image, ImageDraw
 import tfc_inference
 from tfc_inference import compress, decompress, options
 from tfc_inference.coding import container
-from tfc_inference.inference import rounding
+from tfc_inference.inference import rounding, search
 from tfc_inference.layers import tiles
+from tfc_inference.runtime import plan
 
 
 def true_cost(model, image, lmbda=.01, **chosen):
@@ -39,7 +40,7 @@ def test_no_latents_are_spent_on_padding(tiny):
   assert len(data) - sum(map(len, file.strings)) <= 60
 
 
-@pytest.mark.parametrize("method", options.METHODS[:-1])
+@pytest.mark.parametrize("method", options.METHODS[1:-1])
 def test_each_method_lowers_the_true_cost(tiny, method):
   image = helpers.photo(96, 96)
   refined, plain = (true_cost(tiny, image, method=m, steps=100) for m in (method, "none"))
@@ -47,30 +48,35 @@ def test_each_method_lowers_the_true_cost(tiny, method):
 
 
 def test_a_harmful_refinement_is_not_used(tiny, monkeypatch):
-  from tfc_inference.inference import loop
-  monkeypatch.setattr(loop.Loop, "run", lambda self, latents, *_: [3 * x for x in latents])
+  monkeypatch.setattr(search, "refine", lambda *given: [3 * x for x in given[4]])
   image = helpers.photo()
   assert compress(tiny, image) == compress(tiny, image, method="none")
 
 
-def test_the_seed_decides_the_bytes(bundled):
-  files = [compress(bundled, helpers.photo(), steps=10, seed=seed) for seed in (1, 1, 2)]
+@pytest.fixture(params=["bundled", "paper"])
+def trained(request):
+  return request.getfixturevalue(request.param)
+
+
+def test_the_seed_decides_the_bytes(trained):
+  files = [compress(trained, helpers.photo(), steps=10, seed=seed) for seed in (1, 1, 2)]
   assert files[0] == files[1] != files[2]
 
 
 @pytest.mark.parametrize("lmbda", [.0017, .01, .08])
-def test_strings_cost_what_the_model_estimates(bundled, lmbda):
-  image, setting = helpers.photo(384, 384), bundled.setting(lmbda)
-  latents = bundled.analyze(tf.constant(image[None]), setting)
-  _, bits = bundled.bottleneck(latents, rounding.exact(), setting)
-  _, strings, _ = container.unseal(compress(bundled, image, lmbda=lmbda, method="none"))
+def test_strings_cost_what_the_model_estimates(trained, lmbda):
+  image, setting = helpers.photo(384, 384), trained.setting(lmbda)
+  latents = trained.analyze(tf.constant(image[None]), setting)
+  _, bits = trained.bottleneck(latents, rounding.exact(), setting)
+  _, strings, _ = container.unseal(compress(trained, image, lmbda=lmbda, method="none"))
   assert 8 * sum(map(len, strings)) == pytest.approx(sum(map(np.sum, bits)), rel=.005)
 
 
-def test_files_decode_alike_on_other_kernels(bundled, tmp_path):
+def test_files_decode_alike_on_other_kernels(bundled, paper, tmp_path):
   expected = []
-  for seed in range(3):
-    data = compress(bundled, helpers.photo(192, 256, seed), quality=2.5 + 2 * seed, steps=2)
+  for seed, (model, quality) in enumerate(
+      [(paper, 2.5), (paper, 4.5), (paper, 6.5), (bundled, 2.5), (bundled, 8.5)]):
+    data = compress(model, helpers.photo(192, 256, seed), quality=quality, steps=2)
     (tmp_path / f"{seed}.tfci").write_bytes(data)
     expected.append(decompress(bundled, data))
   for index, kernels in enumerate(helpers.OTHER_KERNELS):
@@ -86,31 +92,32 @@ def test_the_file_does_not_depend_on_the_tiling(tiny, monkeypatch):
   whole = compress(tiny, image, method="none")
   pixels, cost = decompress(tiny, whole), true_cost(tiny, image, steps=30)
   monkeypatch.setattr(tiles, "SIDE", 192)
+  monkeypatch.setattr(plan, "_SMALL_TILE", 192)
   assert compress(tiny, image, method="none") == whole
   assert helpers.distance(decompress(tiny, whole), pixels) <= 1
   assert true_cost(tiny, image, steps=30) == pytest.approx(cost, rel=.005)
 
 
-def test_rate_and_psnr_rise_with_quality(bundled):
+def test_rate_and_psnr_rise_with_quality(trained):
   image = helpers.photo(128, 128)
-  files = [compress(bundled, image, quality=q, preset="fast") for q in (1, 2.5, 4, 5.5, 7)]
+  files = [compress(trained, image, quality=q, preset="fast") for q in (1, 2.5, 4, 5.5, 7)]
   assert np.all(np.diff([len(data) for data in files]) > 0)
-  assert np.all(np.diff([helpers.mse(image, decompress(bundled, data)) for data in files]) < 0)
+  assert np.all(np.diff([helpers.mse(image, decompress(trained, data)) for data in files]) < 0)
 
 
-@pytest.mark.parametrize("method", ["soft", "none"])
-def test_targets_are_hit(bundled, method):
+@pytest.mark.parametrize("method", [None, "none"])
+def test_targets_are_hit(trained, method):
   image = helpers.photo(128, 128)
-  middle = compress(bundled, image, quality=3.7, method="none")
+  middle = compress(trained, image, quality=3.7, method="none")
 
   def psnr_of(data):
-    return 10 * np.log10(255 ** 2 / helpers.mse(image, decompress(bundled, data)))
+    return 10 * np.log10(255 ** 2 / helpers.mse(image, decompress(trained, data)))
 
   bpp, psnr = 8 * len(middle) / 128 ** 2, psnr_of(middle) + .5
-  data = compress(bundled, image, target_bpp=bpp, method=method, steps=40)
+  data = compress(trained, image, target_bpp=bpp, method=method, steps=40)
   assert .97 * len(middle) <= len(data) <= len(middle)
   assert method == "none" or psnr_of(data) > psnr_of(middle) + .1
-  data = compress(bundled, image, target_psnr=psnr, method=method, steps=40)
+  data = compress(trained, image, target_psnr=psnr, method=method, steps=40)
   assert psnr <= psnr_of(data) <= psnr + .15
 
 
@@ -131,8 +138,8 @@ def text():
     np.full((48, 48, 3), (255, 0, 255), np.uint8), np.zeros((48, 48, 3), np.uint8),
     np.uint8(np.indices((48, 48, 1)).sum(0) % 2 * 255).repeat(3, -1), text(),
 ], ids=["noise", "flat", "black", "checkerboard", "text"])
-def test_hard_images_decode_to_something_like_them(bundled, image):
-  decoded = decompress(bundled, compress(bundled, image, preset="fast"))
+def test_hard_images_decode_to_something_like_them(paper, image):
+  decoded = decompress(paper, compress(paper, image, preset="fast"))
   assert helpers.mse(image, decoded) < 1.1 * image.var((0, 1)).mean() + 20
 
 
@@ -153,7 +160,12 @@ def test_gray_stays_gray_and_alpha_is_exact(tiny, shape):
     (np.broadcast_to(np.uint8(0), (20000, 20000)), {}, "256 megapixels"),
     (Image.new("P", (8, 8)), {}, "convert"),
     ("in.png", {}, "array of pixels"),
-    (helpers.photo(), {"quality": 8}, "from 1 to 7"),
+    (helpers.photo(), {"quality": 8}, "from 1 to 7 with this model"),
+    (helpers.photo(), {"quality": 9.5}, "from 1 to 9"),
+    (helpers.photo(), {"method": "mean_field"}, "needs a pyramid"),
+    (helpers.photo(), {"metric": "ssim"}, "unknown metric"),
+    (helpers.photo(), {"device": "tpu"}, "unknown device"),
+    (helpers.photo(), {"max_seconds": 0}, "max_seconds must be"),
     (helpers.photo(), {"lmbda": float("nan")}, "lambda must be"),
     (helpers.photo(), {"quality": 2, "lmbda": .1}, "only one of"),
     (helpers.photo(), {"method": "best"}, "unknown method"),

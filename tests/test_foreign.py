@@ -2,9 +2,11 @@ import helpers
 import numpy as np
 import pytest
 import tensorflow as tf
+from PIL import Image
 
 from tfc_inference import Error, compress, decompress, load_model, settings
 from tfc_inference.families.hyperprior import starting
+from tfc_inference.runtime import startup
 from tfc_inference.runtime.libraries import keras, tfc
 
 
@@ -67,6 +69,19 @@ def test_the_contract_with_tfcs_scripts(family, policy, tmp_path, tiny):
     student = starting.build(settings.Settings("m"), ours)
     assert helpers.distance(np.clip(student.reconstruct(image[None])[0], 0, 255).round(),
                             their_decoder(theirs, original)) <= 1
+
+
+@helpers.needs_tfc
+def test_only_coding_is_warned_of_kernels(cli, tmp_path, monkeypatch):
+  import tfc_models
+  tfc_models.Bls2017(lmbda=.01).write(tmp_path / "theirs")
+  monkeypatch.setattr(startup, "changed_kernels", lambda: True)
+  cli("train", "--warm_start", "theirs", "--train_glob", "in.png", "--patchsize", 32,
+      "--train_path", "log", model="m").failed_with("cannot be a warm start")
+  Image.open("in.png").convert("L").save("mask.png")
+  outcome = cli("compress", "in.png", "--steps", 3, "--metric", "ms-ssim", "--importance",
+                "mask.png", model="theirs")
+  assert "oneDNN" in outcome.succeeded().err[0]
 
 
 def test_another_saved_model_is_described(tmp_path):

@@ -22,6 +22,11 @@ def test_plain_files(tiny, name):
   check(name, tfc_inference.decompress(tiny, golden(name)))
 
 
+@pytest.mark.parametrize("name", ["pyramid", "pyramid-details", "lossless"])
+def test_files_of_a_pyramid(tiny_pyramid, name):
+  check(name, tfc_inference.decompress(tiny_pyramid, golden(name)))
+
+
 def test_a_bits_back_file(tiny_bits_back):
   check("bits-back", tfc_inference.decompress(tiny_bits_back, golden("bits-back")))
   assert tfc_inference.read_side_info(tiny_bits_back, golden("bits-back")) == b"A caption."
@@ -34,8 +39,9 @@ def test_an_album(tiny_bits_back):
     check(name, picture.pixels)
 
 
-def test_a_file_of_the_bundled_model(bundled):
-  check("photo-1", tfc_inference.decompress(bundled, golden("photo-1")))
+@pytest.mark.parametrize("name", ["photo-1", "pyramid-1"])
+def test_a_file_of_a_bundled_model(bundled, name):
+  check(name, tfc_inference.decompress(bundled, golden(name)))
 
 
 def test_a_file_of_the_bundled_bits_back_model(bundled):
@@ -51,4 +57,4 @@ def test_an_album_of_both_bundled_models(bundled):
 
 
 def test_bundled_weights_fit_their_budget():
-  assert 0 < sum(path.stat().st_size for path in folders.BUNDLED.iterdir()) <= 15e6
+  assert 0 < sum(path.stat().st_size for path in folders.BUNDLED.iterdir()) <= 30e6

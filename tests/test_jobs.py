@@ -9,6 +9,7 @@ import pytest
 
 from tfc_inference import decompress, options
 from tfc_inference.jobs import batch, tasks, workers
+from tfc_inference.runtime import machine, plan
 
 FLAGS = "--input_glob", "photos/*.png", "--steps", "12"
 
@@ -81,6 +82,25 @@ def test_a_killed_job_is_finished_by_a_rerun(cli, expected):
   assert {row["status"] for row in report("out/report.csv").values()} == {"skipped", "done"}
 
 
+def test_processes_write_the_same_files_and_report_a_bad_one(cli, tmp_path, expected):
+  (tmp_path / "photos/bad.png").write_text("no")
+  result = helpers.run([*helpers.SGA, "--model_path", helpers.TINY, "compress", *FLAGS,
+                        "--output_dir", "out", "--jobs", 2], status=1)
+  assert outputs("out") == expected
+  assert [line.split(":")[:2] for line in result.stderr.splitlines()] == [
+      ["error", " photos/bad.png"], ["error", " 1 of 9 files failed; see out/report.csv"]]
+  cli("compress", *FLAGS, "--output_dir", "out", "--jobs", 2, model="none").failed_with("nothing")
+
+
+def test_a_job_takes_a_process_for_each_core(tmp_path, monkeypatch):
+  todo = tasks.plan(helpers.save_photos(tmp_path, 8), "out", ".tfci")
+  monkeypatch.setattr(machine, "cores", lambda: 3)
+  monkeypatch.setattr(machine, "memory", lambda: 2 ** 36)
+  assert [batch.process_count(todo[:count], "cpu", None) for count in (1, 3, 8)] == [1, 1, 3]
+  monkeypatch.setattr(machine, "memory", lambda: 2 ** 31)
+  assert [batch.process_count(todo, "cpu", jobs) for jobs in (None, 5)] == [1, 5]
+
+
 def test_beam_writes_the_same_files(expected):
   helpers.run([*helpers.SGA, "--model_path", helpers.TINY, "beam", *FLAGS, "--output_dir", "out",
                "--pipeline_options=--runner=FnApiRunner --direct_num_workers=2 "
@@ -92,7 +112,7 @@ def test_beam_writes_the_same_files(expected):
 def test_images_of_one_size_are_refined_together(tiny, expected, tmp_path):
   shutil.move("in.png", "photos")
   helpers.save_photos(tmp_path / "small", 1, 20, 20)
-  work = batch.groups(tasks.plan("*/*.png", "out", ".tfci"), 5 * 64 * 80)
+  work = batch.groups(tasks.plan("*/*.png", "out", ".tfci"), plan.Plan(batch_pixels=5 * 64 * 80))
   assert [len(group) for group in work] == [5, 4, 1]
   workers.Compressor(helpers.TINY, options.Options(steps=12)).run(work[1])
   for name in ("5.png", "6.png", "7.png"):
@@ -105,15 +125,15 @@ def test_images_of_one_size_are_refined_together(tiny, expected, tmp_path):
 def test_every_device_gets_work(expected):
   program = """
 import sys, tensorflow as tf
-from tfc_inference.runtime import startup
+from tfc_inference.runtime import plan
 from tfc_inference.cli import main
-from tfc_inference.jobs import batch, workers
+from tfc_inference.inference import loop
 cpu, = tf.config.list_physical_devices("CPU")
 tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfiguration()] * 2)
-startup.gpus = lambda: ["CPU:0", "CPU:1"]
-batch.GPU_GROUP_PIXELS = 2 * 64 * 80
-run = workers.Worker.run
-workers.Worker.run = lambda *args: print(tf.zeros([9]).device[-5:]) or run(*args)
+plan.may_use_gpu = lambda device: True
+plan.choose = lambda *flags: [plan.Plan(f"CPU:{n}", batch_pixels=2 * 64 * 80) for n in (0, 1)]
+advance = loop.Run.advance
+loop.Run.advance = lambda run, current: advance(run, current) or print(run.latents[0].device[-5:])
 main.main()"""
   result = helpers.run([sys.executable, "-c", program, "--model_path", helpers.TINY, "compress",
                         *FLAGS, "--output_dir", "out"], PYTHONPATH=str(helpers.ROOT))

@@ -159,3 +159,16 @@ def test_training_as_two_workers():
   assert logs[0][1] < logs[0][0]
   assert folders.fingerprint("bmshj2018") is not None
   assert not folders.earlier_versions("bmshj2018")
+
+
+def test_a_nan_under_plain_adam_is_loud_and_never_saved():
+  model = tfc_inference.MeanScaleHyperpriorModel(.01, 4, 8, .11, 16.)
+  model.compile(optimizer=keras.optimizers.Adam(), run_eagerly=True)
+  batches = np.float32([helpers.photo(32, 32)] * 3)
+  batches[1, 0, 0] = np.nan
+  with pytest.raises(tfc_inference.Error, match="not finite"):
+    model.fit(batches, batch_size=1, epochs=3, shuffle=False, verbose=0)
+  assert np.isnan(model.history.history["loss"]).tolist() == [True]
+  with pytest.raises(tfc_inference.Error, match="not finite"):
+    model.save("m")
+  assert not os.path.exists("m")

@@ -10,7 +10,7 @@ from tfc_inference import errors, options
 DEFAULT_ARCHITECTURE = "hyperprior"
 # These leave the weights alone, or (epochs) are meant to be raised on a rerun.
 _FREE_ON_RESUME = ("model_path", "train_path", "epochs", "max_validation_steps",
-                   "preprocess_threads", "check_numerics", "verbose")
+                   "preprocess_threads", "check_numerics", "verbose", "device")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,6 +45,7 @@ class Settings:
   architecture: str | None = None
   validation_glob: str | None = None
   harden: bool = False
+  device: str | None = None
   verbose: bool = False
 
   def __post_init__(self) -> None:

@@ -23,7 +23,6 @@ def train(args: argparse.Namespace) -> None:
   chosen = flags.fill(settings.Settings, args, model_path=args.model_path
                       or folders.DEFAULT_FOLDERS[args.bits_back])
   startup.prefer_onednn()
-  plan.choose(args.device)
   work.models.train(chosen)
 
 
@@ -39,7 +38,7 @@ def compress(args: argparse.Namespace) -> int | None:
   picture = images.from_file(data, args.input_file, keep_metadata=args.keep_metadata)
   if chosen.importance is not None:
     with errors.about(args.importance):
-      masks.checked_importance(chosen.importance, picture.size)
+      masks.fitted(chosen.importance, picture)
   model = loading.load_model(_model_path(args))
   _check_device(args)
   work.coding.compress(args, model, chosen, picture, side_info, output)
@@ -139,11 +138,7 @@ def _options(args: argparse.Namespace) -> options.Options:
   if path is not None:
     mask = images.read(path)
     with errors.about(path):
-      if not (mask.is_gray or mask.is_gray_as_rgb):
-        raise errors.Error("the importance mask has colours; give a gray image")
-      # A mask painted on a transparent layer is black where nothing was painted.
-      importance = masks.checked_importance(
-          mask.pixels[..., 0] if mask.alpha is None else mask.pixels[..., 0] * (mask.alpha / 255))
+      importance = masks.from_picture(mask)
   return flags.fill(options.Options, args, importance=importance)
 
 

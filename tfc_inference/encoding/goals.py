@@ -47,7 +47,7 @@ class Goal:
       picture = dataclasses.replace(source, pixels=np.dstack([colours, alpha]))
     weights, fineness = opacity, _MSSSIM_FINENESS if chosen.metric == "ms-ssim" else 1.
     if chosen.importance is not None:
-      importance = masks.normalized(masks.checked_importance(chosen.importance, source.size))
+      importance = masks.normalized(masks.fitted(chosen.importance, source))
       weights = importance if opacity is None else importance * opacity
       fineness *= float(np.mean(importance ** 2) / importance.mean()) ** _IMPORTANCE_POWER
     return cls(source, picture, opacity, weights, distortion.MEASURES[chosen.metric or "mse"],

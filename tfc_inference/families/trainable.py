@@ -1,5 +1,6 @@
 """What the Keras models of all families share: the loss, training and saving."""
 
+import inspect
 from collections.abc import Sequence
 from typing import Any
 
@@ -112,8 +113,14 @@ class TrainableModel(keras.Model):
     super().compile(optimizer, *args, **kwargs)
 
   def fit(self, *args: Any, **kwargs: Any) -> keras.callbacks.History:
+    """As in Keras, but raises `Error` after an epoch that leaves the weights not finite."""
     self._frozen.clear()
-    history = super().fit(*args, **kwargs)
+    call = inspect.signature(super().fit).bind(*args, **kwargs)
+    given = call.arguments.get("callbacks") or []
+    if not isinstance(given, keras.callbacks.CallbackList):
+      call.arguments["callbacks"] = [*tf.nest.flatten(given), keras.callbacks.LambdaCallback(
+          on_epoch_begin=lambda epoch, logs: self._check_finite())]
+    history = super().fit(*call.args, **call.kwargs)
     self._check_finite()
     return history
 

@@ -68,7 +68,8 @@ def _decode(image: Image.Image, file: source.Source, keep_metadata: bool) -> pic
     pixels = np.dstack([pixels, np.any(np.atleast_3d(samples) != key, -1) * np.uint8(255)])
   turn = metadata.orientation(found) if applied is None else 1
   kept = metadata.reset(found, applied or turn) if keep_metadata else pictures.Metadata()
-  return pictures.Picture(metadata.upright(pixels, turn), picture.colour, picture.palette, kept)
+  return pictures.Picture(metadata.upright(pixels, turn), picture.colour, picture.palette, kept,
+                          applied or turn)
 
 
 def _has_more_frames(image: Image.Image) -> bool:

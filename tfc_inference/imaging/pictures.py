@@ -67,12 +67,14 @@ class Picture:
       of those PNG chunks. Empty means sRGB.
     palette: uint8 `[colours, 4]`: the RGBA palette of the file, in its order, if it had one.
     metadata: Empty unless the user asked to keep it.
+    orientation: The EXIF orientation by which the file's pixels were turned.
   """
 
   pixels: np.ndarray
   colour: Mapping[str, bytes] = dataclasses.field(default_factory=dict)
   palette: np.ndarray | None = None
   metadata: Metadata = dataclasses.field(default_factory=Metadata)
+  orientation: int = 1
 
   @classmethod
   def from_array(cls, image: Any) -> "Picture":

@@ -62,7 +62,10 @@ class Model(abc.ABC):
     """The amortized latents of a uint8 batch."""
 
   def channels_in_use(self, y: np.ndarray) -> int:
-    """To how many of its first channels a search may narrow this part of y."""
+    """To how many of its first channels a search may narrow this part of y.
+
+    The search sets the others to zero.
+    """
     return y.shape[-1]
 
   @abc.abstractmethod

@@ -69,9 +69,9 @@ class Quantizer:
     return self.noise.normal(like)
 
 
-def exact() -> Quantizer:
+def exact(seed: int = 0) -> Quantizer:
   """Real rounding, which gives the true objective."""
-  noise = Noise(0, shared_by_batch=True)
+  noise = Noise(seed, shared_by_batch=True)
   return Quantizer(straight_through, tf.constant(0.), noise)
 
 

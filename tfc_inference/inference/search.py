@@ -114,7 +114,9 @@ class _Tile:
     """Writes the tile's own latents into `whole`, and returns the largest change."""
     largest = 0.
     for own, array, stride in zip(latents, whole, self._strides, strict=True):
-      target = array[windows.index(self._window.tile, stride)][..., :own.shape[-1]]
+      target = array[windows.index(self._window.tile, stride)]
+      target[..., own.shape[-1]:] = 0
+      target = target[..., :own.shape[-1]]
       values = np.asarray(own)[self._window.index(self._window.tile, stride)]
       values = values[tuple(map(slice, target.shape))]
       largest = max(largest, np.abs(values - target).max())
@@ -135,12 +137,13 @@ class _Tile:
   def _inputs(self, problem: Problem, seen: Sequence[np.ndarray]) -> objectives.Inputs:
     window = self._window
     masks = [np.ones([1, *latent.shape[1:3], 1], np.float32) for latent in seen]
-    free = [self._only_free(mask, stride) for mask, stride in zip(masks, self._strides, strict=True)]
+    free = list(map(self._only_free, masks, self._strides))
     # Under XLA every shape must follow from the padded one, so weights stand in for the box.
     pixels = windows.index(window.outer if self._padded else window.free, 1)
     images, weights = problem.images[pixels], np.float32(problem.prices)
     if problem.weights is not None or self._padded:
-      factors = np.ones_like(images[..., :1]) if problem.weights is None else problem.weights[pixels]
+      factors = (np.ones_like(images[..., :1]) if problem.weights is None
+                 else problem.weights[pixels])
       weights = weights[:, None, None, None] * factors
     if self._padded:
       return objectives.Inputs(

@@ -137,5 +137,5 @@ def _finite(gradients: Sequence[tf.Tensor]) -> tuple[list[tf.Tensor], tf.Tensor]
   """Half precision can overflow, and one NaN would spread to everything."""
   gradients = [tf.convert_to_tensor(gradient) for gradient in gradients]
   checks = [tf.math.is_finite(gradient) for gradient in gradients]
-  return ([tf.where(check, gradient, 0.) for check, gradient in zip(checks, gradients, strict=True)],
+  return ([tf.where(check, each, 0.) for check, each in zip(checks, gradients, strict=True)],
           tf.reduce_all([tf.reduce_all(check) for check in checks]))

@@ -121,6 +121,7 @@ class Integers:
 
   arrays: Mapping[str, tf.Tensor]
   choose: Callable[[str], tf.Tensor]
+  _prepared: dict[Conv, tf.Tensor] = dataclasses.field(default_factory=dict)
 
   def number(self, x: tf.Tensor | float) -> tf.Tensor:
     return fixed_point.clip(tf.cast(x, tf.float64) * fixed_point.ONE)
@@ -139,10 +140,17 @@ class Integers:
     return fixed_point.rescale(fixed_point.clip(x) * self.row(table), fixed_point.ONE)
 
   def conv(self, layer: Conv, x: tf.Tensor) -> tf.Tensor:
-    convolve = fixed_point.Convolution(self.arrays[f"{layer.name}/kernel"], 1, False)
+    if layer not in self._prepared:
+      kernel, divisor = (tf.cast(self.arrays[f"{layer.name}/{part}"], tf.float64)
+                         for part in ("kernel", "divisor"))
+      # The divisor is a power of two, so dividing first rounds nothing.
+      self._prepared[layer] = tf.reshape(kernel / divisor, [-1, layer.outputs])
     x = fixed_point.clip(x)
-    x = convolve(_reflected(x))[:, 1:-1, 1:-1] if layer.mirrors else convolve(x)
-    x = fixed_point.rescale(x, self.arrays[f"{layer.name}/divisor"])
+    if layer.size > 1:
+      ones = [1] * 4
+      x = tf.image.extract_patches(_reflected(x) if layer.mirrors else x, [1, 3, 3, 1], ones,
+                                   ones, "VALID" if layer.mirrors else "SAME")
+    x = tf.floor(tf.matmul(x, self._prepared[layer]) + .5)
     if layer.has_bias:
       x += self.row(f"{layer.name}/bias")
     return tf.nn.relu(x) if layer.relu else x

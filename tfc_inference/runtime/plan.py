@@ -47,6 +47,10 @@ class Plan:
     return f"{self.device.split('device:')[-1].strip('/')} in {self.dtype}" + (
         " with XLA" if self.xla else "")
 
+  @property
+  def is_gpu(self) -> bool:
+    return "GPU" in self.device
+
   def tile_for(self, pixels: int, margin: int) -> int:
     """The longest side of a tile without its `margin`, in an image of so many `pixels`."""
     if self.tile_side:
@@ -69,7 +73,7 @@ class Plan:
   def applied(self) -> Iterator[None]:
     """Places this thread's work, and makes a GPU repeat its results."""
     with startup.import_tensorflow().device(self.device), (
-        contextlib.nullcontext() if "GPU" not in self.device else repeatable()):
+        repeatable() if self.is_gpu else contextlib.nullcontext()):
       yield
 
 

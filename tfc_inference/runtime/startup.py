@@ -1,10 +1,8 @@
-"""TensorFlow's start-up settings, and what this machine is good at."""
+"""TensorFlow's start-up settings."""
 
-import functools
 import importlib
 import logging
 import os
-import pathlib
 import platform
 import sys
 import types
@@ -44,6 +42,8 @@ def import_tensorflow() -> types.ModuleType:
   """Imports TensorFlow quietly, and in a way that is safe inside `absl.app.run`."""
   if "tensorflow" not in sys.modules:
     _silence_tensorflow()
+    # Otherwise it takes all of a GPU's memory at once.
+    os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")
   return importlib.import_module("tensorflow")
 
 
@@ -52,23 +52,6 @@ def changed_kernels() -> bool:
   return _we_enabled_onednn
 
 
-def gpus() -> list[str]:
-  return [device.name for device in import_tensorflow().config.list_logical_devices("GPU")]
-
-
-@functools.cache
-def has_fast_bfloat16() -> bool:
-  """Whether the CPU multiplies bfloat16 natively, and oneDNN may use that."""
-  from tensorflow.python.util import _pywrap_util_port
-  limit = os.environ.get("ONEDNN_MAX_CPU_ISA", "ALL").upper()
-  allowed = any(name in limit for name in ("ALL", "DEFAULT", "BF16", "AMX"))
-  cpuinfo = pathlib.Path("/proc/cpuinfo")
-  return (allowed and _pywrap_util_port.IsMklEnabled() and cpuinfo.exists()
-          and "avx512_bf16" in cpuinfo.read_text())
-
-
-def fast_dtype() -> str:
-  """The type that convolutions run fastest in."""
-  if gpus():
-    return "float16"
-  return "bfloat16" if has_fast_bfloat16() else "float32"
+def hide_gpus() -> None:
+  """For a process that is all ours. Call it before the import."""
+  os.environ["CUDA_VISIBLE_DEVICES"] = "-1"

@@ -18,8 +18,9 @@ BUNDLED = pathlib.Path(__file__).with_name("bundled")
 BUNDLED_BY_FAMILY = {"pyramid": "pyramid-1", "hyperprior": "photo-1",
                      "bits_back": "photo-bits-back-1"}
 # Spares reading their weights to tell which one a file needs.
-BUNDLED_BY_FINGERPRINT = {0x8a0b6a0f: "photo-1", 0xc610d7a1: "photo-bits-back-1"}
-DEFAULT_FAMILY = "hyperprior"
+BUNDLED_BY_FINGERPRINT = {0x8a0b6a0f: "photo-1", 0xc610d7a1: "photo-bits-back-1",
+                          0x967cfad3: "pyramid-1"}
+DEFAULT_FAMILY = "pyramid"
 # By whether the model is a bits-back one.
 DEFAULT_FOLDERS = {False: "bmshj2018", True: "bmshj2018_bits_back"}
 SUPPORTED = ("supported are models from train or export, SavedModels from TFC's "

@@ -1,6 +1,5 @@
 """Batches of random patches. A batch depends only on the seed and the step."""
 
-import os
 from collections.abc import Sequence
 from concurrent import futures
 
@@ -10,7 +9,7 @@ import tensorflow as tf
 from tfc_inference import errors
 from tfc_inference import settings as settings_lib
 from tfc_inference.imaging import images
-from tfc_inference.runtime import files
+from tfc_inference.runtime import files, machine
 from tfc_inference.training import augmentation
 
 _TRAINING, _VALIDATION = range(2)
@@ -159,7 +158,7 @@ class ClicPatches:
 
 
 def _memory_budget() -> int:
-  return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // 4
+  return machine.memory() // 4
 
 
 def _crop(image: np.ndarray, settings: settings_lib.Settings,

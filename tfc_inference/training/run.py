@@ -11,7 +11,7 @@ import tensorflow as tf
 from tfc_inference import errors
 from tfc_inference import settings as settings_lib
 from tfc_inference.families.hyperprior import realignment
-from tfc_inference.runtime import files, startup
+from tfc_inference.runtime import files, plan
 from tfc_inference.runtime.libraries import keras
 from tfc_inference.storage import folders
 from tfc_inference.training import backup, monitors, patches, soap, starting
@@ -24,8 +24,9 @@ def train(settings: settings_lib.Settings) -> None:
   if settings.realign and "TF_CONFIG" in os.environ:
     raise errors.Error("workers could each realign differently; run --realign on one "
                        "machine, and go on from its model")
-  strategy = _strategy()
+  strategy = _strategy(settings.device)
   is_chief = strategy.extended.should_checkpoint if "TF_CONFIG" in os.environ else True
+  plan.choose(settings.device)  # With several workers, nothing has checked it yet.
   if settings.batchsize % strategy.num_replicas_in_sync:
     raise errors.Error(f"--batchsize must be a multiple of the "
                        f"{strategy.num_replicas_in_sync} devices")
@@ -35,6 +36,9 @@ def train(settings: settings_lib.Settings) -> None:
   source = starting.load_source(settings)
   data = (patches.FilePatches if settings.train_glob else patches.ClicPatches)(settings)
   with _numerics(settings) as policy:
+    if settings.verbose:
+      errors.log.info("running on %d %s in %s", strategy.num_replicas_in_sync,
+                      "GPU" if plan.choose(settings.device)[0].is_gpu else "CPU", policy)
     with strategy.scope():
       keras.utils.set_random_seed(settings.seed)
       family = starting.family_of(settings, source)
@@ -73,14 +77,15 @@ def train(settings: settings_lib.Settings) -> None:
   _check_workers_agree(strategy, 0)  # Nobody leaves while the chief saves.
 
 
-def _strategy() -> tf.distribute.Strategy:
+def _strategy(device: str | None = None) -> tf.distribute.Strategy:
   if "TF_CONFIG" in os.environ:
     try:
       return tf.distribute.MultiWorkerMirroredStrategy()
     except ValueError as error:
       raise errors.Error(f"TF_CONFIG is not valid ({errors.first_line(error)}); "
                          "correct it or unset it") from error
-  devices = startup.gpus() or [d.name for d in tf.config.list_logical_devices("CPU")]
+  gpus = [each.device for each in plan.choose(device) if each.is_gpu]
+  devices = gpus or [d.name for d in tf.config.list_logical_devices("CPU")]
   if len(devices) > 1:
     return tf.distribute.MirroredStrategy(devices)
   return tf.distribute.get_strategy()
@@ -107,8 +112,8 @@ def _numerics(settings: settings_lib.Settings) -> Iterator[str]:
   """Sets the precision policy and the check for NaN, and yields the policy."""
   policy = settings.precision_policy
   if policy is None:
-    fast = (settings.optimizer == "soap" and not startup.gpus()
-            and startup.has_fast_bfloat16())
+    where = plan.choose(settings.device)[0]
+    fast = settings.optimizer == "soap" and not where.is_gpu and where.dtype == "bfloat16"
     policy = "mixed_bfloat16" if fast else "float32"
   elif policy in ("float16", "bfloat16"):
     policy = f"mixed_{policy}"  # Weights in 16 bits would lose small updates.

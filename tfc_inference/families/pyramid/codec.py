@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 import tensorflow as tf
 
-from tfc_inference.coding import container, fixed_point, gaussians, range_coding
+from tfc_inference.coding import container, gaussians, range_coding
 from tfc_inference.families import portable
 from tfc_inference.families.pyramid import architecture, freezing, latents, symbols
 from tfc_inference.inference import family
@@ -16,6 +16,8 @@ from tfc_inference.storage import weights
 
 # With this, a symbol stays within the coder's reach of any mean.
 _LARGEST_SYMBOL = 2 ** 14
+# In squared quantization steps.
+_PRICE_OF_A_DETAIL, _LEAST_GAIN = 1.5, 5.
 
 
 class Codec(portable.PortableModel, family.FixedGrid):
@@ -47,11 +49,13 @@ class Codec(portable.PortableModel, family.FixedGrid):
   def analyze(self, images: tf.Tensor, setting: tf.Tensor) -> family.Latents:
     analyze = functools.partial(latents.analyze, self.architecture, self._ops(setting))
     y = tiles.apply(analyze, images, 1, family.STRIDE, self.pixel_reach)
-    return [y[..., :self.channels_in_use(y.numpy())] if tf.executing_eagerly() else y]
+    return [y[..., :self.channels_in_use(np.asarray(y))] if tf.executing_eagerly() else y]
 
   def channels_in_use(self, y: np.ndarray) -> int:
-    details = y[..., self._trunk:]
-    return y.shape[-1] if details.size and np.abs(details).max() > .5 else self._trunk
+    """Details take time, and a few small ones are not even worth their bits."""
+    gain = sum(np.maximum(np.square(row[..., self._trunk:]) - _PRICE_OF_A_DETAIL, 0).sum()
+               for row in np.moveaxis(y, 1, 0))
+    return y.shape[-1] if gain > _LEAST_GAIN * (1 + y[..., 0].size / 1000) else self._trunk
 
   def _groups(self, y: tf.Tensor) -> list[tf.Tensor]:
     return tf.split(y, self.architecture.context.sizes[:self._ends.index(y.shape[-1]) + 1], -1)
@@ -78,17 +82,18 @@ class Codec(portable.PortableModel, family.FixedGrid):
     tables = range_coding.Tables(**weights.group(self.arrays, "y_tables"))
     return symbols.Coder(self.architecture.context, ops, tables, self._locate)
 
-  def _locate(self, mean: tf.Tensor | None, log_scale: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+  def _locate(self, log_scale: tf.Tensor,
+              mean: tf.Tensor | None = None) -> tuple[tf.Tensor, tf.Tensor]:
     indexes = self.nearest_scale(log_scale + tf.cast(self.arrays["index_offset"], tf.float64))
     tables = gaussians.Family(self.arrays["y_counts"])
     if mean is None:
       return tf.zeros_like(indexes), tables.centred(indexes)
-    return tables.locate(fixed_point.clip(mean), indexes)
+    return tables.locate(mean, indexes)
 
   def plain_strings(self, values: family.Latents, setting: tf.Tensor) -> list[tf.Tensor]:
     y = tf.clip_by_value(range_coding.to_symbols(values[0]), -_LARGEST_SYMBOL, _LARGEST_SYMBOL)
-    if tf.executing_eagerly():
-      y = y[..., :self.channels_in_use(y.numpy())]
+    if tf.executing_eagerly() and not np.any(np.asarray(y)[..., self._trunk:]):
+      y = y[..., :self._trunk]
     groups = self._groups(y)
     return [tf.constant(bytes([len(groups)])), self._coder(setting).encode(groups)]
 

@@ -14,6 +14,7 @@ whoever knows the symbols, and a decoder calls it once for each pass.
 import dataclasses
 from collections.abc import Iterator, Sequence
 
+import numpy as np
 import tensorflow as tf
 
 from tfc_inference.layers import arithmetic
@@ -131,25 +132,26 @@ class ContextModel:
         state = model.advance(ops, state, summary)
 
 
-def passes(rows: tf.Tensor, columns: tf.Tensor, scales: int) -> tf.Tensor:
-  """The pass of each position, as int32 `[rows, columns]`."""
-  row, column = tf.range(rows)[:, None], tf.range(columns)
-  result = tf.zeros([rows, columns], tf.int32)
-  for scale in reversed(range(scales)):
-    odd = (row // 2 ** scale) % 2 + (column // 2 ** scale) % 2
-    result = tf.where(odd > 0, 2 * (scales - scale) + 1 - odd, result)
-  return result
+def passes(like: tf.Tensor, scales: int) -> tf.Tensor:
+  """The pass of each position of `like`, as int32 `[1, rows, columns, 1]`."""
+  cell = np.zeros([1, 1], np.int32)
+  for scale in range(scales):
+    finer = np.tile(np.int32([[0, 2], [2, 1]]) + 2 * scale, cell.shape)
+    finer[::2, ::2] = cell
+    cell = finer
+  size = tf.shape(like) * [0, 1, 1, 0] + [1, 0, 0, 1]
+  cells = tf.tile(cell[None, ..., None], (size + (len(cell) - 1)) // len(cell))
+  return tf.slice(cells, [0] * 4, size)
 
 
 def _from_earlier_passes(ops: arithmetic.Arithmetic, layers: Sequence[arithmetic.Conv],
                          x: tf.Tensor) -> tf.Tensor:
   """What each position learns from its neighbours, with a layer for each scale."""
-  _, rows, columns, _ = tf.unstack(tf.shape(x))
-  own = passes(rows, columns, 1)[..., None]
+  own = passes(x, 1)
   result = ops.conv(layers[0], x * tf.cast(own < 2, x.dtype))
   result *= tf.cast(own > 0, result.dtype)
   if len(layers) > 1:
     coarse = _from_earlier_passes(ops, layers[1:], x[:, ::2, ::2])
     spread = tf.pad(coarse, [[0, 0]] * 3 + [[0, 3 * coarse.shape[-1]]])
-    result += tf.nn.depth_to_space(spread, 2)[:, :rows, :columns]
+    result += tf.slice(tf.nn.depth_to_space(spread, 2), [0] * 4, tf.shape(result))
   return result

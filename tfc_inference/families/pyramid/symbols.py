@@ -4,13 +4,13 @@ from collections.abc import Callable, Iterator, Sequence
 
 import tensorflow as tf
 
-from tfc_inference.coding import range_coding
+from tfc_inference.coding import fixed_point, range_coding
 from tfc_inference.families.pyramid import context
 from tfc_inference.inference import family
 from tfc_inference.layers import arithmetic, tiles
 
-# From a fixed-point mean, or None, and a log-scale: the symbol to count from, and the table.
-Locator = Callable[[tf.Tensor | None, tf.Tensor], tuple[tf.Tensor, tf.Tensor]]
+# From a fixed-point log-scale and perhaps a mean: the symbol to count from, and the table.
+Locator = Callable[..., tuple[tf.Tensor, tf.Tensor]]
 
 
 class Coder:
@@ -31,9 +31,10 @@ class Coder:
     for index, (model, symbols) in enumerate(zip(self._model.groups, groups, strict=False)):
       if index:
         state = self._advance(self._model.groups[index - 1], state, groups[index - 1])
-      origins, tables = self._predict(model, state, symbols)
+      predicted = self._predict(model, state, symbols)
       for places in _passes(model.group, symbols):
-        yield tf.gather_nd(symbols - origins, places), tf.gather_nd(tables, places)
+        origins, tables = self._locate_at(places, predicted)
+        yield tf.gather_nd(symbols, places) - origins, tables
 
   def decode(self, string: tf.Tensor, rows: tf.Tensor, columns: tf.Tensor,
              count: int) -> tf.Tensor:
@@ -46,7 +47,7 @@ class Coder:
         state = self._advance(self._model.groups[index - 1], state, groups[-1])
       symbols = tf.zeros([1, rows, columns, model.group.channels], tf.int32)
       for places in _passes(model.group, symbols):
-        origins, tables = (tf.gather_nd(x, places) for x in self._predict(model, state, symbols))
+        origins, tables = self._locate_at(places, self._predict(model, state, symbols))
         symbols = tf.tensor_scatter_nd_update(symbols, places, origins + reader.read(tables))
       groups.append(symbols)
     with tf.control_dependencies([reader.check_end()]):
@@ -54,10 +55,17 @@ class Coder:
 
   def _predict(self, model: context.GroupModel, state: tf.Tensor | None,
                symbols: tf.Tensor) -> list[tf.Tensor]:
+    """The log-scale, and the mean if the group has one."""
     def predict(state: tf.Tensor | None, symbols: tf.Tensor) -> tf.Tensor:
-      summary = model.summarize(self._ops, symbols)
-      return tf.concat(self._locate(*model.predict(self._ops, state, symbols, summary)), -1)
-    return tf.split(self._in_tiles(predict, state, symbols), 2, -1)
+      mean, log_scale = model.predict(self._ops, state, symbols,
+                                      model.summarize(self._ops, symbols))
+      both = log_scale if mean is None else tf.concat([log_scale, mean], -1)
+      return tf.cast(fixed_point.clip(both), tf.int32)
+    return tf.split(self._in_tiles(predict, state, symbols), 1 + model.group.has_mean, -1)
+
+  def _locate_at(self, places: tf.Tensor,
+                 predicted: Sequence[tf.Tensor]) -> tuple[tf.Tensor, tf.Tensor]:
+    return self._locate(*(tf.cast(tf.gather_nd(x, places), tf.float64) for x in predicted))
 
   def _advance(self, model: context.GroupModel, state: tf.Tensor | None,
                symbols: tf.Tensor) -> tf.Tensor:
@@ -72,5 +80,5 @@ class Coder:
 
 def _passes(group: context.Group, symbols: tf.Tensor) -> list[tf.Tensor]:
   """The places of each pass, in raster order."""
-  numbers = context.passes(tf.shape(symbols)[1], tf.shape(symbols)[2], group.scales)[None]
+  numbers = context.passes(symbols, group.scales)[..., 0]
   return [tf.where(tf.equal(numbers, number)) for number in range(group.passes)]

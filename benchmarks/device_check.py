@@ -1,0 +1,97 @@
+"""Checks the device that it finds against the CPU, and prints a table to paste into a report."""
+
+import argparse
+import pathlib
+import platform
+import sys
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import common
+import numpy as np
+from PIL import Image
+
+import tfc_inference
+from tfc_inference import options
+from tfc_inference.imaging import pictures
+from tfc_inference.runtime import plan
+
+GOLDEN = common.ROOT / "tests" / "golden"
+# Each golden file, and the model in that folder that it needs. The others need a bundled one.
+FILES = {"plain": "tiny", "alpha": "tiny", "bits-back": "tiny-bits-back",
+         "pyramid": "tiny-pyramid", "pyramid-details": "tiny-pyramid", "lossless": "tiny-pyramid",
+         "photo-1": None, "photo-bits-back-1": None, "pyramid-1": None}
+STEPS = {"pyramid-1": 30, "photo-1": 70}
+# What was checked, what was found, and whether that is right. None is a figure only.
+Row = tuple[str, str, bool | None]
+
+
+def golden_rows(device: str | None) -> Iterator[Row]:
+  for name, model_name in FILES.items():
+    model = tfc_inference.load_model(model_name and GOLDEN / f"{model_name}.npz")
+    data = (GOLDEN / f"{name}.tfci").read_bytes()
+    pixels = tfc_inference.decompress(model, data, device=device)
+    distance = np.abs(pixels.astype(int) - np.asarray(Image.open(GOLDEN / f"{name}.png"))).max()
+    yield f"Decode {name}", f"pixels differ by at most {distance}", distance <= 1
+    if "bits-back" in name:
+      carried = tfc_inference.read_side_info(model, data, device=device)
+      yield f"Side information of {name}", repr(carried), carried == b"A caption."
+
+
+def search_rows(name: str, image: np.ndarray, where: plan.Plan) -> Iterator[Row]:
+  model: Any = tfc_inference.load_model(name)
+  from tfc_inference.encoding import encoder
+
+  def coded(how: plan.Plan, steps: int) -> Any:
+    return encoder.Encoder(model, options.Options(steps=steps), how).encode(
+        [pictures.Picture(image)])[0]
+
+  first, second = (coded(where, STEPS[name]) for _ in range(2))
+  is_same = first.data == second.data
+  yield f"{name}: two runs", "the same bytes" if is_same else "other bytes", is_same
+  plain = coded(plan.Plan(), 0).cost(.01)
+  ours, cpus = (1 - trial.cost(.01) / plain for trial in (first, coded(plan.Plan(), STEPS[name])))
+  yield (f"{name}: gain", f"{ours:.2%}, and {cpus:.2%} on the CPU in float32",
+         ours >= .95 * cpus > 0)
+  large = np.pad(image, [(0, 512 - len(image)), (0, 768 - image.shape[1]), (0, 0)], "reflect")
+  with where.applied():
+    bench = encoder.Encoder(model, options.Options(), where).workbench([pictures.Picture(large)])
+    setting, prices = bench.setting(.01), bench.prices(.01)
+    latents = bench.analyze(setting)
+    bench.refine(latents, setting, prices, 1)
+    started = time.perf_counter()
+    bench.refine(latents, setting, prices, 10)
+  yield f"{name}: a step on 768x512", f"{(time.perf_counter() - started) / 10:.4f} s", None
+
+
+def main() -> None:
+  parser = argparse.ArgumentParser(description=__doc__)
+  parser.add_argument("--device", choices=options.DEVICES)
+  parser.add_argument("--xla", choices=options.XLA_MODES)
+  parser.add_argument("--image", type=pathlib.Path, default=GOLDEN / "photo-1.png",
+                      help="Its top left 256x256 pixels are used.")
+  args = parser.parse_args()
+  tfc_inference.load_model()  # The first model chooses the CPU's kernels.
+  import tensorflow as tf
+  try:
+    where = plan.choose(args.device, args.xla)[0]
+  except tfc_inference.Error as error:
+    sys.exit(f"error: {error}")
+  names = [tf.config.experimental.get_device_details(gpu).get("device_name", "an unnamed GPU")
+           for gpu in tf.config.get_visible_devices("GPU")] if where.is_gpu else []
+  print(f"Python {platform.python_version()}, TensorFlow {tf.__version__}, {platform.system()} on "
+        f"{platform.machine()}: {', '.join([str(where), *names])}")
+  print("\n| Check | Found | |\n|---|---|---|")
+  image = np.asarray(Image.open(args.image).convert("RGB"))[:256, :256]
+  failures = 0
+  for rows in (golden_rows(args.device), *(search_rows(name, image, where) for name in STEPS)):
+    for check, found, passed in rows:
+      print(f"| {check} | {found} | {'' if passed is None else 'ok' if passed else 'FAILED'} |",
+            flush=True)
+      failures += passed is not None and not passed
+  sys.exit(f"{failures} checks failed" if failures else 0)
+
+
+if __name__ == "__main__":
+  main()

@@ -1,0 +1,92 @@
+import os
+import sys
+import types
+
+import helpers
+import pytest
+import tensorflow as tf
+from tensorflow.python.framework import config
+
+from tfc_inference import Error, compress, decompress
+from tfc_inference.runtime import machine, plan
+
+without_gpu = pytest.mark.skipif(bool(tf.config.list_physical_devices("GPU")), reason="has a GPU")
+
+
+@without_gpu
+@pytest.mark.parametrize("command", [
+    ("compress", "in.png"), ("decompress", helpers.GOLDEN / "plain.tfci", "out.png"),
+    ("compress", "--input_glob", "*.png", "--output_dir", "out"),
+    ("train", "--train_glob", "*.png", "--train_path", "log"),
+    ("evaluate", "--input_glob", "*.png", "--output_dir", "out")], ids=lambda words: words[0])
+def test_a_missing_gpu_is_one_line_and_nothing_is_written(cli, tmp_path, command):
+  cli(*command, "--device", "gpu").failed_with("no GPU is usable")
+  assert [path.name for path in tmp_path.rglob("*") if path.is_file()] == ["in.png"]
+
+
+@without_gpu
+def test_the_api_takes_a_device(tiny):
+  data = compress(tiny, helpers.photo(), steps=0, device="cpu")
+  for call in (lambda: compress(tiny, helpers.photo(), device="gpu"),
+               lambda: decompress(tiny, data, device="gpu")):
+    with pytest.raises(Error, match="no GPU is usable"):
+      call()
+
+
+@without_gpu
+def test_a_gpu_whose_libraries_do_not_load_is_reported(cli, monkeypatch):
+  monkeypatch.setattr(machine, "has_gpu_driver", lambda: True)
+  monkeypatch.setattr(tf.test, "is_built_with_cuda", lambda: True)
+  monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
+  plan._warn_of_fallback.cache_clear()
+  line, = cli("compress", "in.png", "--steps", 0).succeeded().err
+  assert "running on the CPU" in line and "'gpu' extra" in line
+
+
+@pytest.mark.parametrize("capability, dtype", [((7, 5), "float16"), ((8, 0), "bfloat16")])
+def test_a_gpu_gets_bfloat16_where_it_has_it(monkeypatch, capability, dtype):
+  gpus = [types.SimpleNamespace(name=f"/device:GPU:{index}") for index in range(2)]
+  monkeypatch.setattr(tf.config, "list_logical_devices", lambda kind: gpus)
+  monkeypatch.setattr(tf.config, "get_visible_devices", lambda kind: gpus)
+  monkeypatch.setattr(tf.config.experimental, "get_device_details",
+                      lambda gpu: {"compute_capability": capability})
+  assert list(map(str, plan.choose())) == [f"GPU:{i} in {dtype} with XLA" for i in range(2)]
+  assert not plan.choose(xla="off")[0].xla
+  assert [(each.is_gpu, each.xla) for each in plan.choose("cpu", "on")] == [(False, True)]
+
+
+def test_a_gpu_repeats_its_results_and_the_process_is_left_as_it_was(tiny, monkeypatch):
+  def settings():
+    return config.is_op_determinism_enabled(), config.tensor_float_32_execution_enabled()
+
+  seen, read = [], tiny.read
+  monkeypatch.setattr(tiny, "read", lambda data: seen.append(settings()) or read(data))
+  monkeypatch.setattr(plan.Plan, "is_gpu", True)
+  decompress(tiny, compress(tiny, helpers.photo(), steps=2))
+  assert set(seen) == {(True, False)}
+  assert settings() == (False, True)
+
+
+def test_gpu_memory_is_taken_as_needed():
+  program = (f"import os, tfc_inference; tfc_inference.load_model({helpers.TINY!r}); "
+             "print(os.environ['TF_FORCE_GPU_ALLOW_GROWTH'])")
+  assert helpers.run([sys.executable, "-c", program], helpers.ROOT).stdout == "true\n"
+
+
+@pytest.mark.parametrize("own, limits", [
+    ("0::/pod/box", {"pod/memory.max": 3 * 2 ** 29, "pod/box/memory.max": "max",
+                     "pod/box/cpu.max": "50000 100000", "cpu.max": "max 100000"}),
+    ("4:memory:/box\n3:cpu,cpuacct:/box", {
+        "memory/memory.limit_in_bytes": 3 * 2 ** 29, "cpu/box/cpu.cfs_quota_us": 100000,
+        "cpu/box/cpu.cfs_period_us": 100000, "cpu/cpu.cfs_quota_us": -1,
+        "cpu/cpu.cfs_period_us": 100000})], ids=["version 2", "version 1"])
+def test_a_containers_limits_count(tmp_path, monkeypatch, own, limits):
+  monkeypatch.setattr(machine, "_CGROUPS", tmp_path)
+  monkeypatch.setattr(machine, "_OWN_CGROUPS", tmp_path / "own")
+  monkeypatch.setattr(os, "sched_getaffinity", lambda process: range(8), raising=False)
+  assert machine.cores() == 8
+  assert plan.processes(10 ** 6) > plan.processes(10 ** 9) == 1
+  for name, text in (limits | {"own": own}).items():
+    (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+    (tmp_path / name).write_text(f"{text}\n")
+  assert (machine.cores(), machine.memory(), plan.processes(1)) == (1, 3 * 2 ** 29, 1)
