@@ -58,3 +58,9 @@ def test_only_bits_back_needs_constriction(cli, tiny_bits_back, monkeypatch):
 def test_files_are_checked_without_cityhash(cli, monkeypatch):
   monkeypatch.setitem(sys.modules, "farmhash", None)
   cli("decompress", helpers.GOLDEN / "alpha.tfci", "out.png").succeeded()
+
+
+def test_convolutions_avoid_onednns_reference_kernel():
+  result = python(CODE_IN_PYTHON, ONEDNN_VERBOSE="1")
+  assert "(16, 16, 3)" in result.stdout
+  assert "convolution,ref" not in result.stdout

@@ -9,7 +9,7 @@ import platform
 import sys
 import types
 
-from tfc_inference.runtime import first_import
+from tfc_inference.runtime import first_import, libraries
 
 _ONEDNN = "TF_ENABLE_ONEDNN_OPTS"
 _we_enabled_onednn = False
@@ -32,12 +32,23 @@ def _is_wanted(record: logging.LogRecord) -> bool:
 
 
 def prefer_onednn() -> None:
-  """Asks for oneDNN, which TensorFlow leaves off on AMD and older Intel CPUs."""
+  """Asks for oneDNN, which TensorFlow leaves off on AMD and older Intel CPUs.
+
+  Where oneDNN is the slower choice, this turns it off.
+  """
   global _we_enabled_onednn
   undecided = _ONEDNN not in os.environ and "tensorflow" not in sys.modules
-  if undecided and platform.machine() == "x86_64":
-    os.environ[_ONEDNN] = "1"
-    _we_enabled_onednn = True
+  if undecided and platform.machine() in ("x86_64", "AMD64"):
+    _we_enabled_onednn = _onednn_is_fast()
+    os.environ[_ONEDNN] = str(int(_we_enabled_onednn))
+
+
+def _onednn_is_fast() -> bool:
+  """Without AVX-512, TensorFlow 2.22 gets oneDNN's reference convolution, which crawls."""
+  if libraries.HAS_TFC:
+    return True
+  numpy_core = importlib.import_module("numpy._core._multiarray_umath")
+  return numpy_core.__cpu_features__.get("AVX512_SKX", False)
 
 
 def import_tensorflow() -> types.ModuleType:
