@@ -19,7 +19,8 @@ def main() -> None:
   source, random = Image.open(args.image).convert("RGB"), np.random.default_rng(0)
   with tempfile.TemporaryDirectory() as folder:
     for index in range(args.files):
-      source.crop((0, 0, *random.integers(16, 161, 2).tolist())).save(f"{folder}/{index}.png")
+      width, height = random.integers(16, 161, 2).tolist()
+      source.crop((0, 0, width, height)).save(f"{folder}/{index}.png")
     job = subprocess.Popen(
         [*common.SGA, "-V", "compress", "--input_glob", f"{folder}/*.png", "--output_dir",
          f"{folder}/out", "--jobs", "1", *flags],

@@ -62,7 +62,7 @@ def main() -> None:
   parser = argparse.ArgumentParser(description=__doc__)
   parser.add_argument("files", nargs="+", type=pathlib.Path,
                       help="As evaluate.py writes them with the default preset.")
-  parser.add_argument("--model_path", default=folders.bundled(bits_back=True))
+  parser.add_argument("--model_path", default=folders.bundled("bits_back"))
   parser.add_argument("--steps", type=int, nargs="+", default=[],
                       help="Compare these lengths of BBVI with floating-point Adam instead.")
   args = parser.parse_args()

@@ -22,8 +22,8 @@ def mosaic(paths: list[str], height: int, width: int) -> Image.Image:
 
 def cost(original: str, coded: str) -> float:
   """At the default quality's lambda, from the files that the two commands left."""
-  image, decoded = (np.float32(Image.open(path)) for path in (original, coded + ".png"))
-  return 8 * os.path.getsize(coded) / (image.size / 3) + .01 * np.mean((image - decoded) ** 2)
+  image, decoded = (np.asarray(Image.open(path), float) for path in (original, coded + ".png"))
+  return 24 * os.path.getsize(coded) / image.size + .01 * float(np.mean((image - decoded) ** 2))
 
 
 def main() -> None:

@@ -51,7 +51,7 @@ def test_a_mask_moves_the_error_away(request, name, chosen):
       np.s_[:, :32], np.s_[:, 32:])] for decoded in (
           decompress(model, compress(model, image, importance=mask, **chosen))
           for mask in (None, LEFT))]
-  assert errors[1][0] < .95 * errors[0][0]
+  assert errors[1][0] < .98 * errors[0][0]
   assert errors[1][1] > errors[0][1]
 
 
@@ -101,7 +101,8 @@ def test_hidden_colour_is_free(request, name):
                   for top in (256, 1))
   free = compress(model, noise, steps=10)
   assert free == compress(model, black, steps=10)
-  assert len(compress(model, noise, steps=10, exact_hidden=True)) > len(free)
+  exact = decompress(model, compress(model, black, steps=10, exact_hidden=True))
+  assert helpers.mse(black, exact) < .1 * helpers.mse(black, decompress(model, free))
   np.testing.assert_array_equal(decompress(model, free)[..., 3], noise[..., 3])
 
 

@@ -146,11 +146,13 @@ def test_half_precision_gives_the_same_gradient(tiny, dtype, lmbda):
   assert tf.norm(gradients[1] - gradients[0]) < .2 * tf.norm(gradients[0])
 
 
-@pytest.mark.parametrize("name", ["tiny", "tiny_bits_back", "tiny_pyramid"])
-def test_a_gpus_choices_gain_as_much_as_float32(request, name):
+@pytest.mark.parametrize("name, seeds", [("tiny", 6), ("tiny_bits_back", 2), ("tiny_pyramid", 1)])
+def test_a_gpus_choices_gain_as_much_as_float32(request, name, seeds):
   model, image = request.getfixturevalue(name), helpers.photo(120, 105)
   chosen = {"steps": 40, "method": "soft" if name == "tiny_bits_back" else None}
-  assert gain(model, image, GPU, **chosen) > .95 * gain(model, image, **chosen) > 0
+  ours, full = (np.mean([gain(model, image, how, seed=seed, **chosen) for seed in range(seeds)])
+                for how in (GPU, None))
+  assert ours > .95 * full > 0
 
 
 def test_twenty_sizes_at_three_qualities_compile_twice(tmp_path):

@@ -48,10 +48,13 @@ def compress(args: argparse.Namespace) -> int | None:
 def _compress_batch(args: argparse.Namespace, chosen: options.Options) -> int:
   todo = _plan(args, ".tfci")
   count = batch.process_count(todo, args.device, args.jobs)
-  make_worker = functools.partial(workers.Compressor, _model_path(args), chosen,
-                                  show_progress=count == 1, keep_metadata=args.keep_metadata)
+  path = _model_path(args)
+  make_worker = functools.partial(workers.Compressor, path, chosen, show_progress=count == 1,
+                                  keep_metadata=args.keep_metadata)
   rows = batch.run(todo, make_worker, count)
   if args.verbose:
+    if folders.weights_path(path):
+      startup.prefer_onednn()  # As the workers did, if they are other processes.
     _name_devices(args, count)
   return batches.finish(args, rows)
 
@@ -151,7 +154,6 @@ def _check_device(args: argparse.Namespace) -> None:
 
 
 def _name_devices(args: argparse.Namespace, processes: int = 1) -> None:
-  startup.prefer_onednn()  # As the workers do, if the model is in their processes.
   plans = plan.choose(args.device, vars(args).get("xla"))
   if "preset" not in args or args.preset == "paper":  # Only a quick search has less precision.
     plans = [dataclasses.replace(each, dtype="float32") for each in plans]

@@ -15,6 +15,8 @@ from tfc_inference.imaging import pictures
 # The estimate reads about this many pixels, in runs of rows from all over the picture.
 _SAMPLE_PIXELS = 2 ** 16
 _SAMPLE_RUN = 4
+# Where the chunk after the header starts.
+_FIRST_CHUNK = 33
 
 
 def may_fit(picture: pictures.Picture, size: float) -> bool:
@@ -41,12 +43,13 @@ def decode(png: bytes, height: int, width: int) -> np.ndarray:
   """RGB, or RGBA if the PNG has alpha."""
   if png[12:24] != b"IHDR" + struct.pack(">II", width, height):
     raise errors.damaged("bad lossless data")
+  # `encode` writes nothing between a palette and its transparency.
+  after_palette = _FIRST_CHUNK + 12 + int.from_bytes(png[_FIRST_CHUNK:_FIRST_CHUNK + 4], "big")
+  has_alpha = png[25:26] in (b"\4", b"\6") or png[after_palette + 4:after_palette + 8] == b"tRNS"
   try:
-    pixels = tf.io.decode_png(png, channels=4).numpy()
+    return tf.io.decode_png(png, channels=3 + has_alpha).numpy()
   except tf.errors.InvalidArgumentError as error:
     raise errors.damaged("bad lossless data") from error
-  has_alpha = png[25] in (4, 6) or pixels[..., 3].min() < 255
-  return pixels if has_alpha else pixels[..., :3]
 
 
 def _forms(picture: pictures.Picture) -> Iterator[Image.Image]:
@@ -55,7 +58,7 @@ def _forms(picture: pictures.Picture) -> Iterator[Image.Image]:
   counted = whole.convert("RGBA").getcolors(256)
   if counted is None:
     return
-  colours = np.uint8([colour for _, colour in sorted(counted, reverse=True)])
+  colours = np.array([colour for _, colour in sorted(counted, reverse=True)], np.uint8)
   if whole.mode == "L" and np.isin(colours, (0, 255)).all():
     yield whole.convert("1")
   if picture.alpha is not None and picture.alpha.min() == 255:

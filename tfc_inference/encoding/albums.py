@@ -4,8 +4,8 @@ import dataclasses
 import os
 from collections.abc import Iterator, Mapping
 
-from tfc_inference import api, errors, loading, options
-from tfc_inference.coding import container
+from tfc_inference import errors, loading, options
+from tfc_inference.coding import container, extras
 from tfc_inference.encoding import encoder
 from tfc_inference.families.bits_back import coder
 from tfc_inference.imaging import images, pictures
@@ -48,7 +48,7 @@ def pack(model: family.Model, paths: Mapping[str, str], chosen: options.Options,
 def unpack(model: family.Model, album: bytes) -> Iterator[tuple[str, pictures.Picture]]:
   """Yields names that stay inside a folder, and their pictures."""
   while True:
-    picture = api.decode(model, album)
+    picture = extras.restore(*model.read(album))
     if not is_album(album):
       raise errors.Error("this is one image, not an album; use decompress")
     name, album = _split_name(coder.read_side_info(model, album))
@@ -57,7 +57,7 @@ def unpack(model: family.Model, album: bytes) -> Iterator[tuple[str, pictures.Pi
       return
     if album.startswith(_PLAIN_END):
       name, last = _split_name(album.removeprefix(_PLAIN_END))
-      yield name, api.decode(loading.for_file(model, last), last)
+      yield name, extras.restore(*loading.for_file(model, last).read(last))
       return
 
 

@@ -15,7 +15,7 @@ from tfc_inference.layers import tiles
 _IMPORTANCE_POWER = .7
 _MSSSIM_FINENESS = 2.
 # With this factor on MS-SSIM's price, a quality gives about the size that it has under MSE.
-_MSSSIM_PRICE = .6
+_MSSSIM_PRICE = 1.1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,7 +61,7 @@ class Goal:
     """The original and `decoded` as they look on gray, for a figure that takes no weights."""
     if self.opacity is None:
       return self.picture.rgb, decoded
-    shown = (np.uint8(np.rint(128 + self.opacity[..., None] * (rgb - np.float32(128))))
+    shown = (np.rint(128 + self.opacity[..., None] * (rgb - np.float32(128))).astype(np.uint8)
              for rgb in (self.picture.rgb, decoded))
     return next(shown), next(shown)
 

@@ -140,7 +140,7 @@ class _Tile:
     free = list(map(self._only_free, masks, self._strides))
     # Under XLA every shape must follow from the padded one, so weights stand in for the box.
     pixels = windows.index(window.outer if self._padded else window.free, 1)
-    images, weights = problem.images[pixels], np.float32(problem.prices)
+    images, weights = problem.images[pixels], problem.prices.astype(np.float32)
     if problem.weights is not None or self._padded:
       factors = (np.ones_like(images[..., :1]) if problem.weights is None
                  else problem.weights[pixels])

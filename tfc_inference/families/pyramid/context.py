@@ -136,7 +136,7 @@ def passes(like: tf.Tensor, scales: int) -> tf.Tensor:
   """The pass of each position of `like`, as int32 `[1, rows, columns, 1]`."""
   cell = np.zeros([1, 1], np.int32)
   for scale in range(scales):
-    finer = np.tile(np.int32([[0, 2], [2, 1]]) + 2 * scale, cell.shape)
+    finer = np.tile(np.array([[0, 2], [2, 1]], np.int32) + 2 * scale, cell.shape)
     finer[::2, ::2] = cell
     cell = finer
   size = tf.shape(like) * [0, 1, 1, 0] + [1, 0, 0, 1]

@@ -54,7 +54,7 @@ class Table:
 
   @property
   def _powers(self) -> np.ndarray:
-    return np.float32(np.vander(np.log(np.array(self.lambdas) / .02) / 3, 3))
+    return np.vander(np.log(np.array(self.lambdas) / .02) / 3, 3).astype(np.float32)
 
   def weight(self, variable: tf.Tensor) -> tf.Tensor:
     rows = tf.matmul(self._powers, variable * np.float32(self.unit)) + np.float32(self.origin)

@@ -7,6 +7,7 @@ are. So there is a latent for every value of the image, and no ceiling on qualit
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 
@@ -73,19 +74,19 @@ class Transforms:
     """Inverts `analyze`. Details that `y` leaves out count as zero, and cost no time."""
     trunk = self.levels[-1].channels
     x, rest = tf.split(y, [trunk, y.shape[-1] - trunk], -1)
-    below = 1
+    factors: list[int] = []
     for index, level in reversed(list(enumerate(self.levels))):
       basis = tf.transpose(ops.arrays[f"basis/{index}"])
       x = _residuals(ops, self.blocks["synthesis", index], x, mask)
       x = _project(x, ops.arrays[f"synthesis/{index}/mix"][0, 0] @ basis[:level.channels])
-      count = (basis.shape[0] - level.channels) * below ** 2
+      count = (basis.shape[0] - level.channels) * math.prod(factors) ** 2
       if count and rest.shape[-1]:
         detail, rest = tf.split(rest, [count, rest.shape[-1] - count], -1)
-        detail = tf.nn.depth_to_space(detail, below) if below > 1 else detail
+        detail = functools.reduce(tf.nn.depth_to_space, factors, detail)
         x += _project(detail, basis[level.channels:])
       x = tf.nn.depth_to_space(x, level.factor)
       mask = masking.enlarge(mask, level.factor)
-      below *= level.factor
+      factors.append(level.factor)
     return x
 
 
