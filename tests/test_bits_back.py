@@ -169,7 +169,7 @@ def test_the_integer_backward_pass_is_the_float_gradient(tiny_bits_back):
   z, y = fixed_point.real(mean), tf.cast(y, tf.float32)
   with tf.GradientTape() as tape:
     tape.watch(z)
-    y_mean, log_scale = tiny_bits_back._predict(z, y, setting)
+    y_mean, log_scale = tiny_bits_back._predict(z, y, setting, None)
     bits = rates.gaussian_bits(y - y_mean, log_scale)
   expected = tape.gradient(bits, z).numpy()
   error = slope.numpy() / posterior_tables.GRADIENT_ONE - expected

@@ -26,6 +26,18 @@ def test_the_dissimilarity_is_one_minus_msssim():
   assert float(total[0]) / 256 / 320 == pytest.approx(1 - metrics.msssim(image, blurred), rel=.1)
 
 
+@pytest.mark.parametrize("measure", distortion.MEASURES.values())
+def test_a_measure_knows_what_a_small_change_costs(bundled, measure):
+  image, weights = np.float32(grainy(128, 144)[None]), tf.constant([2.])
+  costs = np.squeeze(measure.sensitivities(image, weights))[4, 4, ...].reshape(1, -1) @ np.array(
+      measure.energies(bundled))
+  footprints = bundled.footprints()
+  for channel in (0, 9, 100, 319):
+    changed = image.copy()
+    changed[0, 64:80, 64:80] += 20 * footprints[channel]
+    assert .5 < float(measure(changed, image, weights)[0]) / 20 ** 2 / costs[0, channel] < 2
+
+
 def test_msssim_gains_at_about_the_same_size(bundled):
   image = grainy(176, 176)
   aimed = compress(bundled, image, metric="ms-ssim", preset="fast")
@@ -37,9 +49,11 @@ def test_msssim_gains_at_about_the_same_size(bundled):
 
 
 @pytest.mark.parametrize("size", [(1, 1), (9, 70)])
-def test_msssim_works_on_small_images(tiny, size):
+def test_msssim_works_on_small_images(tiny, tiny_pyramid, size):
   image = helpers.photo(*size)
-  assert decompress(tiny, compress(tiny, image, metric="ms-ssim", steps=3)).shape == image.shape
+  for model in (tiny, tiny_pyramid):
+    data = compress(model, image, metric="ms-ssim", steps=3)
+    assert decompress(model, data).shape == image.shape
 
 
 @pytest.mark.parametrize("name, chosen", [

@@ -50,7 +50,7 @@ def test_info_describes_each_file_and_goes_on_after_a_bad_one(cli, tiny):
                                             ([0, 3], "(gray and alpha)"), ([0, 1, 2, 3], "(RGBA)")])
 def test_a_lossless_file_is_described_and_stays_near_its_png(cli, channels, text):
   picture = pictures.Picture(RGBA[..., channels] // 128 * 255)
-  png, own = lossless.encode(picture), extras.describe(picture, with_alpha=False)
+  png, own = lossless.encode(picture), extras.describe(picture, is_lossless=True)
   header = container.Header(2, container.Kind.LOSSLESS, 2 ** 32 - 1, 64, 80, 0,
                             container.extras_checksum(own))
   files.write("a", container.pack(container.seal(header, tf.constant([png])), own))

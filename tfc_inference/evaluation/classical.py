@@ -19,11 +19,12 @@ _CODECS: dict[str, tuple[str, str, Sequence[int], dict[str, Any]]] = {
 }
 
 
-def encode(name: str, rgb: np.ndarray, quality: float) -> bytes:
+def encode(name: str, rgb: np.ndarray, quality: float, **changes: Any) -> bytes:
+  """`changes` are options of Pillow's, in place of ours."""
   kind, dial, values, others = _CODECS[name]
   value = round(float(np.interp(quality, range(1, 10), values)))
   output = io.BytesIO()
-  Image.fromarray(rgb).save(output, kind, **others,
+  Image.fromarray(rgb).save(output, kind, **others | changes,
                             **{dial: [value] if dial == "quality_layers" else value})
   return output.getvalue()
 

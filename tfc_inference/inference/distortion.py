@@ -1,56 +1,125 @@
-"""What the search counts as error. A measure is a small part given to the one loop.
+"""What the search counts as error. A measure is a small part given to the one loop."""
 
-A measure takes float pixels and their originals in 0..255, and weights: `[batch]`, or
-`[batch, height, width, 1]`. It returns a weighted sum for each image, so the sums of tiles add
-up to that of the whole.
-"""
-
-from collections.abc import Callable
+import abc
+from collections.abc import Iterator
 
 import tensorflow as tf
 
-Measure = Callable[[tf.Tensor, tf.Tensor, tf.Tensor], tf.Tensor]
+from tfc_inference.inference import family
+
 # The constants of Wang, Simoncelli and Bovik (2003).
 _SCALE_POWERS = (.0448, .2856, .3001, .2363, .1333)
 _WINDOW_DEVIATION = 1.5
+_WINDOW_REACH = 6
 _LUMINANCE_FLOOR, _CONTRAST_FLOOR = (.01 * 255) ** 2, (.03 * 255) ** 2
 
 
-def squared_error(pixels: tf.Tensor, originals: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
-  squares = tf.math.squared_difference(pixels, originals)
-  if weights.shape.rank == 1:
-    return tf.reduce_sum(squares, [1, 2, 3]) * weights / 3
-  return tf.reduce_sum(squares * weights, [1, 2, 3]) / 3
+class Measure(abc.ABC):
+  """Pixels are floats in 0..255. Weights are `[batch]`, or `[batch, height, width, 1]`.
+
+  A small change to the pixels under one position of y raises the measure by about the sum,
+  over some bands of frequencies, of its energy in the band times the band's sensitivity there.
+
+  Attributes:
+    usual_size: About how large it is beside the squared error of the same picture.
+  """
+
+  usual_size: float
+
+  @abc.abstractmethod
+  def __call__(self, pixels: tf.Tensor, originals: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
+    """A weighted sum for each image, so the sums of tiles add up to that of the whole."""
+
+  @abc.abstractmethod
+  def sensitivities(self, originals: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
+    """As `[batch, rows, columns, bands]`, for the positions of y that the pixels lie under."""
+
+  @abc.abstractmethod
+  def energies(self, model: family.FixedGrid) -> tf.Tensor:
+    """Of a change of length one along each channel of y, as `[bands, channels]`."""
 
 
-def dissimilarity(pixels: tf.Tensor, originals: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
-  """One minus MS-SSIM, to first order.
+class _SquaredError(Measure):
+  usual_size = 1.
+
+  def __call__(self, pixels: tf.Tensor, originals: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
+    squares = tf.math.squared_difference(pixels, originals)
+    if weights.shape.rank == 1:
+      return tf.reduce_sum(squares, [1, 2, 3]) * weights / 3
+    return tf.reduce_sum(squares * weights, [1, 2, 3]) / 3
+
+  def sensitivities(self, originals: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
+    if weights.shape.rank == 1:
+      return _for_each_pixel(weights, originals[:, ::family.STRIDE, ::family.STRIDE]) / 3
+    return tf.nn.avg_pool2d(weights, family.STRIDE, family.STRIDE, "SAME") / 3
+
+  def energies(self, model: family.FixedGrid) -> tf.Tensor:
+    return tf.ones([1, model.all_channels])
+
+
+class _Dissimilarity(Measure):
+  """One minus MS-SSIM, to first order. Its bands are the five scales.
 
   Its windows shrink at the edges, so it works on an image of any size.
   """
-  if weights.shape.rank == 1:
-    weights = weights[:, None, None, None] * tf.ones_like(pixels[..., :1])
-  pixels = tf.where(weights > 0, pixels, originals)
-  # Variances are differences of large sums, which centred pixels keep precise.
-  x, y, weights = (tf.transpose(image, [0, 3, 1, 2])
-                   for image in (originals - 128, pixels - 128, weights))
-  total = 0.
-  for scale, power in enumerate(_SCALE_POWERS):
-    if scale:
-      x, y, weights = _halved(x), _halved(y), _summed(weights)
-    mean_x, mean_y, energy, error = tf.split(_local_means(
-        tf.concat([x, y, tf.square(x) + tf.square(y), tf.square(x - y)], 1)), 4, 1)
-    shift = tf.square(mean_x - mean_y)
-    loss = (error - shift) / (energy - tf.square(mean_x) - tf.square(mean_y) + _CONTRAST_FLOOR)
-    if scale == len(_SCALE_POWERS) - 1:
-      loss += shift / (tf.square(mean_x + 128) + tf.square(mean_y + 128) + _LUMINANCE_FLOOR)
-    total += power * tf.reduce_sum(loss * _summed(weights), [1, 2, 3]) / 3
-  return total
+
+  usual_size = 1e-3
+
+  def __call__(self, pixels: tf.Tensor, originals: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
+    weights = _for_each_pixel(weights, pixels)
+    # Variances are differences of large sums, which centred pixels keep precise.
+    pair = tf.concat([originals, tf.where(weights > 0, pixels, originals)], -1) - 128
+    total = 0.
+    for scale, (planes, shares) in enumerate(_scales(pair, weights)):
+      x, y = tf.split(planes, 2, 1)
+      mean_x, mean_y, energy, error = tf.split(_local_means(
+          tf.concat([planes, tf.square(x) + tf.square(y), tf.square(x - y)], 1)), 4, 1)
+      shift = tf.square(mean_x - mean_y)
+      loss = (error - shift) / (energy - tf.square(mean_x) - tf.square(mean_y) + _CONTRAST_FLOOR)
+      if scale == len(_SCALE_POWERS) - 1:
+        loss += shift / (tf.square(mean_x + 128) + tf.square(mean_y + 128) + _LUMINANCE_FLOOR)
+      total += tf.reduce_sum(loss * shares, [1, 2, 3])
+    return total
+
+  def sensitivities(self, originals: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
+    size, bands = -(-tf.shape(originals)[1:3] // family.STRIDE), []
+    for scale, (x, shares) in enumerate(
+        _scales(originals - 128, _for_each_pixel(weights, originals))):
+      mean, energy = tf.split(_local_means(tf.concat([x, tf.square(x)], 1)), 2, 1)
+      band = tf.reduce_mean(shares / (2 * (energy - tf.square(mean)) + _CONTRAST_FLOOR), 1, True)
+      spacing = 2 << scale
+      while spacing < family.STRIDE:
+        band, spacing = _halved(band), 2 * spacing
+      for axis in (2, 3):
+        band = tf.gather(band, tf.range(size[axis - 2]) * family.STRIDE // spacing, axis=axis)
+      bands.append(band[:, 0])
+    return tf.stack(bands, -1)
+
+  def energies(self, model: family.FixedGrid) -> tf.Tensor:
+    changes, bands = model.footprints(), []
+    for planes, _ in _scales(changes, changes[:1, ..., :1]):
+      x = tf.pad(planes, [[0, 0]] * 2 + [[_WINDOW_REACH] * 2] * 2)
+      bands.append(tf.reduce_sum(_local_means(x * x) - _local_means(x) ** 2, [1, 2, 3]))
+    return tf.stack(bands)
 
 
+squared_error, dissimilarity = _SquaredError(), _Dissimilarity()
 MEASURES: dict[str, Measure] = {"mse": squared_error, "ms-ssim": dissimilarity}
-# About how large each is beside the squared error of the same picture.
-USUAL_SIZES: dict[Measure, float] = {squared_error: 1., dissimilarity: 1e-3}
+
+
+def _for_each_pixel(weights: tf.Tensor, like: tf.Tensor) -> tf.Tensor:
+  if weights.shape.rank > 1:
+    return weights
+  return weights[:, None, None, None] * tf.ones_like(like[..., :1])
+
+
+def _scales(images: tf.Tensor, weights: tf.Tensor) -> Iterator[tuple[tf.Tensor, tf.Tensor]]:
+  """Each scale's planes, and how much each of its windows counts for a colour."""
+  planes, weights = (tf.transpose(each, [0, 3, 1, 2]) for each in (images, weights))
+  for power in _SCALE_POWERS:
+    weights = _summed(weights)
+    yield planes, power / 3 * weights
+    planes = _halved(planes)
 
 
 def _local_means(planes: tf.Tensor) -> tf.Tensor:

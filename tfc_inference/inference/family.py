@@ -108,6 +108,7 @@ class FixedGrid(Model):
   """A model with one latent, which rounds to integers and has a nearly orthonormal synthesis."""
 
   strides = (STRIDE,)
+  all_channels: int
 
   @abc.abstractmethod
   def price(self, context: tf.Tensor, setting: tf.Tensor,
@@ -117,6 +118,12 @@ class FixedGrid(Model):
   @abc.abstractmethod
   def step_sizes(self, setting: tf.Tensor) -> tf.Tensor:
     """For each channel: the length of the change in the pixels when a symbol changes by one."""
+
+  def footprints(self) -> tf.Tensor:
+    """How each channel changes its own pixels, as `[channels, 16, 16, 3]` and of length one."""
+    y = tf.eye(self.all_channels + 1, self.all_channels)[:, None, None]
+    pixels = self.synthesis()(y, self.setting(self.default_lambda), None)
+    return tf.math.l2_normalize(pixels[:-1] - pixels[-1], [1, 2, 3])
 
   def bottleneck(self, latents: Latents, quantize: rounding.Quantizer, setting: tf.Tensor,
                  masks: Masks = UNPADDED) -> tuple[tf.Tensor, Latents]:

@@ -55,13 +55,14 @@ class Loop:
              timing: tf.Tensor, seed: tf.Tensor) -> Any:
     first, last = tf.unstack(span)
     steps, progress, pace = tf.unstack(timing)
+    prepared = self.method.update.prepare(self._objective, latents, inputs)
 
     def step(index: tf.Tensor, latents: Latents, memory: Any, _: tf.Tensor,
              is_finite: tf.Tensor) -> Any:
       clock = updates.Clock(tf.cast(index, tf.float32), steps,
                             progress + pace * tf.cast(index - first, tf.float32))
       noise = rounding.Noise(seed, index, self._objective.is_batched)
-      result = self.method.update(self._objective, latents, memory, inputs, clock, noise)
+      result = self.method.update(self._objective, latents, memory, prepared, clock, noise)
       moved = [latent + move for latent, move
                in zip(latents, self._objective.hold(result.moves, inputs), strict=True)]
       state = tf.nest.map_structure(lambda new, old: tf.ensure_shape(new, old.shape),

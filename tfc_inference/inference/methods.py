@@ -93,11 +93,10 @@ class Recipe:
 def recipe(chosen: options.Options, has_fixed_grid: bool = False) -> Recipe:
   """The refinement of y that the options ask for. It may have no steps."""
   name, measure = chosen.method, distortion.MEASURES[chosen.metric or "mse"]
-  suits_mean_field = has_fixed_grid and measure is distortion.squared_error
-  if name == "mean_field" and not suits_mean_field:
-    raise errors.Error("mean_field needs a pyramid model and the metric mse; use soft")
+  if name == "mean_field" and not has_fixed_grid:
+    raise errors.Error("mean_field needs a pyramid model; use soft")
   if name not in METHODS:
-    name = "sga" if chosen.preset == "paper" else "mean_field" if suits_mean_field else "soft"
+    name = "sga" if chosen.preset == "paper" else "mean_field" if has_fixed_grid else "soft"
   steps = METHODS[name].preset_steps[chosen.preset] if chosen.steps is None else chosen.steps
   if chosen.method in ("none", "bb_no_sga", "bb_plain"):
     steps = 0

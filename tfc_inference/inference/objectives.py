@@ -75,14 +75,12 @@ class LocalCosts(NamedTuple):
     cost: Of each image.
     bits: Of the integer below the nearest, of the nearest, and of the one above.
     by_pixels: The gradient of the distortion.
-    curvature: About its second derivative.
     by_context: The gradient of the other elements' bits.
   """
 
   cost: tf.Tensor
   bits: Sequence[tf.Tensor]
   by_pixels: tf.Tensor
-  curvature: tf.Tensor
   by_context: tf.Tensor
 
 
@@ -101,8 +99,8 @@ class ImageCost(Objective):
   def loss_scale(self, inputs: Inputs) -> tf.Tensor | None:
     if self._dtype != tf.float16:
       return None
-    unit = distortion.USUAL_SIZES[self._measure]
-    return _FLOAT16_WEIGHT / tf.maximum(unit * tf.reduce_max(inputs.weights), 1e-6)
+    largest = self._measure.usual_size * tf.reduce_max(inputs.weights)
+    return _FLOAT16_WEIGHT / tf.maximum(largest, 1e-6)
 
   def hold(self, moves: Latents, inputs: Inputs) -> Latents:
     return [move * free for move, free in zip(moves, inputs.free, strict=True)]
@@ -127,9 +125,21 @@ class ImageCost(Objective):
       expected = tf.add_n([share * part for share, part in zip(shares, bits, strict=True)])
       cost = self._distortion(y, inputs) + _totals(masking.apply(expected, mask))
     by_pixels, by_context = self._backward(tape, cost, [y, context], inputs)
-    steps = model.step_sizes(inputs.setting)[:y.shape[-1]]
-    return LocalCosts(cost, bits, by_pixels, 2 / 3 * _weights_of_y(y, inputs) * steps ** 2,
-                      by_context)
+    return LocalCosts(cost, bits, by_pixels, by_context)
+
+  def curvature(self, y: tf.Tensor, inputs: Inputs) -> tf.Tensor:
+    """About the distortion's second derivative, for each element of y."""
+    model = self._model
+    assert isinstance(model, family.FixedGrid)
+    with tf.init_scope():
+      energies = self._measure.energies(model)
+    energies = (energies * model.step_sizes(inputs.setting) ** 2)[:, :y.shape[-1]]
+    bands = self._measure.sensitivities(tf.cast(inputs.images, tf.float32), inputs.weights)
+    if not inputs.masks:
+      before = inputs.box[:2]
+      after = tf.shape(y)[1:3] - tf.shape(bands)[1:3] - before
+      bands = tf.pad(bands, tf.pad(tf.stack([before, after], 1), [[1, 1], [0, 0]]))
+    return 2 * tf.tensordot(bands, energies, 1)
 
   def _distortion(self, y_hat: tf.Tensor, inputs: Inputs) -> tf.Tensor:
     if inputs.masks:
@@ -147,15 +157,3 @@ class ImageCost(Objective):
 
 def _totals(bits: tf.Tensor) -> tf.Tensor:
   return tf.reduce_sum(bits, [1, 2, 3])
-
-
-def _weights_of_y(y: tf.Tensor, inputs: Inputs) -> tf.Tensor:
-  """The mean weight of the pixels under each position."""
-  if inputs.weights.shape.rank == 1:
-    return inputs.weights[:, None, None, None]
-  weights = tf.nn.avg_pool2d(inputs.weights, family.STRIDE, family.STRIDE, "SAME")
-  if inputs.masks:
-    return weights
-  before = inputs.box[:2]
-  after = tf.shape(y)[1:3] - tf.shape(weights)[1:3] - before
-  return tf.pad(weights, tf.pad(tf.stack([before, after], 1), [[1, 1], [0, 0]]))

@@ -37,6 +37,10 @@ class Step(NamedTuple):
 
 class Update(Protocol):
 
+  def prepare(self, objective: Any, latents: objectives.Latents, inputs: Any) -> Any:
+    """The `inputs` of each step. Work that all steps share belongs here."""
+    return inputs
+
   def __call__(self, objective: Any, latents: objectives.Latents,
                memory: Sequence[Sequence[tf.Tensor]], inputs: Any, clock: Clock,
                noise: rounding.Noise) -> Step:
@@ -44,7 +48,7 @@ class Update(Protocol):
 
 
 @dataclasses.dataclass(frozen=True)
-class Adam:
+class Adam(Update):
   """Gradient descent through a stand-in for rounding. It works for any model and cost.
 
   Attributes:
@@ -82,13 +86,13 @@ class Adam:
 
 
 @dataclasses.dataclass(frozen=True)
-class MeanField:
+class MeanField(Update):
   """Moves each latent towards its mean over three integers, weighted by what each would cost.
 
   An integer's own bits are exact. Its effect on the picture is a parabola, from the gradient
-  and the curvature that an orthonormal synthesis would have. As the temperature falls, the
-  means settle on integers. This needs a `family.FixedGrid` and squared error, and then
-  takes a tenth of Adam's steps.
+  and the curvature that an orthogonal synthesis would have. As the temperature falls, the
+  means settle on integers. This needs a `family.FixedGrid`, and then takes far fewer steps
+  than Adam.
 
   Attributes:
     temperatures: In bits, at the start and at the end.
@@ -104,15 +108,19 @@ class MeanField:
   paces: tuple[float, float, float] = (.1, .4, .5)
   jitter: float = .5
 
+  def prepare(self, objective: objectives.ImageCost, latents: objectives.Latents,
+              inputs: objectives.Inputs) -> tuple[objectives.Inputs, tf.Tensor]:
+    return inputs, objective.curvature(latents[0], inputs)
+
   def __call__(self, objective: objectives.ImageCost, latents: objectives.Latents,
-               memory: Sequence[Sequence[tf.Tensor]], inputs: objectives.Inputs, clock: Clock,
-               noise: rounding.Noise) -> Step:
-    (y,), ((slowing, last_pull),) = latents, memory
-    local = objective.local_costs(y, inputs)
+               memory: Sequence[Sequence[tf.Tensor]], inputs: tuple[objectives.Inputs, tf.Tensor],
+               clock: Clock, noise: rounding.Noise) -> Step:
+    (y,), ((slowing, last_pull),), (window, curvature) = latents, memory, inputs
+    local = objective.local_costs(y, window)
     (by_pixels, by_context), is_finite = _finite([local.by_pixels, local.by_context])
     slope = by_pixels + tf.clip_by_value(by_context, -self.context_limit, self.context_limit)
     temperature = _between(*self.temperatures, clock.progress)
-    curvature = local.curvature * _between(*self.curvatures, clock.progress ** 4)
+    curvature *= _between(*self.curvatures, clock.progress ** 4)
     offset = y - tf.round(y)
     slope += (noise.uniform(y) - .5) * (self.jitter * temperature) - curvature * offset
     # What the integers below and above cost more than the nearest one.

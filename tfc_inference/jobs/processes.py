@@ -11,6 +11,8 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 
+import tqdm
+
 from tfc_inference import errors
 from tfc_inference.jobs import report, tasks, workers
 from tfc_inference.runtime import machine, plan, startup
@@ -64,6 +66,8 @@ def _stop(pool: futures.ProcessPoolExecutor) -> None:
 def _start(threads: int) -> None:
   signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent answers it, in one line.
   warnings.filterwarnings("ignore", module=r"PIL\.")
+  # Its usual lock is a named semaphore, which a worker that is stopped would leave behind.
+  tqdm.tqdm.set_lock(threading.RLock())
   startup.quiet()
   plan.limit_threads(threads)
   errors.log.handlers, errors.log.propagate = [logging.handlers.QueueHandler(_messages)], False
