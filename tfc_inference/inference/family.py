@@ -111,8 +111,8 @@ class FixedGrid(Model):
   all_channels: int
 
   @abc.abstractmethod
-  def price(self, context: tf.Tensor, setting: tf.Tensor,
-            mask: tf.Tensor | None) -> Callable[[tf.Tensor], tf.Tensor]:
+  def price(self, context: tf.Tensor, setting: tf.Tensor, mask: tf.Tensor | None,
+            dtype: tf.DType = tf.float32) -> Callable[[tf.Tensor], tf.Tensor]:
     """A function for the bits that values would cost, if y were otherwise `context`."""
 
   @abc.abstractmethod

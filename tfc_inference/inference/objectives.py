@@ -85,7 +85,7 @@ class LocalCosts(NamedTuple):
 
 
 class ImageCost(Objective):
-  """Synthesizes in `dtype`. Everything else is float32."""
+  """The larger convolutions run in `dtype`. Everything else is float32."""
 
   is_batched = True
 
@@ -120,7 +120,9 @@ class ImageCost(Objective):
     shares = tf.nn.relu(nearest - y), 1 - tf.abs(y - nearest), tf.nn.relu(y - nearest)
     with tf.GradientTape(watch_accessed_variables=False) as tape:
       tape.watch([y, context])
-      price = model.price(context, inputs.setting, mask)
+      # The scale that float16 needs for the pixels' gradients would overflow these.
+      price = model.price(context, inputs.setting, mask,
+                          tf.float32 if self._dtype == tf.float16 else self._dtype)
       bits = [price(nearest + change) for change in (-1., 0., 1.)]
       expected = tf.add_n([share * part for share, part in zip(shares, bits, strict=True)])
       cost = self._distortion(y, inputs) + _totals(masking.apply(expected, mask))
@@ -146,7 +148,9 @@ class ImageCost(Objective):
       pixels = self._synthesis(y_hat, inputs.setting, inputs.masks[0])
     else:
       top, left, bottom, right = tf.unstack(inputs.box)
-      pixels = self._synthesis(y_hat[:, top:bottom, left:right], inputs.setting, None)
+      # The gradient of `slice` is far quicker than that of an index.
+      inside = tf.slice(y_hat, [0, top, left, 0], [-1, bottom - top, right - left, y_hat.shape[-1]])
+      pixels = self._synthesis(inside, inputs.setting, None)
     images = tf.cast(inputs.images, tf.float32)
     size = tf.concat([[-1], tf.shape(images)[1:3], [3]], 0)
     pixels = tf.slice(pixels, [0] * 4, size)

@@ -60,10 +60,10 @@ class Codec(portable.PortableModel, family.FixedGrid):
   def _groups(self, y: tf.Tensor) -> list[tf.Tensor]:
     return tf.split(y, self.architecture.context.sizes[:self._ends.index(y.shape[-1]) + 1], -1)
 
-  def price(self, context: tf.Tensor, setting: tf.Tensor,
-            mask: tf.Tensor | None) -> Callable[[tf.Tensor], tf.Tensor]:
+  def price(self, context: tf.Tensor, setting: tf.Tensor, mask: tf.Tensor | None,
+            dtype: tf.DType = tf.float32) -> Callable[[tf.Tensor], tf.Tensor]:
     means, log_scales = zip(*self.architecture.context.predict(
-        self._ops(setting), self._groups(masking.apply(context, mask))), strict=True)
+        self._ops(setting, dtype), self._groups(masking.apply(context, mask))), strict=True)
     mean = tf.concat([tf.zeros_like(like) if own is None else own
                       for own, like in zip(means, log_scales, strict=True)], -1)
     bits = latents.pricing(tf.concat(log_scales, -1))

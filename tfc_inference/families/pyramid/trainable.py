@@ -14,6 +14,9 @@ from tfc_inference.storage import weights
 
 # A patch that costs several times this much is no photo, and must not drown those that are.
 _TYPICAL_LOSS = 3.
+# A search moves symbols that the analysis never would. Unless the synthesis sees such moves, it
+# learns to answer some of them a hundred times too strongly.
+_SHARE_OF_STRAYS = 2e-4
 
 
 class PyramidModel(trainable.TrainableModel):
@@ -52,18 +55,20 @@ class PyramidModel(trainable.TrainableModel):
                             tf.as_dtype(self.compute_dtype))
     y = latents.analyze(self.architecture, ops, x)
     symbols = tfc.round_st(y)
-    samples = symbols[None]
+    samples, strays = symbols[None], 0.
     if seed is not None:
       # Most latents rest at zero, where the gradients of opposite noises cancel.
       noise = tf.random.stateless_uniform(tf.shape(y), seed, -.5, .5)
       samples = tf.stack([y + noise, y - noise])
+      is_trunk = np.arange(y.shape[-1]) < self.architecture.levels[-1].channels
+      strays = tf.round(noise * np.float32(is_trunk * (1 + _SHARE_OF_STRAYS)))
     context, bits = self.architecture.context, 0.
     for values, (mean, log_scale) in zip(
         tf.split(samples, context.sizes, -1),
         context.predict(ops, tf.split(symbols, context.sizes, -1)), strict=True):
       each = latents.pricing(log_scale)(values if mean is None else values - mean)
       bits += tf.reduce_mean(tf.reduce_sum(each, [2, 3, 4]), 0)
-    return bits, latents.synthesize(self.architecture, ops, symbols)
+    return bits, latents.synthesize(self.architecture, ops, symbols + strays)
 
   def _loss(self, costs: tf.Tensor, lambdas: tf.Tensor) -> tf.Tensor:
     return _TYPICAL_LOSS * tf.math.log1p(super()._loss(costs, lambdas) / _TYPICAL_LOSS)
