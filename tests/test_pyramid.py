@@ -72,6 +72,28 @@ def test_each_method_lowers_the_true_cost(tiny_pyramid, method):
   assert refined <= plain if method in ("ste", "map") else refined < .995 * plain
 
 
+def test_training_left_the_bundled_blocks_alive(bundled, monkeypatch):
+  shares, relu6 = [], tf.nn.relu6
+
+  def watched(x):
+    shares.append(np.mean(np.ptp(np.clip(x, 0, 6), (0, 1, 2)) > 0))
+    return relu6(x)
+
+  monkeypatch.setattr(tf.nn, "relu6", watched)
+  compress(bundled, helpers.photo(256, 256), method="none")
+  assert len(shares) == 14 and min(shares) > .5, shares
+
+
+@pytest.mark.parametrize("lmbda", [.001, .01, .08])
+def test_no_symbol_of_the_bundled_model_has_an_outsized_effect(bundled, lmbda):
+  """The search takes a symbol's effect to be about one quantization step."""
+  setting, changes = bundled.setting(lmbda), np.eye(320, dtype=np.float32)
+  y = np.concatenate([changes, -changes, 0 * changes[:1]])[:, None, None]
+  pixels = bundled.synthesis()(y, setting, None).numpy().reshape(len(y), -1)
+  lengths = np.linalg.norm(pixels[:-1] - pixels[-1], axis=1).reshape(2, -1)
+  assert np.max(lengths / bundled.step_sizes(setting)[:320]) < 2
+
+
 @pytest.mark.parametrize("name", patterns())
 def test_a_hard_pattern_reaches_32_db_alone_and_in_a_photo(bundled, name):
   pattern, pasted = patterns()[name], helpers.photo(192, 192)

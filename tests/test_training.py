@@ -99,6 +99,13 @@ def test_soap_beats_adam_on_a_badly_conditioned_kernel():
   assert errors[0] < .5 * errors[1]
 
 
+def test_soap_lets_only_kernels_decay():
+  kernel, table = tf.Variable(tf.ones([1, 1, 3, 2])), tf.Variable(tf.ones([3, 2]))
+  soap.Soap(.1, .5).apply_gradients([(0 * each, each) for each in (kernel, table)])
+  np.testing.assert_allclose(kernel, .95)
+  np.testing.assert_allclose(table, 1)
+
+
 @pytest.mark.parametrize("budget", [0, 2 ** 30])
 def test_unusable_images_are_skipped_and_counted(tmp_path, monkeypatch, caplog, budget):
   helpers.save_photos(tmp_path / "photos", 1, 20, 90)

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import os
+import types
 from collections.abc import Iterator
 
 import numpy as np
@@ -44,7 +45,7 @@ def train(settings: settings_lib.Settings) -> None:
       family = starting.family_of(settings, source)
       model = family.build(settings, source, lambda: np.concatenate(
           list(data.validation().take(_SAMPLE_PATCHES // settings.batchsize + 1))))
-      model.compile(optimizer=_optimizer(settings, policy, family.LEARNING_RATE))
+      model.compile(optimizer=_optimizer(settings, policy, family))
       model.optimizer.build(model.trainable_variables)
     saved = backup.Backup(model, settings, is_chief)
     done = saved.restore()
@@ -134,16 +135,16 @@ def _numerics(settings: settings_lib.Settings) -> Iterator[str]:
 
 
 def _optimizer(settings: settings_lib.Settings, policy: str,
-               usual_rate: float) -> keras.optimizers.Optimizer:
+               family: types.ModuleType) -> keras.optimizers.Optimizer:
   if settings.optimizer == "adam":
     inner = keras.optimizers.Adam(settings.learning_rate or 1e-4)
   else:
-    peak = settings.learning_rate or usual_rate * (.3 if settings.warm_start else 1)
+    peak = settings.learning_rate or family.LEARNING_RATE * (.3 if settings.warm_start else 1)
     steps = settings.epochs * settings.steps_per_epoch
     # The first steps are blind, and a trained model has something to lose.
     warm_up = 100 if settings.warm_start else min(100, steps / 10)
     schedule = soap.WarmUpAndDecay(peak, steps, warm_up)
-    inner = soap.Soap(schedule, global_clipnorm=1.)
+    inner = soap.Soap(schedule, family.KERNEL_DECAY, global_clipnorm=1.)
   if policy == "mixed_float16":
     return keras.mixed_precision.LossScaleOptimizer(inner, initial_scale=2 ** 10)
   # At a scale of one, all that this wrapper does is skip non-finite steps.

@@ -31,11 +31,12 @@ class _Slots:
 class Soap(keras.optimizers.Optimizer):
   """Adam in the eigenbases of a kernel's three axes: space, in and out.
 
-  Variables that are not kernels get plain Adam.
+  Kernels shrink by `kernel_decay` times the learning rate. Other variables get plain Adam.
   """
 
-  def __init__(self, learning_rate: Any, **kwargs: Any):
+  def __init__(self, learning_rate: Any, kernel_decay: float = 0., **kwargs: Any):
     super().__init__(name="Soap", jit_compile=False, **kwargs)
+    self._kernel_decay = kernel_decay
     self._learning_rate = self._build_learning_rate(learning_rate)
 
   def build(self, var_list: Sequence[tf.Variable]) -> None:
@@ -79,7 +80,10 @@ class Soap(keras.optimizers.Optimizer):
     if variable.shape.rank in (2, 3):
       rate *= _TABLE_RATE_FACTOR
     direction = momentum / (tf.sqrt(variance) + _EPSILON)
-    variable.assign_sub(rate * _along_axes(direction, bases, transpose=True))
+    change = rate * _along_axes(direction, bases, transpose=True)
+    if bases and self._kernel_decay:
+      change += (self.learning_rate * self._kernel_decay) * variable
+    variable.assign_sub(change)
     slots.momentum.assign(momentum)
     slots.variance.assign(variance)
     if bases:

@@ -5,5 +5,5 @@ import functools
 from tfc_inference.families.bits_back import trainable
 from tfc_inference.families.hyperprior import starting
 
-LEARNING_RATE = starting.LEARNING_RATE
+LEARNING_RATE, KERNEL_DECAY = starting.LEARNING_RATE, starting.KERNEL_DECAY
 build = functools.partial(starting.build, model_class=trainable.BitsBackModel)

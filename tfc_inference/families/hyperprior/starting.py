@@ -18,7 +18,7 @@ Model = mean_scale.MeanScaleHyperpriorModel
 # The variables with a row for each level, and how they change with log lambda.
 _SLOPES = {"log_steps": -.5, "hyper_log_steps": -.25, "log_scale_shifts": 0.,
            "mean_log_gains": 0., "input_log_gains": 0.}
-LEARNING_RATE = 1e-3
+LEARNING_RATE, KERNEL_DECAY = 1e-3, 0.
 
 
 def build(settings: settings_lib.Settings, source: family.Model | None,

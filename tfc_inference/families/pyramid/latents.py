@@ -20,8 +20,8 @@ def analyze(architecture: architecture_lib.Architecture, ops: arithmetic.Floats,
             images: tf.Tensor) -> tf.Tensor:
   """The latents in quantization steps, for pixels in 0..255."""
   x = tf.cast(family.extend(images, family.STRIDE, LEAST_SIDE), tf.float32)
-  y = architecture.transforms.analyze(ops, x / 255. - .5)
-  y /= ops.row("steps")
+  y = architecture.transforms.analyze(ops, (x - 127.5) * (1 / (255. * ops.row("unit"))))
+  y *= ops.row("unit") / ops.row("steps")
   # Small values are not worth their bits. Without this way to drop them, training
   # would drop the rare large values of a quiet channel with them.
   squares = tf.square(y)
@@ -31,8 +31,8 @@ def analyze(architecture: architecture_lib.Architecture, ops: arithmetic.Floats,
 def synthesize(architecture: architecture_lib.Architecture, ops: arithmetic.Floats,
                symbols: tf.Tensor, mask: tf.Tensor | None = None) -> tf.Tensor:
   """Pixels in about 0..255, from the channels of the first groups."""
-  y = symbols * ops.row("steps")[..., :symbols.shape[-1]]
-  return (architecture.transforms.synthesize(ops, y, mask) + .5) * 255.
+  y = symbols * (ops.row("steps") / ops.row("unit"))[..., :symbols.shape[-1]]
+  return architecture.transforms.synthesize(ops, y, mask) * (255. * ops.row("unit")) + 127.5
 
 
 def pricing(log_scale: tf.Tensor) -> Callable[[tf.Tensor], tf.Tensor]:

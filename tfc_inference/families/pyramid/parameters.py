@@ -16,7 +16,12 @@ from tfc_inference.families.pyramid import context
 from tfc_inference.layers import arithmetic
 
 _TABLE_UNIT = .25
-_LEAST_DEVIATION = .04
+_USUAL_STEP, _LEAST_DEVIATION = .2, .04
+# A block's hidden values span its ReLU6, and its output is a fraction of a step.
+_HIDDEN_GAIN, _OUTPUT_UNIT = 4., .01
+# The size to which the optimizer's noise and its weight decay bring a kernel's variable. If a
+# block's kernels grow far past their start, so does its noise, and training switches it off.
+_SETTLED_SPREAD = .15
 Value = np.ndarray | float
 
 
@@ -27,7 +32,7 @@ class Kernel:
   shape: Sequence[int]
   unit: Value = 1.
   origin: Value = 0.
-  spread: float = 0.
+  spread: Value = 0.
 
   def weight(self, variable: tf.Tensor) -> tf.Tensor:
     scaled = variable * np.float32(self.unit) if np.any(self.unit != 1) else variable
@@ -78,6 +83,8 @@ def describe(architecture: architecture_lib.Architecture, lambdas: Sequence[floa
   deviations = fitted[f"deviations/{len(architecture.levels) - 1}"]
   deviations = np.pad(deviations, (0, channels), "edge")[:channels]
   result = dict(_transforms(architecture, lambdas, fitted))
+  # In a unit that follows the step, the blocks have nearly the same job at every quality.
+  result["unit"] = Table(lambdas, 1, np.log(steps / _USUAL_STEP), is_log=True, unit=0.)
   # Photos would teach the details ever larger steps, and sharp patterns need them.
   result["steps"] = Table(lambdas, channels, np.log(steps), is_log=True,
                           unit=.1 * (np.arange(channels) < trunk))
@@ -95,11 +102,25 @@ def _transforms(architecture: architecture_lib.Architecture, lambdas: Sequence[f
     deviations = np.maximum(fitted[f"deviations/{index}"][:channels], _LEAST_DEVIATION)
     yield f"{side}/{index}/mix", Kernel(
         (1, 1, channels, channels), .1 * _damping(deviations), np.eye(channels))
-    for first, *hidden, last in blocks:
-      yield from _layer(first, lambdas, 1 / deviations[:, None])
-      for layer in hidden:
-        yield from _layer(layer, lambdas)
-      yield from _layer(last, lambdas, np.minimum(deviations, .25), is_random=False)
+    for *layers, last in blocks:
+      for layer in layers:
+        yield from _hidden_layer(layer, lambdas, deviations if layer == layers[0] else None)
+      yield from _layer(last, lambdas, _OUTPUT_UNIT, is_random=False)
+
+
+def _hidden_layer(layer: arithmetic.Conv, lambdas: Sequence[float],
+                  deviations: np.ndarray | None) -> Parameters:
+  """One that keeps about the size that it starts with. `deviations` are of a trunk's channels."""
+  unit: Value = _spread(layer) / _SETTLED_SPREAD
+  spread: Value = _SETTLED_SPREAD
+  if layer.has_bias:
+    yield f"{layer.name}/bias", Table(lambdas, layer.outputs)
+    unit *= _HIDDEN_GAIN
+  if deviations is not None:
+    # Small differences between large values matter, so their weights may outgrow their start.
+    damping = np.sqrt(_LEAST_DEVIATION / deviations)[:, None]
+    unit, spread = unit * damping / _LEAST_DEVIATION, spread * damping
+  yield f"{layer.name}/kernel", Kernel(layer.shape, unit, spread=spread)
 
 
 def _group(model: context.GroupModel, lambdas: Sequence[float], deviations: np.ndarray,
@@ -124,10 +145,13 @@ def _group(model: context.GroupModel, lambdas: Sequence[float], deviations: np.n
 
 def _layer(layer: arithmetic.Conv, lambdas: Sequence[float], unit: Value = 1.,
            is_random: bool = True) -> Parameters:
-  spread = is_random * .7 / math.sqrt(layer.size ** 2 * layer.inputs)
-  yield f"{layer.name}/kernel", Kernel(layer.shape, unit, spread=spread)
+  yield f"{layer.name}/kernel", Kernel(layer.shape, unit, spread=is_random * _spread(layer))
   if layer.has_bias:
     yield f"{layer.name}/bias", Table(lambdas, layer.outputs)
+
+
+def _spread(layer: arithmetic.Conv) -> float:
+  return .7 / math.sqrt(layer.size ** 2 * layer.inputs)
 
 
 def _damping(deviations: np.ndarray) -> np.ndarray:

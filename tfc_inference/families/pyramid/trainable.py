@@ -31,7 +31,7 @@ class PyramidModel(trainable.TrainableModel):
     # As variables these reach every worker, and come back from a backup.
     self.fitted = {name: tf.Variable(array, trainable=False) for name, array in fitted.items()}
     self.values = [
-        tf.Variable(tf.random.normal(parameter.shape, stddev=parameter.spread), name=name)
+        tf.Variable(tf.random.normal(parameter.shape) * np.float32(parameter.spread), name=name)
         for name, parameter in parameters.describe(architecture, lambdas, fitted).items()]
     self.built = True
 

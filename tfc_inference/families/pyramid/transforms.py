@@ -38,7 +38,7 @@ class Level:
 
 
 class Transforms:
-  """The analysis and the synthesis. Pixels are in -1/2..1/2."""
+  """The analysis and the synthesis. Mid-gray is 0."""
 
   def __init__(self, levels: Sequence[Level]):
     self.levels = levels
@@ -95,17 +95,18 @@ def _block(name: str, level: Level) -> Block:
   return [
       *([arithmetic.Conv(f"{name}/narrow", 1, level.channels, narrow)] if narrow else []),
       arithmetic.Conv(f"{name}/hidden", 3, narrow or level.channels, level.width,
-                      has_bias=True, relu=True),
+                      has_bias=True),
       arithmetic.Conv(f"{name}/out", 1, level.width, level.channels)]
 
 
 def _residuals(ops: arithmetic.Floats, blocks: Sequence[Block], x: tf.Tensor,
                mask: tf.Tensor | None = None) -> tf.Tensor:
-  for block in blocks:
-    change = masking.apply(x, mask)
-    for layer in block:
-      change = ops.conv(layer, change)
-    x += ops.widen(change)
+  for *layers, last in blocks:
+    hidden = masking.apply(x, mask)
+    for layer in layers:
+      hidden = ops.conv(layer, hidden)
+    # With this ceiling a block changes a sharp pattern no more than it does a photo.
+    x += ops.widen(ops.conv(last, tf.nn.relu6(hidden)))
   return x
 
 
