@@ -19,7 +19,7 @@ def test_sga_samples_tfps_relaxed_distribution(x, temperature):
   distances = np.float32([x - np.floor(x), np.ceil(x) - x])
   one_hot = tfp.distributions.RelaxedOneHotCategorical(
       temperature, logits=-np.arctanh(distances) / temperature).sample(20000, seed=[1, 2])
-  expected = np.floor(x) + one_hot[:, 1].numpy()
+  expected = np.float32(np.floor(x)) + one_hot[:, 1].numpy()
   samples = rounding.gumbel(tf.fill([20000], x), temperature, noise()).numpy()
   assert scipy.stats.ks_2samp(samples.round(3), expected.round(3)).statistic < .02
 

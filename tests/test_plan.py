@@ -7,7 +7,7 @@ import pytest
 import tensorflow as tf
 from tensorflow.python.framework import config
 
-from tfc_inference import Error, compress, decompress
+from tfc_inference import Error, compress, decompress, load_model
 from tfc_inference.runtime import machine, plan
 
 without_gpu = pytest.mark.skipif(bool(tf.config.list_physical_devices("GPU")), reason="has a GPU")
@@ -65,6 +65,15 @@ def test_a_gpu_repeats_its_results_and_the_process_is_left_as_it_was(tiny, monke
   decompress(tiny, compress(tiny, helpers.photo(), steps=2))
   assert set(seen) == {(True, False)}
   assert settings() == (False, True)
+
+
+@pytest.mark.parametrize("path", [helpers.TINY, helpers.TINY_BITS_BACK, helpers.TINY_PYRAMID])
+def test_deterministic_kernels_need_no_global_seed(path, monkeypatch):
+  tf.random.set_seed(None)
+  monkeypatch.setattr(plan.Plan, "is_gpu", True)
+  model = load_model(path)
+  data = compress(model, helpers.photo(), steps=2)
+  assert decompress(model, data).shape == helpers.photo().shape
 
 
 def test_gpu_memory_is_taken_as_needed():

@@ -1,7 +1,8 @@
 """Turns trained layers and priors into the arrays of `Weights`, and back."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -70,7 +71,12 @@ def prior_arrays(prior: tfc.DeepFactorized) -> Arrays:
 
 def prior(values: Sequence[tf.Tensor]) -> tfc.DeepFactorized:
   """The prior whose `variables` have these values."""
-  with tf.init_scope():
+  def without_chance(create: Callable[..., tf.Variable], **given: Any) -> tf.Variable:
+    """The biases, which come first, start at random. Deterministic kernels forbid that."""
+    kind, _, index = given["name"].partition("_")
+    return create(**given | ({"initial_value": values[int(index)]} if kind == "bias" else {}))
+
+  with tf.init_scope(), tf.variable_creator_scope(without_chance):
     result = tfc.DeepFactorized(batch_shape=values[0].shape[:1])
     for variable, value in zip(result.variables, values, strict=True):
       variable.assign(value)

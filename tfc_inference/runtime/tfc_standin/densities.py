@@ -1,5 +1,6 @@
 """The densities of Ballé et al. (2018), arXiv 1802.01436, appendix 6."""
 
+import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -27,8 +28,8 @@ class DeepFactorized(tf.Module):
         tf.Variable(tf.fill([channels, outputs, inputs], math.log(math.expm1(gain / outputs))),
                     name=f"matrix_{index}") for index, (inputs, outputs) in layers]
     self._biases = [
-        tf.Variable(tf.random.uniform([channels, outputs, 1], -.5, .5), name=f"bias_{index}")
-        for index, (_, outputs) in layers]
+        tf.Variable(functools.partial(tf.random.uniform, [channels, outputs, 1], -.5, .5),
+                    name=f"bias_{index}") for index, (_, outputs) in layers]
     self._factors = [tf.Variable(tf.zeros([channels, outputs, 1]), name=f"factor_{index}")
                      for index, (_, outputs) in layers[:-1]]
 
