@@ -8,7 +8,7 @@ import helpers
 import pytest
 
 from tfc_inference import decompress, options
-from tfc_inference.jobs import batch, tasks, workers
+from tfc_inference.jobs import batch, processes, tasks, workers
 from tfc_inference.runtime import machine, plan
 
 FLAGS = "--input_glob", "photos/*.png", "--steps", "12"
@@ -96,9 +96,22 @@ def test_a_job_takes_a_process_for_each_core(tmp_path, monkeypatch):
   todo = tasks.plan(helpers.save_photos(tmp_path, 8), "out", ".tfci")
   monkeypatch.setattr(machine, "cores", lambda: 3)
   monkeypatch.setattr(machine, "memory", lambda: 2 ** 36)
-  assert [batch.process_count(todo[:count], "cpu", None) for count in (1, 3, 8)] == [1, 1, 3]
+  assert [batch.process_count(todo[:count], "cpu", None) for count in (1, 3, 8)] == [0, 0, 3]
   monkeypatch.setattr(machine, "memory", lambda: 2 ** 31)
-  assert [batch.process_count(todo, "cpu", jobs) for jobs in (None, 5)] == [1, 5]
+  assert [batch.process_count(todo, "cpu", jobs) for jobs in (None, 5)] == [0, 5]
+
+
+def test_a_long_job_replaces_its_process_so_that_memory_stays_flat(cli, monkeypatch, expected):
+  pools, new_pool = [], processes._new_pool
+  monkeypatch.setattr(processes, "_new_pool", lambda count: pools.append(count) or new_pool(count))
+  monkeypatch.setattr(processes, "FILES_PER_LIFE", 3)
+  cli("compress", *FLAGS, "--output_dir", "out").succeeded()
+  assert (outputs("out"), pools) == (expected, [1, 1])
+  cli("compress", *FLAGS, "--output_dir", "out").succeeded()
+  assert len(pools) == 3, "files that are skipped do not count"
+  monkeypatch.setattr(processes, "FILES_PER_LIFE", 7)
+  cli("decompress", "--input_glob", "out/*.tfci", "--output_dir", "back").succeeded()
+  assert (len(report("back/report.csv")), len(pools)) == (8, 4)
 
 
 def test_beam_writes_the_same_files(expected):

@@ -12,6 +12,7 @@ import tensorflow as tf
 
 import tfc_inference
 from tfc_inference import settings
+from tfc_inference.families.hyperprior import starting
 from tfc_inference.runtime.libraries import keras
 from tfc_inference.storage import folders
 from tfc_inference.training import patches, run, soap
@@ -72,7 +73,7 @@ def test_a_bits_back_model_trains_from_a_plain_one(cli):
 
 def test_a_non_finite_step_is_skipped():
   model = tfc_inference.MeanScaleHyperpriorModel(.01, 4, 8, .11, 16.)
-  model.compile(optimizer=run._optimizer(settings.Settings("m"), "float32", 1e-3))
+  model.compile(optimizer=run._optimizer(settings.Settings("m"), "float32", starting))
   batch = np.float32(helpers.photo(32, 32)[None])
   model.train_step(batch)
   before = [variable.numpy() for variable in model.trainable_variables]

@@ -49,7 +49,7 @@ def _compress_batch(args: argparse.Namespace, chosen: options.Options) -> int:
   todo = _plan(args, ".tfci")
   count = batch.process_count(todo, args.device, args.jobs)
   path = _model_path(args)
-  make_worker = functools.partial(workers.Compressor, path, chosen, show_progress=count == 1,
+  make_worker = functools.partial(workers.Compressor, path, chosen, show_progress=not count,
                                   keep_metadata=args.keep_metadata)
   rows = batch.run(todo, make_worker, count)
   if args.verbose:
@@ -77,9 +77,11 @@ def decompress(args: argparse.Namespace) -> int | None:
 
 def _decompress_batch(args: argparse.Namespace) -> int:
   todo = _plan(args, ".png")
-  worker = workers.Decompressor(choice.Decoders(args.model_path, args.bits_back), args.device)
+  make_worker = functools.partial(workers.Decompressor, args.model_path, args.bits_back,
+                                  args.device)
+  rows = batch.run(todo, make_worker, batch.process_count(todo, args.device, 1))
   _check_device(args)
-  return batches.finish(args, batch.run(todo, lambda number: worker))
+  return batches.finish(args, rows)
 
 
 def export(args: argparse.Namespace) -> None:

@@ -42,21 +42,22 @@ def groups(todo: Sequence[tasks.Task], plan: plan_lib.Plan) -> Work:
 
 
 def process_count(todo: Sequence[tasks.Task], device: str | None, jobs: int | None) -> int:
-  """How many processes compress. With one, the job runs in this one."""
+  """How many processes to start. With none, the job runs in this one."""
   if plan_lib.may_use_gpu(device):
-    return 1
+    return 0
   if jobs is None:
     jobs = min(len(todo) // _FILES_PER_PROCESS, machine.cores())
     if jobs > 1:
       jobs = min(jobs, plan_lib.processes(
           max(size[0] * size[1] if size else 0 for size in map(_size, todo))))
-  return max(min(jobs, len(todo)), 1)
+  jobs = min(jobs, len(todo))
+  return jobs if jobs > 1 else int(len(todo) > processes.FILES_PER_LIFE)
 
 
-def run(todo: Sequence[tasks.Task], make_worker: Maker, count: int = 1) -> Iterator[report.Row]:
+def run(todo: Sequence[tasks.Task], make_worker: Maker, count: int) -> Iterator[report.Row]:
   """Yields rows as files finish, from `count` processes or else from this one's devices."""
   results: Iterable[list[report.Row]]
-  if count > 1:
+  if count:
     results = processes.run(todo, make_worker, count)
   else:
     first = make_worker(0)

@@ -17,6 +17,9 @@ from tfc_inference import errors
 from tfc_inference.jobs import report, tasks, workers
 from tfc_inference.runtime import machine, plan, startup
 
+# TensorFlow never frees some bytes of each tensor on Python 3.11, and oneDNN keeps kernels for
+# each shape. So that memory stays flat, a process is replaced after about this many files.
+FILES_PER_LIFE = 250
 # In a worker's process: its worker, and the messages that it has yet to hand over.
 _worker: workers.Worker | None = None
 _messages: "queue.SimpleQueue[logging.LogRecord]" = queue.SimpleQueue()
@@ -25,23 +28,41 @@ _messages: "queue.SimpleQueue[logging.LogRecord]" = queue.SimpleQueue()
 def run(todo: Sequence[tasks.Task], make_worker: Callable[[int], workers.Worker],
         count: int) -> Iterator[list[report.Row]]:
   """Starts the processes, and fails now if they cannot make their workers."""
-  context = multiprocessing.get_context("spawn")
-  pool = futures.ProcessPoolExecutor(count, context, _start, (max(machine.cores() // count, 1),))
+  pool = _new_pool(count)
   try:
     checks = [pool.submit(_convert, make_worker, []) for _ in range(count)]
     _relay(checks[0])
   except BaseException:
     _stop(pool)
     raise
-  return _results(pool, [pool.submit(_convert, make_worker, [task]) for task in todo])
+  return _results(pool, todo, make_worker, count)
 
 
-def _results(pool: futures.ProcessPoolExecutor,
-             jobs: Sequence[futures.Future]) -> Iterator[list[report.Row]]:
-  try:
-    yield from map(_relay, futures.as_completed(jobs))
-  finally:
-    _stop(pool)
+def _new_pool(count: int) -> futures.ProcessPoolExecutor:
+  return futures.ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _start,
+                                     (max(machine.cores() // count, 1),))
+
+
+def _results(pool: futures.ProcessPoolExecutor, todo: Sequence[tasks.Task],
+             make_worker: Callable[[int], workers.Worker],
+             count: int) -> Iterator[list[report.Row]]:
+  while True:
+    life, cancelled = count * FILES_PER_LIFE, []
+    try:
+      jobs = {pool.submit(_convert, make_worker, [task]): task for task in todo}
+      for job in futures.as_completed(jobs):
+        del jobs[job]
+        yield (rows := _relay(job))
+        life -= sum(row.status != "skipped" for row in rows)
+        if life <= 0:
+          cancelled = [jobs.pop(job) for job in list(jobs) if job.cancel()]
+          break
+      yield from map(_relay, futures.as_completed(jobs))
+    finally:
+      _stop(pool)
+    if not cancelled:
+      return
+    pool, todo = _new_pool(count), cancelled
 
 
 def _relay(job: futures.Future) -> list[report.Row]:

@@ -86,8 +86,9 @@ class Compressor(Worker):
 
 class Decompressor(Worker):
 
-  def __init__(self, decoders: choice.Decoders, device: str | None = None):
-    self._decoders = decoders
+  def __init__(self, model_path: str | None, bits_back: bool, device: str | None, number: int):
+    del number  # Decoding takes one device.
+    self._decoders = choice.Decoders(model_path, bits_back)
     self._device = device
 
   def _convert(self, inputs: Mapping[tasks.Task, bytes], rows: list[report.Row]) -> None:
