@@ -1,7 +1,9 @@
 """What MS-SSIM and an importance mask gain over the default, from files that were decoded."""
 
 import argparse
-from typing import Any
+import functools
+import pathlib
+from collections.abc import Iterable
 
 import numpy as np
 from scipy import interpolate
@@ -39,32 +41,38 @@ def gains(default: np.ndarray, aimed: np.ndarray) -> np.ndarray:
 
 def main() -> None:
   parser = argparse.ArgumentParser(description=__doc__)
-  parser.add_argument("images", nargs="+")
-  parser.add_argument("--qualities", type=float, nargs="+", default=[2, 4, 6], help="Rising.")
+  parser.add_argument("results", type=pathlib.Path,
+                      help="The --output_dir of an evaluation of 'refined' on these images.")
+  parser.add_argument("images", nargs="+", type=pathlib.Path)
+  parser.add_argument("--qualities", type=int, nargs="+", default=[3, 5],
+                      help="Some of the evaluation's. The mask gets the first.")
   parser.add_argument("--model_path")
   args = parser.parse_args()
   model = tfc_inference.load_model(args.model_path)
-  usual = args.qualities[len(args.qualities) // 2]
+  found = args.results.glob(f"files/{args.images[0].name}.refined.?")
+  evaluated = sorted(int(path.name[-1]) for path in found)
 
-  def coded(rgb: np.ndarray, qualities: list[float], **chosen: Any) -> np.ndarray:
-    files = (tfc_inference.compress(model, rgb, quality=each, **chosen) for each in qualities)
+  def measured(rgb: np.ndarray, files: Iterable[bytes]) -> np.ndarray:
     return np.array([figures(rgb, data, tfc_inference.decompress(model, data)) for data in files])
 
   default, structural, masked = [], [], []
   for path in args.images:
-    rgb = images.read(path).rgb
+    rgb = images.read(str(path)).rgb
+    compress = functools.partial(tfc_inference.compress, model, rgb)
     mask = np.ones(rgb.shape[:2])
     mask[middle(rgb)] = FAVOUR
-    default.append(coded(rgb, args.qualities))
-    structural.append(coded(rgb, args.qualities, metric="ms-ssim"))
-    masked.append(coded(rgb, [usual], importance=mask))
+    structural.append(measured(rgb, (compress(quality=each, metric="ms-ssim")
+                                     for each in args.qualities)))
+    masked.append(measured(rgb, [compress(quality=args.qualities[0], importance=mask)]))
+    default.append(measured(rgb, ((args.results / f"files/{path.name}.refined.{each}").read_bytes()
+                                  for each in evaluated)))
 
   print("| Aim | Quality | Size | PSNR | MS-SSIM | PSNR in the middle |")
-  for name, rows, qualities in (("ms-ssim", structural, args.qualities), ("mask", masked, [usual])):
+  for name, rows in (("ms-ssim", structural), ("mask", masked)):
     changes = np.mean(list(map(gains, default, rows)), 0)
-    for quality, own, change in zip(qualities, np.mean(rows, 0), changes, strict=True):
-      size = own[BPP] / np.mean(default, 0)[args.qualities.index(quality), BPP] - 1
-      print(f"| {name} | {quality:g} | {size:+.0%} | "
+    for quality, own, change in zip(args.qualities, np.mean(rows, 0), changes, strict=False):
+      size = own[BPP] / np.mean(default, 0)[evaluated.index(quality), BPP] - 1
+      print(f"| {name} | {quality} | {size:+.0%} | "
             + " | ".join(f"{each:+.2f} dB" for each in change[PSNR:]) + " |")
   for name, column in (("MS-SSIM", MSSSIM), ("PSNR", PSNR)):
     anchor, aimed = (curves.Curve(*np.mean(rows, 0)[:, [BPP, column]].T)

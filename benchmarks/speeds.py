@@ -45,9 +45,10 @@ def encoders(model_path: str | None) -> dict[str, tuple[Decode, dict[str, Encode
                                   method=None if preset else "none")
 
   def classic(name: str, dial: str, values: Sequence[int]) -> tuple[Decode, dict[str, Encode]]:
-    return classical.decode, {
-        f"{dial} {value}": functools.partial(classical.encode, name, **{dial: value})
-        for value in values}
+    def encode(rgb: np.ndarray, quality: int, value: int) -> bytes:
+      return classical.encode(name, rgb, quality, **{dial: value})
+    return classical.decode, {f"{dial} {value}": functools.partial(encode, value=value)
+                              for value in values}
 
   return {
       "tfc-inference": (functools.partial(tfc_inference.decompress, model), {

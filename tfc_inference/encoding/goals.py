@@ -12,8 +12,8 @@ from tfc_inference.layers import tiles
 
 # One quantization step serves the whole picture. The search can spend less than the step
 # suggests but hardly more, so the step follows the pixels that count most: see `fineness`.
-_IMPORTANCE_POWER = .8
-_MSSSIM_FINENESS = 1.7
+_IMPORTANCE_POWER = .9
+_MSSSIM_FINENESS = 1.6
 # With this factor on MS-SSIM's price, a quality gives about the size that it has under MSE.
 _MSSSIM_PRICE = 1.1
 

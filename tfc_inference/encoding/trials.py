@@ -148,7 +148,7 @@ class Workbench:
 
   def best(self, lmbda: float) -> list[Trial]:
     """For each picture, the cheapest of its unrefined, its refined and its lossless file."""
-    prices, setting = self.prices(lmbda), self.model.setting(lmbda)
+    prices, setting = self.prices(lmbda), self.setting(lmbda)
     latents = self.analyze(setting)
     trials, is_worth_refining = [], False
     for index, price in enumerate(prices):
@@ -157,9 +157,6 @@ class Workbench:
       trials.append(exact if exact and exact.bpp <= plain.cost(price) else plain)
       is_worth_refining |= not exact or exact.bpp > _BEST_REFINEMENT * plain.cost(price)
     if self.recipe.steps and is_worth_refining:
-      if self.setting(lmbda) != setting:
-        setting = self.setting(lmbda)
-        latents = self.analyze(setting)
       latents = self.refine(latents, setting, prices, self.recipe.steps)
       for index, price in enumerate(prices):
         try:

@@ -103,9 +103,9 @@ class MeanField(Update):
   """
 
   temperatures: tuple[float, float] = (.8, .05)
-  curvatures: tuple[float, float] = (.7, 1.7)
-  context_limit: float = 2.5
-  paces: tuple[float, float, float] = (.1, .4, .5)
+  curvatures: tuple[float, float] = (.25, 1.2)
+  context_limit: float = 5.
+  paces: tuple[float, float, float] = (.15, .5, .7)
   jitter: float = .5
 
   def prepare(self, objective: objectives.ImageCost, latents: objectives.Latents,
