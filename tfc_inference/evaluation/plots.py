@@ -78,7 +78,7 @@ def crops(pictures: Mapping[str, np.ndarray], side: int = 224) -> bytes:
   """The middle of each picture under its caption."""
   columns = min(len(pictures), 4)
   rows = -(-len(pictures) // columns)
-  sheet = figure.Figure((2.6 * columns, 3 * rows), layout="constrained")
+  sheet = figure.Figure((2.6 * columns, 3.2 * rows), layout="constrained")
   for index, (caption, rgb) in enumerate(pictures.items()):
     top, left = (max(length - side, 0) // 2 for length in rgb.shape[:2])
     axes = sheet.add_subplot(rows, columns, index + 1)
