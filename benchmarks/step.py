@@ -31,7 +31,8 @@ def pyramid_products(model: Any) -> float:
   for index, level in enumerate(layers.levels):
     stride *= level.factor
     blocks = layers.transforms.blocks["synthesis", index]
-    total += (sum(math.prod(layer.shape) for block in blocks for layer in block)
+    total += (sum(math.prod(layer.shape) for block in blocks
+                  for layer in (*block.inward, block.gate, block.out))
               + level.channels * inputs * level.factor ** 2) / stride ** 2
     inputs = level.channels
   groups = layers.context.groups[:np.cumsum(layers.context.sizes).tolist().index(inputs) + 1]

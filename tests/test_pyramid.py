@@ -12,9 +12,9 @@ from PIL import Image, ImageDraw
 
 from tfc_inference import Error, compress, decompress, load_model, options, settings
 from tfc_inference.coding import container, lossless
-from tfc_inference.families.pyramid import architecture, basis, context, starting, trainable
+from tfc_inference.families.pyramid import architecture, basis, passes, starting, trainable
 from tfc_inference.imaging import pictures
-from tfc_inference.layers import tiles
+from tfc_inference.layers import arithmetic, tiles
 from tfc_inference.training import patches
 
 
@@ -37,8 +37,25 @@ def test_an_untrained_pyramid_loses_nothing_but_the_rounding():
 
 
 def test_the_passes_are_those_of_the_format():
-  assert np.squeeze(context.passes(tf.zeros([1, 4, 5, 1]), 2)).tolist() == [
-      [0, 4, 2, 4, 0], [4, 3, 4, 3, 4], [2, 4, 1, 4, 2], [4, 3, 4, 3, 4]]
+  numbers = np.full([4, 5], -1)
+  for each in passes.in_order(tf.constant([4, 5]), 2):
+    assert each.where.numpy().tolist() == sorted(each.where.numpy().tolist())
+    numbers[tuple(each.where.numpy().T)] = each.number
+  assert numbers.tolist() == [[0, 4, 2, 4, 0], [4, 3, 4, 3, 4], [2, 4, 1, 4, 2], [4, 3, 4, 3, 4]]
+
+
+@pytest.mark.parametrize("rows, columns", [(3, 3), (4, 6), (9, 7), (8, 5)])
+def test_the_coder_predicts_what_training_does(tiny_pyramid, rows, columns):
+  """One takes a pass at a time, and the other all at once."""
+  setting, model = tf.constant(700), tiny_pyramid.architecture.context.groups[0]
+  ops = arithmetic.Integers(tiny_pyramid.arrays,
+                            lambda name: tiny_pyramid.between_levels(name, setting))
+  symbols = np.random.default_rng(0).integers(-9, 10, (1, rows, columns, 8), np.int32)
+  summary = model.summarize(ops, symbols)
+  at_once = model.predict(ops, None, symbols, summary)
+  for each in passes.in_order(tf.constant([rows, columns]), 2):
+    for own, whole in zip(model.predict(ops, None, symbols, summary, each), at_once, strict=True):
+      np.testing.assert_array_equal(own, each.pick(whole))
 
 
 @hypothesis.settings(max_examples=8)
@@ -60,6 +77,7 @@ def test_the_file_does_not_depend_on_the_tiling(tiny_pyramid, monkeypatch):
   whole = compress(tiny_pyramid, image, method="none")
   pixels = decompress(tiny_pyramid, whole)
   monkeypatch.setattr(tiles, "SIDE", 192)
+  monkeypatch.setattr(passes, "_PIECE", 17)
   assert compress(tiny_pyramid, image, method="none") == whole
   assert helpers.distance(decompress(tiny_pyramid, whole), pixels) <= 1
 
@@ -72,17 +90,18 @@ def test_each_method_lowers_the_true_cost(tiny_pyramid, method):
   assert refined <= plain if method in ("ste", "map") else refined < .995 * plain
 
 
-def test_every_bundled_block_is_alive_at_the_top_quality(bundled, monkeypatch):
-  """At low qualities the coarse ones are mostly idle: see the model card."""
-  shares, relu6 = [], tf.nn.relu6
+@pytest.mark.parametrize("quality", [1, 5, 9])
+def test_every_bundled_block_is_alive(bundled, monkeypatch, quality):
+  """A hidden value that is always zero, or always saturated, passes nothing on."""
+  shares, softsign = [], tf.nn.softsign
 
   def watched(x):
-    shares.append(np.mean(np.ptp(np.clip(x, 0, 6), (0, 1, 2)) > 0))
-    return relu6(x)
+    shares.append(np.mean(np.std(softsign(x), (0, 1, 2)) > .02))
+    return softsign(x)
 
-  monkeypatch.setattr(tf.nn, "relu6", watched)
-  compress(bundled, helpers.photo(256, 256), method="none", quality=9)
-  assert len(shares) == 14 and min(shares) > .1, shares
+  monkeypatch.setattr(tf.nn, "softsign", watched)
+  compress(bundled, helpers.photo(256, 256), method="none", quality=quality)
+  assert len(shares) == 7 and min(shares) > .5, shares
 
 
 @pytest.mark.parametrize("lmbda", [.001, .01, .08])

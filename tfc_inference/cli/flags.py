@@ -177,7 +177,7 @@ def _add_training(parser: argparse.ArgumentParser) -> None:
   flag("num_latents", int, "Channels of y. Default: --num_filters.")
   flag("variable_rate", bool, "Train one model for all qualities.")
   flag("optimizer", str, "adam is the recipe of bmshj2018.py.", choices=("soap", "adam"))
-  flag("learning_rate", float, "Default: 1e-4 for adam. For soap 1e-3, or 4e-3 for a "
+  flag("learning_rate", float, "Default: 1e-4 for adam. For soap 1e-3, or 6e-3 for a "
        "pyramid, and 0.3 times that with a warm start.")
   flag("warm_start", str, "Start from the model at this path, or from 'bundled'.")
   flag("realign", bool, "Make the warm start's latents sparse, and train a new hyperprior.")

@@ -121,7 +121,7 @@ class Integers:
 
   arrays: Mapping[str, tf.Tensor]
   choose: Callable[[str], tf.Tensor]
-  _prepared: dict[Conv, tf.Tensor] = dataclasses.field(default_factory=dict)
+  _matrices: dict[object, tf.Tensor] = dataclasses.field(default_factory=dict)
 
   def number(self, x: tf.Tensor | float) -> tf.Tensor:
     return fixed_point.clip(tf.cast(x, tf.float64) * fixed_point.ONE)
@@ -140,17 +140,24 @@ class Integers:
     return fixed_point.rescale(fixed_point.clip(x) * self.row(table), fixed_point.ONE)
 
   def conv(self, layer: Conv, x: tf.Tensor) -> tf.Tensor:
-    if layer not in self._prepared:
-      kernel, divisor = (tf.cast(self.arrays[f"{layer.name}/{part}"], tf.float64)
-                         for part in ("kernel", "divisor"))
-      # The divisor is a power of two, so dividing first rounds nothing.
-      self._prepared[layer] = tf.reshape(kernel / divisor, [-1, layer.outputs])
-    x = fixed_point.clip(x)
     if layer.size > 1:
       ones = [1] * 4
       x = tf.image.extract_patches(_reflected(x) if layer.mirrors else x, [1, 3, 3, 1], ones,
                                    ones, "VALID" if layer.mirrors else "SAME")
-    x = tf.floor(tf.matmul(x, self._prepared[layer]) + .5)
+    return self._product(layer, tuple(range(layer.size ** 2)), x)
+
+  def conv_of_taps(self, layer: Conv, taps: tuple[int, ...], x: tf.Tensor) -> tf.Tensor:
+    """For `[positions, taps, channels]`, as if the input were zero under all other taps."""
+    return self._product(layer, taps, tf.reshape(x, [-1, len(taps) * layer.inputs]))
+
+  def _product(self, layer: Conv, taps: tuple[int, ...], x: tf.Tensor) -> tf.Tensor:
+    if (layer, taps) not in self._matrices:
+      kernel, divisor = (tf.cast(self.arrays[f"{layer.name}/{part}"], tf.float64)
+                         for part in ("kernel", "divisor"))
+      kernel = tf.gather(tf.reshape(kernel, [-1, layer.inputs, layer.outputs]), taps)
+      # The divisor is a power of two, so dividing first rounds nothing.
+      self._matrices[layer, taps] = tf.reshape(kernel / divisor, [-1, layer.outputs])
+    x = tf.floor(tf.matmul(fixed_point.clip(x), self._matrices[layer, taps]) + .5)
     if layer.has_bias:
       x += self.row(f"{layer.name}/bias")
     return tf.nn.relu(x) if layer.relu else x

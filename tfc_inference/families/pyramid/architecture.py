@@ -13,9 +13,9 @@ class Architecture:
   """The groups cover the trunk's last level, and then the details of each level."""
 
   levels: tuple[transforms.Level, ...] = (
-      transforms.Level(4, 48, blocks=2, width=64),
-      transforms.Level(2, 128, blocks=3, width=128, bottleneck=64),
-      transforms.Level(2, 320, blocks=2, width=192, bottleneck=96))
+      transforms.Level(4, 48, analysis=1, synthesis=4, width=64),
+      transforms.Level(2, 128, analysis=1, synthesis=1, width=128, bottleneck=64),
+      transforms.Level(2, 320))
   groups: tuple[context.Group, ...] = (
       context.Group(16, 32, scales=2, has_mean=True),
       context.Group(32, 48, scales=2, has_mean=True),

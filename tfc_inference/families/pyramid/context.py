@@ -1,22 +1,14 @@
 """The entropy model: each latent's mean and scale, from the latents coded before it.
 
-Channels are coded in groups, and a group's positions in passes:
-
-    0 2 0 2      one scale        0 4 2 4      two scales: the first pass
-    2 1 2 1                       4 3 4 3      is itself cut into three
-    0 2 0 2                       2 4 1 4
-    2 1 2 1                       4 3 4 3
-
-Masks hide later passes from earlier ones. So `predict` gives all passes at once to
-whoever knows the symbols, and a decoder calls it once for each pass.
+Channels are coded in groups, and a group's positions in passes.
 """
 
 import dataclasses
 from collections.abc import Iterator, Sequence
 
-import numpy as np
 import tensorflow as tf
 
+from tfc_inference.families.pyramid import passes
 from tfc_inference.layers import arithmetic
 
 # Keeps the values of a saturated pattern near the range of those in photos.
@@ -38,10 +30,6 @@ class Group:
   summary: int
   scales: int = 1
   has_mean: bool = False
-
-  @property
-  def passes(self) -> int:
-    return 1 + 2 * self.scales
 
 
 class GroupModel:
@@ -85,10 +73,11 @@ class GroupModel:
     return ops.conv(self.summary, features)
 
   def predict(self, ops: arithmetic.Arithmetic, state: tf.Tensor | None, symbols: tf.Tensor,
-              summary: tf.Tensor) -> tuple[tf.Tensor | None, tf.Tensor]:
+              summary: tf.Tensor, places: passes.Places = passes.EVERYWHERE
+              ) -> tuple[tf.Tensor | None, tf.Tensor]:
     """The mean, if the group has one, and the log-scale, in quantization steps."""
-    x = _from_earlier_passes(ops, self.spatial, summary)
-    x = x if state is None else x + state
+    x = places.from_earlier(ops, self.spatial, summary)
+    x = x if state is None else x + places.pick(state)
     x = tf.nn.relu(x)
     for layer in self.hidden:
       x += ops.conv(layer, x)
@@ -98,7 +87,7 @@ class GroupModel:
       mean, x = tf.split(x, 2, -1)
       mean = ops.times(mean, f"{self.name}/mean_gain")
     if self.linear:
-      mean += _from_earlier_passes(ops, self.linear, ops.number(symbols))
+      mean += places.from_earlier(ops, self.linear, ops.number(symbols))
     return mean, x + ops.row(f"{self.name}/log_scale")
 
   def advance(self, ops: arithmetic.Arithmetic, state: tf.Tensor | None,
@@ -130,28 +119,3 @@ class ContextModel:
       yield model.predict(ops, state, own, summary)
       if index + 1 < len(symbols):
         state = model.advance(ops, state, summary)
-
-
-def passes(like: tf.Tensor, scales: int) -> tf.Tensor:
-  """The pass of each position of `like`, as int32 `[1, rows, columns, 1]`."""
-  cell = np.zeros([1, 1], np.int32)
-  for scale in range(scales):
-    finer = np.tile(np.array([[0, 2], [2, 1]], np.int32) + 2 * scale, cell.shape)
-    finer[::2, ::2] = cell
-    cell = finer
-  size = tf.shape(like) * [0, 1, 1, 0] + [1, 0, 0, 1]
-  cells = tf.tile(cell[None, ..., None], (size + (len(cell) - 1)) // len(cell))
-  return tf.slice(cells, [0] * 4, size)
-
-
-def _from_earlier_passes(ops: arithmetic.Arithmetic, layers: Sequence[arithmetic.Conv],
-                         x: tf.Tensor) -> tf.Tensor:
-  """What each position learns from its neighbours, with a layer for each scale."""
-  own = passes(x, 1)
-  result = ops.conv(layers[0], x * tf.cast(own < 2, x.dtype))
-  result *= tf.cast(own > 0, result.dtype)
-  if len(layers) > 1:
-    coarse = _from_earlier_passes(ops, layers[1:], x[:, ::2, ::2])
-    spread = tf.pad(coarse, [[0, 0]] * 3 + [[0, 3 * coarse.shape[-1]]])
-    result += tf.slice(tf.nn.depth_to_space(spread, 2), [0] * 4, tf.shape(result))
-  return result

@@ -17,8 +17,10 @@ from tfc_inference.layers import arithmetic
 
 _TABLE_UNIT = .25
 _USUAL_STEP, _LEAST_DEVIATION = .2, .04
-# A block's hidden values span its ReLU6, and its output is a fraction of a step.
-_HIDDEN_GAIN, _OUTPUT_UNIT = 4., .01
+# A change of a fraction of a step spans a block's softsign, and its output is as small.
+_HIDDEN_GAIN, _GATE_GAIN, _OUTPUT_UNIT = 50., .5, .03
+# About how much larger a value is at each level, for the same change in the pixels.
+_GROWTH = 1.35
 # The size to which the optimizer's noise and its weight decay bring a kernel's variable. If a
 # block's kernels grow far past their start, so does its noise, and training switches it off.
 _SETTLED_SPREAD = .15
@@ -102,25 +104,19 @@ def _transforms(architecture: architecture_lib.Architecture, lambdas: Sequence[f
     deviations = np.maximum(fitted[f"deviations/{index}"][:channels], _LEAST_DEVIATION)
     yield f"{side}/{index}/mix", Kernel(
         (1, 1, channels, channels), .1 * _damping(deviations), np.eye(channels))
-    for *layers, last in blocks:
-      for layer in layers:
-        yield from _hidden_layer(layer, lambdas, deviations if layer == layers[0] else None)
-      yield from _layer(last, lambdas, _OUTPUT_UNIT, is_random=False)
+    if blocks:
+      yield f"{side}/{index}/gain", Table(lambdas, channels, is_log=True, unit=.1)
+    for block in blocks:
+      for layer in block.inward:
+        yield _settled(layer, _HIDDEN_GAIN / _GROWTH ** index if layer.size > 1 else 1.)
+      yield _settled(block.gate, _GATE_GAIN)
+      yield from _layer(block.out, lambdas, _OUTPUT_UNIT, is_random=False)
 
 
-def _hidden_layer(layer: arithmetic.Conv, lambdas: Sequence[float],
-                  deviations: np.ndarray | None) -> Parameters:
-  """One that keeps about the size that it starts with. `deviations` are of a trunk's channels."""
-  unit: Value = _spread(layer) / _SETTLED_SPREAD
-  spread: Value = _SETTLED_SPREAD
-  if layer.has_bias:
-    yield f"{layer.name}/bias", Table(lambdas, layer.outputs)
-    unit *= _HIDDEN_GAIN
-  if deviations is not None:
-    # Small differences between large values matter, so their weights may outgrow their start.
-    damping = np.sqrt(_LEAST_DEVIATION / deviations)[:, None]
-    unit, spread = unit * damping / _LEAST_DEVIATION, spread * damping
-  yield f"{layer.name}/kernel", Kernel(layer.shape, unit, spread=spread)
+def _settled(layer: arithmetic.Conv, gain: float) -> tuple[str, Kernel]:
+  """A kernel that keeps about the size that it starts with."""
+  unit = gain / (_SETTLED_SPREAD * math.sqrt(layer.size ** 2 * layer.inputs))
+  return f"{layer.name}/kernel", Kernel(layer.shape, unit, spread=_SETTLED_SPREAD)
 
 
 def _group(model: context.GroupModel, lambdas: Sequence[float], deviations: np.ndarray,

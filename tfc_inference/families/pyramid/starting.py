@@ -10,7 +10,7 @@ from tfc_inference.families.pyramid import architecture as architecture_lib
 from tfc_inference.families.pyramid import basis, codec, parameters, trainable
 from tfc_inference.inference import family
 
-LEARNING_RATE, KERNEL_DECAY = 4e-3, .08
+LEARNING_RATE, KERNEL_DECAY = 6e-3, .08
 _NOT_FOR_A_PYRAMID = ("num_latents", "realign", "num_scales", "scale_min", "scale_max")
 
 
