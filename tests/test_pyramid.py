@@ -12,7 +12,15 @@ from PIL import Image, ImageDraw
 
 from tfc_inference import Error, compress, decompress, load_model, options, settings
 from tfc_inference.coding import container, lossless
-from tfc_inference.families.pyramid import architecture, basis, passes, starting, trainable
+from tfc_inference.families.pyramid import (
+    architecture,
+    basis,
+    latents,
+    passes,
+    refined,
+    starting,
+    trainable,
+)
 from tfc_inference.imaging import pictures
 from tfc_inference.layers import arithmetic, tiles
 from tfc_inference.training import patches
@@ -189,10 +197,29 @@ def test_a_warm_start_is_a_copy(tiny_pyramid):
                                atol=1e-5 if array.dtype.kind == "f" else 2)
 
 
+def test_training_refines_each_patch_for_its_own_rate_level(tiny_pyramid):
+  model, image, levels = tiny_pyramid, helpers.photo(64, 64), [1, 6]
+  images = tf.constant(np.float32([image] * 2))
+  ops = arithmetic.Floats(model.floats, lambda table: tf.gather(table, levels)[:, None, None])
+  y = latents.analyze(model.architecture, ops, images)
+  found = refined.symbols(model.architecture, model.lambdas, ops, images, tf.constant(levels), y,
+                          steps=10)
+
+  def cost(symbols, lmbda):
+    data = model.write([symbols[None]], (64, 64), model.setting(lmbda), b"")
+    return 8 * len(data) / 64 ** 2 + lmbda * np.mean((decompress(model, data) - images[0]) ** 2)
+
+  for level, after, before in zip(levels, found, y, strict=True):
+    assert cost(after, model.lambdas[level]) < .98 * cost(before, model.lambdas[level])
+
+
 @pytest.mark.parametrize("flags, cause", [
     (("--architecture", "pyramid", "--warm_start", helpers.TINY), "no pyramid"),
     (("--architecture", "hyperprior", "--warm_start", helpers.TINY_PYRAMID), "other layers"),
     (("--architecture", "pyramid", "--num_latents", 9), "paper's model"),
+    (("--architecture", "pyramid", "--refine_steps", 5), "--warm_start"),
+    (("--warm_start", helpers.TINY_PYRAMID, "--refine_steps", -1), "0 or more"),
+    (("--warm_start", helpers.TINY, "--refine_steps", 5), "for a pyramid"),
     (("--architecture", "pyramid", "--bits_back"), "hyper-latents")])
 def test_training_flags_that_do_not_suit_are_named(cli, flags, cause):
   cli("train", "--train_glob", "in.png", "--patchsize", 32, "--train_path", "log", *flags,
@@ -217,7 +244,8 @@ tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfigur
 main.main()"""
   job = ["-V", "train", "--warm_start", helpers.TINY_PYRAMID, "--optimizer", "adam", "--harden",
          "--train_glob", helpers.save_photos(tmp_path / "photos", 3), "--validation_glob", "in.png",
-         "--patchsize", 48, "--batchsize", 2, "--steps_per_epoch", 5, "--train_path", "log"]
+         "--patchsize", 48, "--batchsize", 2, "--steps_per_epoch", 5, "--train_path", "log",
+         "--refine_steps", 2]
   helpers.kill_when([*helpers.SGA, "--model_path", "exported", *job, "--epochs", 1000],
                     lambda: os.path.exists("log/backup/checkpoint"))
   result = helpers.run(

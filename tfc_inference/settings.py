@@ -47,6 +47,7 @@ class Settings:
   harden: bool = False
   device: str | None = None
   verbose: bool = False
+  refine_steps: int = 0
 
   def __post_init__(self) -> None:
     for name in ("lmbda", "num_filters", "num_latents", "scale_min", "scale_max",
@@ -62,6 +63,10 @@ class Settings:
       raise errors.Error("give either --lambda or --variable_rate, not both")
     if self.realign and self.warm_start is None:
       raise errors.Error("--realign changes a trained model; give one with --warm_start")
+    if self.refine_steps < 0:
+      raise errors.Error("refine_steps must be 0 or more")
+    if self.refine_steps and self.warm_start is None:
+      raise errors.Error("--refine_steps is for a trained model; give one with --warm_start")
     if self.bits_back and self.architecture not in (None, DEFAULT_ARCHITECTURE):
       raise errors.Error("bits-back coding needs the paper's hyper-latents; leave out "
                          "--architecture")

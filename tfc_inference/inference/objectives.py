@@ -135,13 +135,14 @@ class ImageCost(Objective):
     assert isinstance(model, family.FixedGrid)
     with tf.init_scope():
       energies = self._measure.energies(model)
-    energies = (energies * model.step_sizes(inputs.setting) ** 2)[:, :y.shape[-1]]
+    channels = y.shape[-1]
     bands = self._measure.sensitivities(tf.cast(inputs.images, tf.float32), inputs.weights)
     if not inputs.masks:
       before = inputs.box[:2]
       after = tf.shape(y)[1:3] - tf.shape(bands)[1:3] - before
       bands = tf.pad(bands, tf.pad(tf.stack([before, after], 1), [[1, 1], [0, 0]]))
-    return 2 * tf.tensordot(bands, energies, 1)
+    return (tf.tensordot(bands, energies[:, :channels], 1)
+            * (2 * model.step_sizes(inputs.setting)[..., :channels] ** 2))
 
   def _distortion(self, y_hat: tf.Tensor, inputs: Inputs) -> tf.Tensor:
     if inputs.masks:

@@ -102,10 +102,10 @@ class MeanField(Update):
     jitter: The width of the noise in an integer's cost, in temperatures. It breaks ties.
   """
 
-  temperatures: tuple[float, float] = (.8, .05)
-  curvatures: tuple[float, float] = (.25, 1.2)
-  context_limit: float = 5.
-  paces: tuple[float, float, float] = (.15, .5, .7)
+  temperatures: tuple[float, float] = (.6, .07)
+  curvatures: tuple[float, float] = (.4, 1.2)
+  context_limit: float = 8.
+  paces: tuple[float, float, float] = (.3, .6, .8)
   jitter: float = .5
 
   def prepare(self, objective: objectives.ImageCost, latents: objectives.Latents,

@@ -2,7 +2,7 @@
 
 import types
 
-from tfc_inference import loading
+from tfc_inference import errors, loading
 from tfc_inference import settings as settings_lib
 from tfc_inference.families import kinds, portable
 from tfc_inference.inference import family
@@ -20,7 +20,10 @@ def load_source(settings: settings_lib.Settings) -> family.Model | None:
 
 def family_of(settings: settings_lib.Settings, source: family.Model | None) -> types.ModuleType:
   """The family's `starting.py`."""
-  return kinds.part(_family_name(settings, source), "starting")
+  name = _family_name(settings, source)
+  if settings.refine_steps and name != "pyramid":
+    raise errors.Error("--refine_steps is for a pyramid; leave it out for the paper's model")
+  return kinds.part(name, "starting")
 
 
 def _family_name(settings: settings_lib.Settings, source: family.Model | None) -> str:

@@ -41,10 +41,13 @@ class Codec(portable.PortableModel, family.FixedGrid):
     self._trunk = self.architecture.levels[-1].channels
 
   def _ops(self, setting: tf.Tensor, dtype: tf.DType = tf.float32) -> arithmetic.Floats:
+    """For one setting, or for one for each image."""
     level = tf.cast(setting, tf.float32) / portable.POSITIONS
+    if level.shape.rank:
+      level = level[:, None, None, None]
     shares = tf.nn.relu(1 - tf.abs(level - tf.range(len(self.lambdas), dtype=tf.float32)))
     return arithmetic.Floats(
-        self.floats, lambda table: tf.reduce_sum(shares[:, None] * table, 0), dtype)
+        self.floats, lambda table: tf.reduce_sum(shares[..., None] * table, -2), dtype)
 
   def analyze(self, images: tf.Tensor, setting: tf.Tensor) -> family.Latents:
     analyze = functools.partial(latents.analyze, self.architecture, self._ops(setting))

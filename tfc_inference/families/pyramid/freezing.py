@@ -18,10 +18,15 @@ from tfc_inference.storage import weights
 _TAIL = 12
 
 
+def config_of(architecture: architecture_lib.Architecture,
+              lambdas: Sequence[float]) -> weights.Config:
+  return weights.Config("pyramid", tuple(lambdas), latents.NUM_SCALES, latents.SCALE_MIN,
+                        latents.SCALE_MAX, dataclasses.asdict(architecture))
+
+
 def freeze(architecture: architecture_lib.Architecture, lambdas: Sequence[float],
            trained: Mapping[str, np.ndarray]) -> weights.Weights:
-  config = weights.Config("pyramid", tuple(lambdas), latents.NUM_SCALES, latents.SCALE_MIN,
-                          latents.SCALE_MAX, dataclasses.asdict(architecture))
+  config = config_of(architecture, lambdas)
   arrays = {
       "magnitudes": fixed_point.to_fixed(arithmetic.magnitudes()),
       "index_offset": fixed_point.to_fixed(-math.log(config.scale_min)),

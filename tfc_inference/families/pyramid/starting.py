@@ -33,7 +33,7 @@ def build(settings: settings_lib.Settings, source: family.Model | None,
                        "--num_filters")
   arrays = {name: array.numpy() for name, array in source.floats.items()}
   fitted = {name: array for name, array in arrays.items() if name.startswith(basis.PREFIXES)}
-  model = trainable.PyramidModel(lambdas, source.architecture, fitted)
+  model = trainable.PyramidModel(lambdas, source.architecture, fitted, settings.refine_steps)
   # A table's variable does not depend on the lambdas, so these may change.
   described = parameters.describe(source.architecture, source.lambdas, fitted)
   for variable, (name, parameter) in zip(model.values, described.items(), strict=True):

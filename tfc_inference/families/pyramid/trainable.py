@@ -7,7 +7,7 @@ import tensorflow as tf
 
 from tfc_inference.families import trainable
 from tfc_inference.families.pyramid import architecture as architecture_lib
-from tfc_inference.families.pyramid import codec, freezing, latents, parameters
+from tfc_inference.families.pyramid import codec, freezing, latents, parameters, refined
 from tfc_inference.layers import arithmetic
 from tfc_inference.runtime.libraries import tfc
 from tfc_inference.storage import weights
@@ -17,17 +17,23 @@ _TYPICAL_LOSS = 3.
 # A search moves symbols that the analysis never would. Unless the synthesis sees such moves, it
 # learns to answer some of them a hundred times too strongly.
 _SHARE_OF_STRAYS = 2e-4
+# The other patches train the analysis, and keep the entropy model fit for unrefined files.
+_SHARE_REFINED = .75
 
 
 class PyramidModel(trainable.TrainableModel):
-  """Starts as the transform codec that `fitted`, from `basis.fit`, defines."""
+  """Starts as the transform codec that `fitted`, from `basis.fit`, defines.
+
+  With `refine_steps`, most patches get the symbols that a search of so many steps finds.
+  """
 
   codec_class = codec.Codec
 
   def __init__(self, lambdas: Sequence[float], architecture: architecture_lib.Architecture,
-               fitted: Mapping[str, np.ndarray]):
+               fitted: Mapping[str, np.ndarray], refine_steps: int = 0):
     super().__init__(lambdas)
     self.architecture = architecture
+    self.refine_steps = refine_steps
     # As variables these reach every worker, and come back from a backup.
     self.fitted = {name: tf.Variable(array, trainable=False) for name, array in fitted.items()}
     self.values = [
@@ -62,6 +68,11 @@ class PyramidModel(trainable.TrainableModel):
       samples = tf.stack([y + noise, y - noise])
       is_trunk = np.arange(y.shape[-1]) < self.architecture.levels[-1].channels
       strays = tf.round(noise * np.float32(is_trunk * (1 + _SHARE_OF_STRAYS)))
+      if self.refine_steps:
+        found = refined.symbols(self.architecture, self.lambdas, ops, x, levels, y,
+                                self.refine_steps)
+        is_refined = noise[:, :1, :1, :1] + .5 < _SHARE_REFINED
+        symbols, samples = (tf.where(is_refined, found, each) for each in (symbols, samples))
     context, bits = self.architecture.context, 0.
     for values, (mean, log_scale) in zip(
         tf.split(samples, context.sizes, -1),
