@@ -57,7 +57,7 @@ def test_msssim_works_on_small_images(tiny, tiny_pyramid, size):
 
 
 @pytest.mark.parametrize("name, chosen", [
-    ("bundled", {}), ("bundled", {"target_bpp": 1.}),
+    ("bundled", {}), ("bundled", {"target_bpp": .5}), ("bundled", {"target_bpp": 1.}),
     ("tiny_bits_back", {"method": "soft", "steps": 40})])
 def test_a_mask_moves_the_error_away(request, name, chosen):
   model, image = request.getfixturevalue(name), helpers.photo(64, 96)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from tfc_inference import errors
 from tfc_inference.encoding import trials
 from tfc_inference.inference import family
 
-_TOUCH_UPS = 4
+_FULL_RUNS, _TOUCH_UPS = 3, 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,11 +87,8 @@ class _OutOfReach(errors.Error):
 def _lossy(bench: trials.Workbench, target: Target) -> trials.Trial:
   """Aims with the amortized encoder and a short run, refines, and touches up."""
   curve = _AmortizedCurve(bench, target)
-  place, refined = curve.solve(0.), []
-  if bench.recipe.steps:
-    _, probe = curve.refined(place, max(bench.recipe.steps // 5, 1), time_share=.1)
-    place = curve.solve(target.miss(curve.at(place)) - target.miss(probe))
-    refined = _refine_into_window(bench, target, curve, place)
+  place = curve.solve(0.)
+  refined = _aim_and_refine(bench, target, curve, place) if bench.recipe.steps else []
   if hits := [trial for trial in refined if target.is_hit(trial)]:
     return hits[0]
   everything = [*refined, *curve.trials.values()]
@@ -148,6 +145,33 @@ class _AmortizedCurve:
     return place
 
 
+def _aim_and_refine(bench: trials.Workbench, target: Target,
+                    curve: _AmortizedCurve, place: float) -> list[trials.Trial]:
+  """Aims again after a miss, because a mask takes refined files far from the amortized curve."""
+  _, probe = curve.refined(place, max(bench.recipe.steps // 5, 1), time_share=.1)
+  misses = {place: target.miss(probe)}
+  refined: list[trials.Trial] = []
+  for _ in range(_FULL_RUNS):
+    between = _root(misses)
+    place = (curve.solve(target.miss(curve.at(place)) - misses[place])
+             if between is None else between)
+    if refined and place in misses:
+      break
+    run = _refine_into_window(bench, target, curve, place)
+    misses[place] = target.miss(run[0])
+    refined += run
+    if any(map(target.is_hit, run)):
+      break
+  return refined
+
+
+def _root(misses: Mapping[float, float]) -> float | None:
+  """Where the miss would be zero, if there are misses on both sides."""
+  places = sorted(misses)
+  rising = np.maximum.accumulate([misses[place] for place in places])
+  return float(np.interp(0, rising, places)) if rising[0] < 0 < rising[-1] else None
+
+
 def _refine_into_window(bench: trials.Workbench, target: Target,
                         curve: _AmortizedCurve, place: float) -> list[trials.Trial]:
   """The full run, and short ones from its result that bend lambda a little."""
@@ -159,12 +183,9 @@ def _refine_into_window(bench: trials.Workbench, target: Target,
   for _ in range(_TOUCH_UPS):
     if target.is_hit(trial):
       break
-    bends = sorted(tried)
-    misses = np.maximum.accumulate([target.miss(tried[b]) for b in bends])
-    if misses[0] < 0 < misses[-1]:
-      bend = float(np.interp(0, misses, bends))
-    else:
-      bend = float(np.clip(bend - target.miss(trial) / target.slope, -1.5, 1.5))
+    between = _root({each: target.miss(result) for each, result in tried.items()})
+    bend = (float(np.clip(bend - target.miss(trial) / target.slope, -1.5, 1.5))
+            if between is None else between)
     if bend in tried:
       break
     latents = bench.refine(start, setting, prices * math.exp(bend),
