@@ -57,6 +57,14 @@ def test_a_single_rate_model_trains_and_codes(cli, extra):
   cli("compress", "in.png", "--quality", 2, model="m").failed_with("variable-rate")
 
 
+def test_bfloat16_gives_way_where_onednn_lacks_it(cli):
+  result = helpers.run(
+      [*helpers.SGA, "-V", "--model_path", "m", *FLAGS, "--epochs", 1, "--precision_policy",
+       "bfloat16"], TF_ENABLE_ONEDNN_OPTS="1", ONEDNN_MAX_CPU_ISA="AVX2")
+  assert "no bfloat16" in result.stderr and "CPU in float32" in result.stderr
+  assert folders.is_saved_model("m")
+
+
 def test_a_diverged_run_is_not_saved(cli):
   cli(*FLAGS, "--epochs", 1, "--learning_rate", 100, model="m").failed_with("diverged")
   assert not os.path.exists("m")

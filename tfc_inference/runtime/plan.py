@@ -156,11 +156,20 @@ def _why_no_gpu() -> str:
 
 def _has_fast_bfloat16() -> bool:
   """Whether the CPU has it, and oneDNN is on and may use it."""
-  startup.import_tensorflow()
-  from tensorflow.python.util import _pywrap_util_port
   limit = os.environ.get("ONEDNN_MAX_CPU_ISA", "ALL").upper()
   allowed = any(name in limit for name in ("ALL", "DEFAULT", "BF16", "AMX"))
-  return allowed and _pywrap_util_port.IsMklEnabled() and machine.multiplies_bfloat16()
+  return allowed and _uses_onednn() and machine.multiplies_bfloat16()
+
+
+def cpu_can_train_in_bfloat16() -> bool:
+  """TensorFlow's own kernels emulate it anywhere, but oneDNN's may abort."""
+  return _has_fast_bfloat16() or not _uses_onednn()
+
+
+def _uses_onednn() -> bool:
+  startup.import_tensorflow()
+  from tensorflow.python.util import _pywrap_util_port
+  return _pywrap_util_port.IsMklEnabled()
 
 
 _lock = threading.Lock()

@@ -112,12 +112,15 @@ def _for_devices(dataset: tf.data.Dataset) -> tf.data.Dataset:
 def _numerics(settings: settings_lib.Settings) -> Iterator[str]:
   """Sets the precision policy and the check for NaN, and yields the policy."""
   policy = settings.precision_policy
+  where = plan.choose(settings.device)[0]
   if policy is None:
-    where = plan.choose(settings.device)[0]
     fast = settings.optimizer == "soap" and not where.is_gpu and where.dtype == "bfloat16"
     policy = "mixed_bfloat16" if fast else "float32"
   elif policy in ("float16", "bfloat16"):
     policy = f"mixed_{policy}"  # Weights in 16 bits would lose small updates.
+  if policy == "mixed_bfloat16" and not (where.is_gpu or plan.cpu_can_train_in_bfloat16()):
+    errors.log.warning("training in float32, since this CPU has no bfloat16")
+    policy = "float32"
   earlier = keras.mixed_precision.global_policy()
   keras.mixed_precision.set_global_policy(policy)
   if settings.check_numerics:
