@@ -28,4 +28,4 @@ fi
 coded=./$(basename "$photo").tfci
 "$python" "$root/examples/sga.py" --verbose compress "$photo" "$coded"
 "$python" "$root/examples/sga.py" decompress "$coded"
-wc -c "$photo" "$coded" "$coded.png" | head -n 3
+wc -c "$photo" "$coded" "$coded.png" | sed -n 1,3p
