@@ -2,6 +2,8 @@
 
 import re
 import shlex
+import shutil
+import sys
 
 import helpers
 import pytest
@@ -44,3 +46,17 @@ def test_every_command_in_the_manual_parses():
 def test_links_lead_somewhere(page):
   links = re.findall(r"]\((?!http)([^)#]+)", page.read_text())
   assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_demo_codes_a_photo_and_succeeds(tmp_path):
+  """Its environment is this one, which counts as installed."""
+  shutil.copytree(helpers.ROOT / "examples", tmp_path / "examples")
+  python = tmp_path / ".venv/bin/python"
+  python.parent.mkdir(parents=True)
+  python.write_text(f'#!/bin/sh\n[ "$2" = pip ] || exec {shlex.quote(sys.executable)} "$@"\n')
+  python.chmod(0o755)
+  Image.fromarray(helpers.photo()).save(tmp_path / "my photo.png")
+  result = helpers.run(["examples/demo.sh", "my photo.png"], tmp_path, PYTHONPATH=str(helpers.ROOT))
+  size = (tmp_path / "my photo.png.tfci").stat().st_size
+  assert f"{size} ./my photo.png.tfci\n" in result.stdout
+  assert helpers.psnr(helpers.photo(), helpers.pixels_of(tmp_path / "my photo.png.tfci.png")) > 28
