@@ -8,6 +8,7 @@ from PIL import Image
 
 import tfc_inference
 from tfc_inference.cli import main
+from tfc_inference.families import kinds
 from tfc_inference.runtime import machine, startup
 
 # The kernels that the command line uses, so that both write the same bytes.
@@ -19,6 +20,22 @@ hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=30,
     suppress_health_check=list(hypothesis.HealthCheck))
 hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def shared_models():
+  """Equal weights give the same model: tracing its search takes longer than most tests."""
+  build, built = kinds.from_weights, {}
+
+  def shared(source):
+    key = repr(source.config), *(hash(array.tobytes()) for array in source.arrays.values())
+    if key not in built:
+      built[key] = build(source)
+    return built[key]
+
+  with pytest.MonkeyPatch.context() as patch:
+    patch.setattr(kinds, "from_weights", shared)
+    yield
 
 
 @pytest.fixture(scope="session")
