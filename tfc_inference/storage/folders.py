@@ -19,7 +19,7 @@ BUNDLED_BY_FAMILY = {"pyramid": "pyramid-1", "hyperprior": "photo-1",
                      "bits_back": "photo-bits-back-1"}
 # Spares reading their weights to tell which one a file needs.
 BUNDLED_BY_FINGERPRINT = {0x8a0b6a0f: "photo-1", 0xc610d7a1: "photo-bits-back-1",
-                          0x863eeb52: "pyramid-1"}
+                          0x110c563e: "pyramid-1"}
 DEFAULT_FAMILY = "pyramid"
 # By whether the model is a bits-back one.
 DEFAULT_FOLDERS = {False: "bmshj2018", True: "bmshj2018_bits_back"}
