@@ -4,7 +4,7 @@ import io
 from collections.abc import Mapping
 
 import numpy as np
-from matplotlib import figure
+from matplotlib import color_sequences, figure
 from scipy import interpolate
 
 from tfc_inference.evaluation import curves as curves_lib
@@ -30,6 +30,8 @@ def _bpp_at(curve: curves_lib.Curve, psnr: np.ndarray) -> np.ndarray:
 def rate_distortion(measured: Curves, published: Curves) -> bytes:
   sheet = figure.Figure((8, 6), layout="constrained")
   axes = sheet.subplots()
+  # With the usual ten colours, a published curve would get that of a measured one.
+  axes.set_prop_cycle(color=[*color_sequences["tab10"], "black", *color_sequences["tab20b"][::2]])
   for name, curve in measured.items():
     points, = axes.plot(*curve, "o", markersize=4, label=label(name))
     if len(curve.psnr) > 1:
