@@ -57,7 +57,7 @@ def refine(model: family.Model, recipe: methods.Recipe, plan: plan_lib.Plan, pro
   """Takes `recipe.steps` steps, through the schedules from progress `start` to 1."""
   current = [np.array(latent) for latent in latents]
   _, height, width, _ = problem.images.shape
-  side = plan.tile_for(height * width, windows.reach(model))
+  side = plan.tile_for(windows.reach(model))
   optimizer = loop_for(model, recipe, plan)
   active = tiles = [_Tile(model, plan, window, problem, optimizer, current, seed, number)
                     for number, window in enumerate(windows.cover(model, height, width, side))]

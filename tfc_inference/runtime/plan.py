@@ -10,8 +10,8 @@ from collections.abc import Iterator
 from tfc_inference import errors, options
 from tfc_inference.runtime import machine, startup
 
-# Small tiles let every core work on one image. Large ones waste less on their margins.
-_SMALL_TILE, _LARGE_TILE, _SMALL_IMAGE = 512, 768, 2 ** 22
+# Small enough for every core to work on one image, and for 12 megapixels to fit in 2 GB.
+_USUAL_TILE = 512
 _SMALLEST_TILE = 128
 # XLA compiles once for each shape, so windows are padded to the first of these that fits.
 _PADDED_SHAPES = ((128, 128), (256, 256), (512, 512), (512, 768), (768, 512), (1024, 1024))
@@ -32,7 +32,7 @@ class Plan:
     dtype: What the search's convolutions run in.
     xla: Whether the search is compiled by XLA, for a few padded shapes.
     threads: How many tiles are refined at once.
-    tile_side: The longest side of a tile with its margins, or None to suit the image.
+    tile_side: The longest side of a tile with its margins, or None for the usual size.
     batch_pixels: How many pixels of images of one size are refined together.
   """
 
@@ -51,11 +51,9 @@ class Plan:
   def is_gpu(self) -> bool:
     return "GPU" in self.device
 
-  def tile_for(self, pixels: int, margin: int) -> int:
-    """The longest side of a tile without its `margin`, in an image of so many `pixels`."""
-    if self.tile_side:
-      return max(self.tile_side - 2 * margin, _SMALLEST_TILE)
-    return _SMALL_TILE if pixels <= _SMALL_IMAGE else _LARGE_TILE
+  def tile_for(self, margin: int) -> int:
+    """The longest side of a tile without its `margin`."""
+    return max(self.tile_side - 2 * margin, _SMALLEST_TILE) if self.tile_side else _USUAL_TILE
 
   def batch_size(self, height: int, width: int) -> int:
     """How many images of this size are refined together."""
@@ -64,7 +62,7 @@ class Plan:
 
   def leaner(self) -> "Plan | None":
     """What to try after running out of memory, if anything."""
-    side = (self.tile_side or _LARGE_TILE) // 2
+    side = (self.tile_side or _USUAL_TILE) // 2
     if side < _SMALLEST_TILE:
       return None
     return dataclasses.replace(self, tile_side=side, threads=1)
