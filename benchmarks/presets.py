@@ -13,11 +13,18 @@ from tfc_inference.storage import folders
 _PLAIN = "paper, on plain TFC layers"
 
 
+def middle(rgb: np.ndarray, side: int | None) -> np.ndarray:
+  if side is None:
+    return rgb
+  top, left = ((length - side) // 2 for length in rgb.shape[:2])
+  return rgb[top:top + side, left:left + side]
+
+
 def main() -> None:
   parser = argparse.ArgumentParser(description=__doc__)
-  parser.add_argument("images", nargs="+", help="The middle of each is used.")
+  parser.add_argument("images", nargs="+", help="They must have one size for --plain_layers.")
   parser.add_argument("--qualities", type=int, nargs="+", required=True, help="One for each.")
-  parser.add_argument("--side", type=int, default=256, help="A multiple of 64.")
+  parser.add_argument("--side", type=int, help="Use only the middle. A multiple of 64.")
   parser.add_argument("--steps", type=int, nargs="+", default=[], help="More lengths to try.")
   parser.add_argument("--model_path", default=folders.bundled())
   parser.add_argument("--presets", nargs="*", default=["paper", "fast", "default", "best"])
@@ -30,11 +37,7 @@ def main() -> None:
   from tfc_inference.encoding import encoder
   from tfc_inference.inference import methods
 
-  crops = []
-  for path in args.images:
-    rgb = images.read(path).rgb
-    top, left = ((length - args.side) // 2 for length in rgb.shape[:2])
-    crops.append(rgb[top:top + args.side, left:left + args.side])
+  crops = [middle(images.read(path).rgb, args.side) for path in args.images]
   lambdas = [options.LAMBDAS[quality - 1] for quality in args.qualities]
   recipes = {name: options.Options(preset=name) for name in args.presets}
   recipes |= {f"{steps} steps": options.Options(steps=steps) for steps in args.steps}
@@ -60,7 +63,7 @@ def main() -> None:
       results.setdefault(preset, []).append((100 * (1 - after / before), seconds))
 
   base_gain, base_seconds = np.mean(next(iter(results.values())), 0)
-  print("| Recipe | Gain, each crop | Mean | Of the first's | Seconds | Times faster |")
+  print("| Recipe | Gain, each image | Mean | Of the first's | Seconds | Times faster |")
   for preset, rows in results.items():
     gain, seconds = np.mean(rows, 0)
     each = ", ".join(f"{row[0]:.2f}%" for row in rows)

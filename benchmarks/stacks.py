@@ -38,11 +38,11 @@ def main() -> None:
   pythons = args.tfc_python, args.current_python
   model = ["--model_path", args.model_path] if args.model_path else []
   steps = [] if args.steps is None else ["--steps", args.steps]
-  height, width = (round(side * (args.megapixels / 12) ** .5) for side in (3000, 4000))
+  mosaic = processes.mosaic(args.images, args.megapixels)
   with tempfile.TemporaryDirectory() as folder:
     small, large = f"{folder}/small.bmp", f"{folder}/large.bmp"
     Image.open(args.images[0]).convert("RGB").save(small)
-    processes.mosaic(args.images, height, width).save(large)
+    mosaic.save(large)
     # These also bring both stacks into the disk's cache.
     for python, path in zip(pythons, (large, small), strict=True):
       common.run([python, *common.SGA[1:], *model, "compress", path, "--steps", 0])
@@ -51,7 +51,7 @@ def main() -> None:
               for title, arguments, limit in (
                   ("compress, small", ["compress", small, *steps], COMPRESS_LIMIT),
                   ("decompress, small", ["decompress", small + ".tfci"], SMALL_DECOMPRESS_LIMIT),
-                  (f"decompress, {width}x{height}", ["decompress", large + ".tfci"],
+                  (f"decompress, {mosaic.width}x{mosaic.height}", ["decompress", large + ".tfci"],
                    LARGE_DECOMPRESS_LIMIT))]
   if not all(within):
     sys.exit("the current stack is slower than a limit allows")
