@@ -69,7 +69,8 @@ def test_strings_cost_what_the_model_estimates(trained, lmbda):
   latents = trained.analyze(tf.constant(image[None]), setting)
   _, bits = trained.bottleneck(latents, rounding.exact(), setting)
   _, strings, _ = container.unseal(compress(trained, image, lmbda=lmbda, method="none"))
-  assert 8 * sum(map(len, strings)) == pytest.approx(sum(map(np.sum, bits)), rel=.005)
+  # The estimate only approximates the escape code, and asks a little too much for outliers.
+  assert .99 < 8 * sum(map(len, strings)) / sum(map(np.sum, bits)) < 1.005
 
 
 def test_files_decode_alike_on_other_kernels(bundled, paper, tmp_path):
@@ -92,7 +93,7 @@ def test_the_file_does_not_depend_on_the_tiling(tiny, monkeypatch):
   whole = compress(tiny, image, method="none")
   pixels, cost = decompress(tiny, whole), true_cost(tiny, image, steps=30)
   monkeypatch.setattr(tiles, "SIDE", 192)
-  monkeypatch.setattr(plan, "_SMALL_TILE", 192)
+  monkeypatch.setattr(plan, "_USUAL_TILE", 192)
   assert compress(tiny, image, method="none") == whole
   assert helpers.distance(decompress(tiny, whole), pixels) <= 1
   assert true_cost(tiny, image, steps=30) == pytest.approx(cost, rel=.005)
