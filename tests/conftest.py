@@ -14,6 +14,7 @@ from tfc_inference.runtime import machine, startup
 # The kernels that the command line uses, so that both write the same bytes.
 os.environ.update(helpers.ONE_THREAD)
 startup.quiet()
+startup.collect_less()
 startup.prefer_onednn()
 
 hypothesis.settings.register_profile(

@@ -62,6 +62,7 @@ def run(argv: Sequence[str], bits_back: bool = False, owns_process: bool = False
 
 def main(bits_back: bool = False) -> None:
   """`examples/sga.py`, `examples/bb_sga.py` and `tfc-inference`, which own their process."""
+  startup.collect_less()
   # The reader reports damage itself, with the file's name.
   warnings.filterwarnings("ignore", module=r"PIL\.")
   if isinstance(sys.stdout, io.TextIOWrapper):  # A code page lacks the letters of some names.

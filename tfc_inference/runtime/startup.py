@@ -1,5 +1,7 @@
 """TensorFlow's start-up settings."""
 
+import atexit
+import gc
 import importlib
 import logging
 import os
@@ -17,6 +19,15 @@ def quiet() -> None:
   """For a process that is all ours: hides TensorFlow's logs. Call it before the import."""
   _silence_tensorflow()
   logging.getLogger("absl").addFilter(_is_wanted)
+
+
+def collect_less() -> None:
+  """For a process that is all ours: spares it most searches for garbage.
+
+  They go through TensorFlow's many lasting objects, while it is imported, traces and exits.
+  """
+  gc.set_threshold(50_000)
+  atexit.register(gc.freeze)
 
 
 def _silence_tensorflow() -> None:
