@@ -64,13 +64,14 @@ def test_the_seed_decides_the_bytes(trained):
 
 
 @pytest.mark.parametrize("lmbda", [.0017, .01, .08])
-def test_strings_cost_what_the_model_estimates(trained, lmbda):
+def test_strings_cost_what_the_model_estimates(trained, bundled, lmbda):
   image, setting = helpers.photo(384, 384), trained.setting(lmbda)
   latents = trained.analyze(tf.constant(image[None]), setting)
   _, bits = trained.bottleneck(latents, rounding.exact(), setting)
   _, strings, _ = container.unseal(compress(trained, image, lmbda=lmbda, method="none"))
-  # The estimate only approximates the escape code, and asks a little too much for outliers.
-  assert .99 < 8 * sum(map(len, strings)) / sum(map(np.sum, bits)) < 1.005
+  # The pyramid's estimate only approximates the escape code, which shows in its smallest file.
+  least = .99 if trained is bundled and lmbda == .0017 else .995
+  assert least < 8 * sum(map(len, strings)) / sum(map(np.sum, bits)) < 1.005
 
 
 def test_files_decode_alike_on_other_kernels(bundled, paper, tmp_path):
