@@ -1,3 +1,4 @@
+import contextlib
 import dataclasses
 import os
 
@@ -62,6 +63,19 @@ def tiny_pyramid():
 @pytest.fixture(scope="session")
 def paper():
   return tfc_inference.load_model("photo-1")
+
+
+@pytest.fixture(scope="session")
+def bls2017_path(tmp_path_factory):
+  """A model of TFC's script, which is slow to save. All workers share it."""
+  own = tmp_path_factory.getbasetemp()
+  path = (own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / "bls2017"
+  if not path.exists():
+    import tfc_models
+    tfc_models.Bls2017(lmbda=.01).write(own / "unfinished")
+    with contextlib.suppress(OSError):  # Another worker was quicker.
+      (own / "unfinished").rename(path)
+  return path
 
 
 @dataclasses.dataclass

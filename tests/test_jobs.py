@@ -59,12 +59,19 @@ def test_equal_names_never_collide(cli, tmp_path):
   assert outputs("one") == before
 
 
+@pytest.fixture(scope="module")
+def plain_files():
+  return {}
+
+
 @pytest.fixture
-def expected(cli, tmp_path):
+def expected(cli, tmp_path, plain_files):
   helpers.save_photos(tmp_path / "photos", 8)
-  cli("compress", *FLAGS, "--output_dir", "plain").succeeded()
-  assert len(outputs("plain")) == 8
-  return outputs("plain")
+  if not plain_files:
+    cli("compress", *FLAGS, "--output_dir", "plain").succeeded()
+    plain_files.update(outputs("plain"))
+  assert len(plain_files) == 8
+  return dict(plain_files)
 
 
 def test_shards_make_up_the_job(cli, expected):

@@ -57,14 +57,6 @@ def test_a_single_rate_model_trains_and_codes(cli, extra):
   cli("compress", "in.png", "--quality", 2, model="m").failed_with("variable-rate")
 
 
-def test_bfloat16_gives_way_where_onednn_lacks_it(cli):
-  result = helpers.run(
-      [*helpers.SGA, "-V", "--model_path", "m", *FLAGS, "--epochs", 1, "--precision_policy",
-       "bfloat16"], TF_ENABLE_ONEDNN_OPTS="1", ONEDNN_MAX_CPU_ISA="AVX2")
-  assert "no bfloat16" in result.stderr and "CPU in float32" in result.stderr
-  assert folders.is_saved_model("m")
-
-
 def test_a_diverged_run_is_not_saved(cli):
   cli(*FLAGS, "--epochs", 1, "--learning_rate", 100, model="m").failed_with("diverged")
   assert not os.path.exists("m")
@@ -140,7 +132,7 @@ def test_clic_comes_from_tensorflow_datasets(cli, monkeypatch):
   assert len(list(data.validation())) == 1
 
 
-def test_training_on_two_logical_devices():
+def test_training_on_two_logical_devices_where_onednn_lacks_bfloat16():
   program = """
 import tensorflow as tf
 from tfc_inference.cli import main
@@ -149,9 +141,13 @@ cpu, = tf.config.list_physical_devices("CPU")
 tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfiguration()] * 2)
 print(run._strategy().num_replicas_in_sync)
 main.main()"""
-  lines = helpers.run([sys.executable, "-c", program, "-V", *FLAGS, "--epochs", 2],
-                      PYTHONPATH=str(helpers.ROOT), TF_CPP_MIN_LOG_LEVEL="3",
-                      TF_NUM_INTEROP_THREADS="2").stdout.splitlines()
+  result = helpers.run(
+      [sys.executable, "-c", program, "-V", *FLAGS, "--epochs", 2, "--precision_policy",
+       "bfloat16"], PYTHONPATH=str(helpers.ROOT), TF_CPP_MIN_LOG_LEVEL="3",
+      TF_NUM_INTEROP_THREADS="2", TF_ENABLE_ONEDNN_OPTS="1", ONEDNN_MAX_CPU_ISA="AVX2")
+  assert "no bfloat16" in result.stderr and "CPU in float32" in result.stderr
+  assert folders.is_saved_model("bmshj2018")
+  lines = result.stdout.splitlines()
   assert lines[0] == "2"
   assert losses(lines)[1] < losses(lines)[0]
   assert folders.fingerprint("bmshj2018") is not None

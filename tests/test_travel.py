@@ -49,9 +49,7 @@ def test_a_model_trained_here_works_there(cli, tmp_path, architecture):
 
 
 @helpers.needs_tfc
-def test_a_model_of_tfcs_scripts_gets_one_line_there(cli, tmp_path):
-  import tfc_models
-  tfc_models.Bls2017(lmbda=.01).write(tmp_path / "theirs")
-  result = helpers.run([*OTHER_SGA, "--model_path", "theirs", "compress", "in.png"], status=1)
+def test_a_model_of_tfcs_scripts_gets_one_line_there(cli, bls2017_path):
+  result = helpers.run([*OTHER_SGA, "--model_path", bls2017_path, "compress", "in.png"], status=1)
   assert len(result.stderr.splitlines()) == 1
   assert "use Python 3.10 or 3.11" in result.stderr

@@ -75,9 +75,8 @@ class Convolution:
     step = 1 if self._upsamples else self._stride
     radius, rows, columns = self._size // 2, tf.shape(x)[1], tf.shape(x)[2]
     x = tf.pad(x, [[0, 0], [radius, radius], [radius, radius], [0, 0]])
-    patches = tf.concat(
-        [x[:, i:i + rows:step, j:j + columns:step]
-         for i in range(self._size) for j in range(self._size)], -1)
+    x = tf.concat([x[:, :, j:j + columns:step] for j in range(self._size)], -1)
+    patches = tf.concat([x[:, i:i + rows:step] for i in range(self._size)], -1)
     batch, rows, columns, _ = tf.unstack(tf.shape(patches))
     inputs, outputs = self._matrix.shape
     x = tf.matmul(tf.reshape(patches, [-1, inputs]), self._matrix)

@@ -45,6 +45,9 @@ def train(settings: settings_lib.Settings) -> None:
       family = starting.family_of(settings, source)
       model = family.build(settings, source, lambda: np.concatenate(
           list(data.validation().take(_SAMPLE_PATCHES // settings.batchsize + 1))))
+      # Our own families have no code for AutoGraph to convert, and it makes tracing slow.
+      model.train_step, model.test_step = map(tf.autograph.experimental.do_not_convert,
+                                              (model.train_step, model.test_step))
       model.compile(optimizer=_optimizer(settings, policy, family))
       model.optimizer.build(model.trainable_variables)
     saved = backup.Backup(model, settings, is_chief)
