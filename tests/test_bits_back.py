@@ -136,7 +136,7 @@ def test_an_album_is_smaller_and_returns_every_name(cli, tmp_path):
 
 
 @pytest.mark.parametrize("count", [1, 2])
-@pytest.mark.parametrize("method, plain_method", [("bb_sga", "soft"), ("bb_plain", "none")])
+@pytest.mark.parametrize("method, plain_method", [("bb_sga", "mean_field"), ("bb_plain", "none")])
 def test_a_bundled_album_ends_in_a_plain_file(bundled, paper, tmp_path, count, method,
                                               plain_method):
   helpers.save_photos(tmp_path, count, 128, 128)

@@ -40,7 +40,7 @@ def test_no_latents_are_spent_on_padding(tiny):
   assert len(data) - sum(map(len, file.strings)) <= 60
 
 
-@pytest.mark.parametrize("method", options.METHODS[1:-1])
+@pytest.mark.parametrize("method", options.METHODS[:-1])
 def test_each_method_lowers_the_true_cost(tiny, method):
   image = helpers.photo(96, 96)
   refined, plain = (true_cost(tiny, image, method=m, steps=100) for m in (method, "none"))
@@ -164,7 +164,6 @@ def test_gray_stays_gray_and_alpha_is_exact(tiny, shape):
     ("in.png", {}, "array of pixels"),
     (helpers.photo(), {"quality": 8}, "from 1 to 7 with this model"),
     (helpers.photo(), {"quality": 9.5}, "from 1 to 9"),
-    (helpers.photo(), {"method": "mean_field"}, "needs a pyramid"),
     (helpers.photo(), {"metric": "ssim"}, "unknown metric"),
     (helpers.photo(), {"device": "tpu"}, "unknown device"),
     (helpers.photo(), {"max_seconds": 0}, "max_seconds must be"),

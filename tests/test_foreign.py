@@ -38,6 +38,8 @@ def test_the_contract_with_tfcs_scripts(family, policy, tmp_path, tiny):
     theirs = keras.models.load_model(tmp_path)
   ours, image = load_model(tmp_path), helpers.photo(128, 192)
   assert ours.lambdas == (1e-4,)
+  with pytest.raises(Error, match="use soft"):
+    compress(ours, image, method="mean_field")
 
   original = their_encoder(theirs, image)
   np.testing.assert_array_equal(decompress(ours, original), their_decoder(theirs, original))
@@ -72,15 +74,13 @@ def test_the_contract_with_tfcs_scripts(family, policy, tmp_path, tiny):
 
 
 @helpers.needs_tfc
-def test_only_coding_is_warned_of_kernels(cli, tmp_path, monkeypatch):
-  import tfc_models
-  tfc_models.Bls2017(lmbda=.01).write(tmp_path / "theirs")
+def test_only_coding_is_warned_of_kernels(cli, bls2017_path, monkeypatch):
   monkeypatch.setattr(startup, "changed_kernels", lambda: True)
-  cli("train", "--warm_start", "theirs", "--train_glob", "in.png", "--patchsize", 32,
+  cli("train", "--warm_start", bls2017_path, "--train_glob", "in.png", "--patchsize", 32,
       "--train_path", "log", model="m").failed_with("cannot be a warm start")
   Image.open("in.png").convert("L").save("mask.png")
   outcome = cli("compress", "in.png", "--steps", 3, "--metric", "ms-ssim", "--importance",
-                "mask.png", model="theirs")
+                "mask.png", model=bls2017_path)
   assert "oneDNN" in outcome.succeeded().err[0]
 
 

@@ -30,8 +30,8 @@ def test_the_dissimilarity_is_one_minus_msssim():
 def test_a_measure_knows_what_a_small_change_costs(bundled, measure):
   image, weights = np.float32(grainy(128, 144)[None]), tf.constant([2.])
   costs = np.squeeze(measure.sensitivities(image, weights))[4, 4, ...].reshape(1, -1) @ np.array(
-      measure.energies(bundled))
-  footprints = bundled.footprints()
+      measure.energies(bundled, bundled.all_channels))
+  footprints = bundled.footprints(bundled.all_channels)
   for channel in (0, 9, 100, 319):
     changed = image.copy()
     changed[0, 64:80, 64:80] += 20 * footprints[channel]

@@ -19,12 +19,13 @@ from tfc_inference.encoding import encoder
 from tfc_inference.imaging import pictures
 from tfc_inference.inference import (
   loop,
+  mean_field,
   methods,
   objectives,
+  parabolas,
   rounding,
   rounds,
   search,
-  updates,
   windows,
 )
 from tfc_inference.runtime import plan
@@ -115,7 +116,7 @@ def test_sizes_seeds_and_step_counts_share_one_trace(tiny, monkeypatch):
       soft, update=dataclasses.replace(soft.update, rule=rule)))
   counts = []
   for seed, size in enumerate([(32, 32), (48, 80), (17, 5)]):
-    coded(tiny, helpers.photo(*size), steps=3 + 10 * seed, seed=seed)
+    coded(tiny, helpers.photo(*size), method="soft", steps=3 + 10 * seed, seed=seed)
     counts.append(len(traces))
   assert counts[0] == counts[-1] > 0
 
@@ -161,9 +162,9 @@ import itertools, numpy as np, tfc_inference
 from tfc_inference import options
 from tfc_inference.inference import methods, search
 from tfc_inference.runtime import plan
-for path, has_fixed_grid in (({helpers.TINY!r}, False), ({helpers.TINY_PYRAMID!r}, True)):
+for path in ({helpers.TINY!r}, {helpers.TINY_PYRAMID!r}):
   model = tfc_inference.load_model(path)
-  recipe = methods.recipe(options.Options(steps=1), has_fixed_grid)
+  recipe = methods.recipe(options.Options(steps=1), model)
   for index, quality in itertools.product(range(20), (1, 4, 7)):
     image = np.zeros([1, 17 + 11 * index, 200 - 9 * index, 3], np.uint8)
     lmbda = options.lambda_of(quality)
@@ -212,15 +213,36 @@ def test_a_time_budget_shortens_the_schedule(monkeypatch, seconds, steps):
     assert current.progress + current.pace * (current.last - current.first) == pytest.approx(1)
 
 
+@pytest.mark.parametrize("steps, start, ends", [
+    (40, 0., [10, 20, 30, 40]), (30, 0., [10, 20, 23, 30]), (10, .74, [10]), (1, 0., [1])])
+def test_a_round_starts_just_past_the_pause(steps, start, ends):
+  assert [current.last for current in rounds.plan(steps, start, pause=.74)] == ends
+
+
 def test_max_seconds_reaches_the_search(cli):
   cli("compress", "in.png", "--steps", 10 ** 7, "--max_seconds", .5).succeeded()
   cli("decompress", "in.png.tfci").succeeded()
 
 
-def test_mean_field_needs_far_fewer_steps_than_adam(bundled):
-  image = helpers.photo(128, 128)
-  assert isinstance(methods.recipe(options.Options(), True).method.update, updates.MeanField)
-  assert gain(bundled, image, steps=20) > gain(bundled, image, steps=60, method="soft") > 0
+@pytest.mark.parametrize("name", ["bundled", "paper"])
+def test_the_default_needs_far_fewer_steps_than_adam(request, name):
+  model, image = request.getfixturevalue(name), helpers.photo(128, 128)
+  assert isinstance(methods.recipe(options.Options(), model).method.update, mean_field.MeanField)
+  assert gain(model, image, steps=20) > gain(model, image, steps=60, method="soft") > 0
+
+
+def test_the_probe_finds_how_far_a_latent_moves_the_pixels(tiny):
+  (y, _), inputs = window_of(tiny, helpers.photo(256, 256), plan.Plan())
+  objective = objectives.ImageCost(tiny)
+  probed = parabolas.probed_squares(objective, y, inputs, rounding.Noise(0))
+  for channel in (0, y.shape[-1] - 1):
+    # These latents are so far apart that they share no pixel.
+    change = np.zeros(y.shape, np.float32)
+    change[:, 2::4, 2::4, channel] = .1
+    before, after = (objective.pixels(tiny.synthesis_input(each, inputs.setting), inputs)
+                     for each in (y, y + change))
+    assert np.mean(probed[..., channel]) == pytest.approx(
+        np.sum((after - before) ** 2) / np.sum(change ** 2), rel=.3)
 
 
 def test_threads_get_the_bytes_of_single_calls():

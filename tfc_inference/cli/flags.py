@@ -223,7 +223,7 @@ def _add_encoder_options(parser: argparse.ArgumentParser) -> None:
   parser.add_argument("--target_psnr", type=float,
                       help="Aim for this PSNR in dB, or up to 0.15 dB more.")
   parser.add_argument("--method", choices=options.METHODS + options.BITS_BACK_METHODS,
-                      help="Default: mean_field for a pyramid, otherwise soft, or bb_sga with "
+                      help="Default: mean_field, or soft with one of TFC's models, or bb_sga with "
                            "a bits-back model.")
   parser.add_argument("--importance", metavar="MASK",
                       help="A gray image that says how much each pixel's error counts.")

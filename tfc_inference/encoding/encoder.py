@@ -72,7 +72,7 @@ class Encoder:
 
   @property
   def recipe(self) -> methods.Recipe:
-    return methods.recipe(self.chosen, isinstance(self.model, family.FixedGrid))
+    return methods.recipe(self.chosen, self.model)
 
   def workbench(self, batch: Sequence[pictures.Picture],
                 side_info: bytes = b"") -> trials.Workbench:

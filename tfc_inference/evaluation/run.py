@@ -62,7 +62,7 @@ def _at_equal_size(bench: measuring.Bench, rgb: np.ndarray, first: measuring.Res
       if method in options.CLASSICAL:
         data = _classical_at(method, rgb, first.bytes)
         decoded = classical.decode(data)
-      elif method in ("none", "soft", options.REFINED):
+      elif method in ("none", "mean_field", "soft", options.REFINED):
         model = bench.model_for(method)[0]
         chosen = dataclasses.replace(bench.options_for(method, first.quality), lmbda=None,
                                      target_bpp=first.bpp)

@@ -35,7 +35,7 @@ class Measure(abc.ABC):
     """As `[batch, rows, columns, bands]`, for the positions of y that the pixels lie under."""
 
   @abc.abstractmethod
-  def energies(self, model: family.FixedGrid) -> tf.Tensor:
+  def energies(self, model: family.Model, channels: int) -> tf.Tensor:
     """Of a change of length one along each channel of y, as `[bands, channels]`."""
 
 
@@ -53,8 +53,8 @@ class _SquaredError(Measure):
       return _for_each_pixel(weights, originals[:, ::family.STRIDE, ::family.STRIDE]) / 3
     return tf.nn.avg_pool2d(weights, family.STRIDE, family.STRIDE, "SAME") / 3
 
-  def energies(self, model: family.FixedGrid) -> tf.Tensor:
-    return tf.ones([1, model.all_channels])
+  def energies(self, model: family.Model, channels: int) -> tf.Tensor:
+    return tf.ones([1, channels])
 
 
 class _Dissimilarity(Measure):
@@ -95,8 +95,8 @@ class _Dissimilarity(Measure):
       bands.append(band[:, 0])
     return tf.stack(bands, -1)
 
-  def energies(self, model: family.FixedGrid) -> tf.Tensor:
-    changes, bands = model.footprints(), []
+  def energies(self, model: family.Model, channels: int) -> tf.Tensor:
+    changes, bands = model.footprints(channels), []
     for planes, _ in _scales(changes, changes[:1, ..., :1]):
       x = tf.pad(planes, [[0, 0]] * 2 + [[_WINDOW_REACH] * 2] * 2)
       bands.append(tf.reduce_sum(_local_means(x * x) - _local_means(x) ** 2, [1, 2, 3]))

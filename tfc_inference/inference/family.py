@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -94,6 +94,17 @@ class Model(abc.ABC):
   def read(self, data: bytes) -> tuple[np.ndarray, bytes]:
     """The uint8 RGB or RGBA pixels and the extras of a file, or an `Error`."""
 
+  def synthesis_input(self, y: tf.Tensor, setting: tf.Tensor) -> tf.Tensor:
+    """From y in units of the quantization step."""
+    return y
+
+  def footprints(self, channels: int) -> tf.Tensor:
+    """How each channel changes its own pixels, as `[channels, 16, 16, 3]` and of length one."""
+    setting = self.setting(self.default_lambda)
+    y = self.synthesis_input(tf.eye(channels + 1, channels)[:, None, None], setting)
+    pixels = self.synthesis()(y, setting, None)
+    return tf.math.l2_normalize(pixels[:-1] - pixels[-1], [1, 2, 3])
+
   def pixels(self, y: tf.Tensor, setting: tf.Tensor, height: int, width: int) -> tf.Tensor:
     """The uint8 image of a batch of one."""
     synthesis = self.synthesis()
@@ -112,23 +123,50 @@ class FixedGrid(Model):
 
   @abc.abstractmethod
   def price(self, context: tf.Tensor, setting: tf.Tensor, mask: tf.Tensor | None,
-            dtype: tf.DType = tf.float32) -> Callable[[tf.Tensor], tf.Tensor]:
-    """A function for the bits that values would cost, if y were otherwise `context`."""
+            dtype: tf.DType = tf.float32,
+            magnitudes: tf.Tensor | None = None) -> Callable[[tf.Tensor], tf.Tensor]:
+    """A function for the bits that values would cost, if y were otherwise `context`.
+
+    `magnitudes` takes the place of `log(1 + abs(context))`, to get a gradient of its own.
+    """
 
   @abc.abstractmethod
   def step_sizes(self, setting: tf.Tensor) -> tf.Tensor:
     """For each channel: the length of the change in the pixels when a symbol changes by one."""
 
-  def footprints(self) -> tf.Tensor:
-    """How each channel changes its own pixels, as `[channels, 16, 16, 3]` and of length one."""
-    y = tf.eye(self.all_channels + 1, self.all_channels)[:, None, None]
-    pixels = self.synthesis()(y, self.setting(self.default_lambda), None)
-    return tf.math.l2_normalize(pixels[:-1] - pixels[-1], [1, 2, 3])
-
   def bottleneck(self, latents: Latents, quantize: rounding.Quantizer, setting: tf.Tensor,
                  masks: Masks = UNPADDED) -> tuple[tf.Tensor, Latents]:
     y_hat = quantize(latents[0])
     return y_hat, [self.price(y_hat, setting, masks[0])(y_hat)]
+
+
+class Prediction(NamedTuple):
+  """What the hyper-latents say about y.
+
+  Attributes:
+    origin: The point that each element's symbol counts from.
+    price: A function for the bits of such symbols.
+    side_bits: Of each hyper-latent.
+  """
+
+  origin: tf.Tensor
+  price: Callable[[tf.Tensor], tf.Tensor]
+  side_bits: tf.Tensor
+
+
+class Hyperprior(Model):
+  """A model in which the bits of each element of y depend only on it and on the hyper-latents."""
+
+  @abc.abstractmethod
+  def predict(self, latents: Latents, quantize: rounding.Quantizer, setting: tf.Tensor,
+              masks: Masks) -> Prediction:
+    """Differentiable in the hyper-latents. Of y it reads only the shape."""
+
+  def bottleneck(self, latents: Latents, quantize: rounding.Quantizer, setting: tf.Tensor,
+                 masks: Masks = UNPADDED) -> tuple[tf.Tensor, Latents]:
+    origin, price, side_bits = self.predict(latents, quantize, setting, masks)
+    symbols = quantize(latents[0] - origin)
+    return self.synthesis_input(origin + symbols, setting), (price(symbols), side_bits)
 
 
 def crop_like(parameters: tf.Tensor, y: tf.Tensor) -> tf.Tensor:

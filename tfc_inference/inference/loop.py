@@ -55,7 +55,9 @@ class Loop:
              timing: tf.Tensor, seed: tf.Tensor) -> Any:
     first, last = tf.unstack(span)
     steps, progress, pace = tf.unstack(timing)
-    prepared = self.method.update.prepare(self._objective, latents, inputs)
+    prepared = self.method.update.prepare(
+        self._objective, latents, inputs,
+        rounding.Noise(seed, -1 - first, self._objective.is_batched))
 
     def step(index: tf.Tensor, latents: Latents, memory: Any, _: tf.Tensor,
              is_finite: tf.Tensor) -> Any:

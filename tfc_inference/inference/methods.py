@@ -1,6 +1,7 @@
 """A method is an update and its schedules. A preset picks one, and its steps."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import tensorflow as tf
 
 from tfc_inference import errors, options
-from tfc_inference.inference import distortion, rounding, updates
+from tfc_inference.inference import distortion, family, mean_field, rounding, updates
 
 PAPER_STEPS = 2000
 _ADAM_STEPS = {None: 250, "fast": 70, "default": 250, "best": 1200, "paper": PAPER_STEPS}
@@ -36,6 +37,10 @@ def _soft_rate(progress: tf.Tensor, steps: tf.Tensor) -> tf.Tensor:
   return peak * (.5 + .5 * tf.cos(math.pi * progress))
 
 
+def _soft_temperature(progress: tf.Tensor) -> tf.Tensor:
+  return .6 - .49 * progress
+
+
 def _soft_betas(steps: tf.Tensor) -> tuple[tf.Tensor, float]:
   """A short run cannot wait for a long momentum to turn."""
   return tf.clip_by_value(1 - 40 / steps, .3, .9), .98
@@ -52,6 +57,8 @@ class Method:
     settles: Whether latents that stop moving are done.
     touch_up_start: From which progress a short run can go on from a finished one. From
       earlier, hyper-latents would move again, and a few steps cannot make up for that.
+    pause: A progress at which tiles must exchange their margins, so that y settles under the
+      neighbours' final hyper-latents.
   """
 
   update: updates.Update
@@ -60,6 +67,7 @@ class Method:
   keeps_best: bool = False
   settles: bool = False
   touch_up_start: float = _SIDE_SPAN
+  pause: float = 0.
 
 
 def _papers(rule: rounding.Rule, keeps_best: bool = False, **changes: Any) -> Method:
@@ -68,10 +76,12 @@ def _papers(rule: rounding.Rule, keeps_best: bool = False, **changes: Any) -> Me
 
 
 METHODS = {
-    "mean_field": Method(updates.MeanField(), _MEAN_FIELD_STEPS, settles=True,
-                         touch_up_start=.5),
-    "soft": Method(updates.Adam(rounding.soft, _soft_rate, lambda progress: .6 - .49 * progress,
-                                _soft_betas, _SIDE_SPAN), _ADAM_STEPS),
+    "mean_field": Method(
+        mean_field.OnFixedGrid(temperatures=(.35, .07), curvatures=(.55, 1.7), stiffening=4.,
+                               momentum=.35, paces=(.35, .4, .9)),
+        _MEAN_FIELD_STEPS, settles=True, touch_up_start=.5),
+    "soft": Method(updates.Adam(rounding.soft, _soft_rate, _soft_temperature, _soft_betas,
+                                _SIDE_SPAN), _ADAM_STEPS),
     "sga": _papers(rounding.gumbel),
     "map": _papers(rounding.identity, keeps_best=True),
     "ste": _papers(rounding.straight_through, keeps_best=True,
@@ -79,6 +89,15 @@ METHODS = {
     "noise": _papers(rounding.uniform_noise),
     "anneal": _papers(rounding.expected, temperature=_deterministic_temperature),
 }
+_SIDE_UPDATE = updates.Adam(
+    functools.partial(rounding.soft, loudness=.7),
+    lambda progress, steps: .04 + .04 * tf.cos(math.pi * progress), _soft_temperature,
+    lambda steps: (.5, .98), side_span=.74)
+HYPERPRIOR_MEAN_FIELD = Method(
+    mean_field.UnderHyperprior(temperatures=(1., .07), curvatures=(.7, 2.), stiffening=7.,
+                               momentum=.65, paces=(.3, .45, .8), side=_SIDE_UPDATE),
+    _MEAN_FIELD_STEPS | {None: 40, "default": 40, "best": 200},
+    touch_up_start=_SIDE_UPDATE.side_span, pause=_SIDE_UPDATE.side_span)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,14 +109,18 @@ class Recipe:
   max_seconds: float | None = None
 
 
-def recipe(chosen: options.Options, has_fixed_grid: bool = False) -> Recipe:
+def recipe(chosen: options.Options, model: family.Model | None = None) -> Recipe:
   """The refinement of y that the options ask for. It may have no steps."""
   name, measure = chosen.method, distortion.MEASURES[chosen.metric or "mse"]
-  if name == "mean_field" and not has_fixed_grid:
-    raise errors.Error("mean_field needs a pyramid model; use soft")
+  is_own = isinstance(model, family.FixedGrid | family.Hyperprior)
+  if name == "mean_field" and not is_own:
+    raise errors.Error("mean_field does not work with TFC's own models; use soft")
   if name not in METHODS:
-    name = "sga" if chosen.preset == "paper" else "mean_field" if has_fixed_grid else "soft"
-  steps = METHODS[name].preset_steps[chosen.preset] if chosen.steps is None else chosen.steps
+    name = "sga" if chosen.preset == "paper" else "mean_field" if is_own else "soft"
+  method = METHODS[name]
+  if name == "mean_field" and isinstance(model, family.Hyperprior):
+    method = HYPERPRIOR_MEAN_FIELD
+  steps = method.preset_steps[chosen.preset] if chosen.steps is None else chosen.steps
   if chosen.method in ("none", "bb_no_sga", "bb_plain"):
     steps = 0
-  return Recipe(METHODS[name], steps, chosen.preset != "paper", measure, chosen.max_seconds)
+  return Recipe(method, steps, chosen.preset != "paper", measure, chosen.max_seconds)

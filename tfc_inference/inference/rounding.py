@@ -23,6 +23,10 @@ class Noise:
     self._shared_by_batch = shared_by_batch
     self._draws = 0
 
+  def at(self, step: tf.Tensor) -> "Noise":
+    """The same seed's noise for another step."""
+    return Noise(self._seed, step, self._shared_by_batch)
+
   def _next(self, like: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
     self._draws += 1
     shape = tf.shape(like)
@@ -106,10 +110,10 @@ def uniform_noise(x: tf.Tensor, temperature: tf.Tensor, noise: Noise) -> tf.Tens
   return x + (noise.uniform(x) - .5)
 
 
-def soft(x: tf.Tensor, temperature: tf.Tensor, noise: Noise) -> tf.Tensor:
+def soft(x: tf.Tensor, temperature: tf.Tensor, noise: Noise, loudness: float = 1.) -> tf.Tensor:
   """Soft rounding around Gaussian noise, after C3 (Kim et al., 2024)."""
   # Most values rest at zero under a narrow prior, where noise costs many bits.
   from_zero = tf.stop_gradient(tf.minimum(2 * tf.abs(x), 1.))
-  deviation = (.07 + .17 * temperature) * (1 + .6 * from_zero)
+  deviation = loudness * (.07 + .17 * temperature) * (1 + .6 * from_zero)
   noisy = tfc.soft_round(x, 1 / temperature) + deviation * noise.normal(x)
   return tfc.soft_round(noisy, 1 / temperature)

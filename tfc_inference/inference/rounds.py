@@ -24,14 +24,20 @@ class Round:
   pace: float
 
 
-def plan(steps: int, progress: float = 0., seconds: float | None = None) -> Iterator[Round]:
-  """Rounds that end at a progress of 1: after `steps`, or after fewer if `seconds` run out."""
+def plan(steps: int, progress: float = 0., seconds: float | None = None,
+         pause: float = 0.) -> Iterator[Round]:
+  """Rounds that end at a progress of 1: after `steps`, or after fewer if `seconds` run out.
+
+  One of them starts with the first step past the progress `pause`.
+  """
   deadline = time.monotonic() + (math.inf if seconds is None else seconds)
   done, total = 0, steps
   while done < total:
     # With a budget, short rounds at the start find out how long a step takes.
     count = min(STEPS_PER_ROUND, total - done, steps if seconds is None else max(done, 1))
     pace, started = (1 - progress) / (total - done), time.monotonic()
+    if progress < pause:
+      count = min(count, int((pause - progress) / pace + .001) + 1)
     yield Round(done, done + count, total, progress, pace)
     now = time.monotonic()
     if seconds is not None:

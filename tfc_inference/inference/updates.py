@@ -37,8 +37,9 @@ class Step(NamedTuple):
 
 class Update(Protocol):
 
-  def prepare(self, objective: Any, latents: objectives.Latents, inputs: Any) -> Any:
-    """The `inputs` of each step. Work that all steps share belongs here."""
+  def prepare(self, objective: Any, latents: objectives.Latents, inputs: Any,
+              noise: rounding.Noise) -> Any:
+    """The `inputs` of each step. Work that a round's steps share belongs here."""
     return inputs
 
   def __call__(self, objective: Any, latents: objectives.Latents,
@@ -68,13 +69,19 @@ class Adam(Update):
   def side_temperature(self, progress: tf.Tensor) -> tf.Tensor:
     return tf.where(progress < self.side_span, self.temperature(progress / self.side_span), 0.)
 
+  def quantizer(self, clock: Clock, noise: rounding.Noise) -> rounding.Quantizer:
+    return rounding.Quantizer(self.rule, self.temperature(clock.progress), noise,
+                              self.side_temperature(clock.progress))
+
   def __call__(self, objective: objectives.Objective, latents: objectives.Latents,
                memory: Sequence[Sequence[tf.Tensor]], inputs: Any, clock: Clock,
                noise: rounding.Noise) -> Step:
-    quantize = rounding.Quantizer(self.rule, self.temperature(clock.progress), noise,
-                                  self.side_temperature(clock.progress))
-    cost, gradients = objective.gradient(latents, quantize, inputs)
-    gradients, is_finite = _finite(gradients)
+    cost, gradients = objective.gradient(latents, self.quantizer(clock, noise), inputs)
+    return self.descend(cost, gradients, memory, clock)
+
+  def descend(self, cost: tf.Tensor, gradients: objectives.Latents,
+              memory: Sequence[Sequence[tf.Tensor]], clock: Clock) -> Step:
+    gradients, is_finite = finite(gradients)
     beta_1, beta_2 = self.betas(clock.steps)
     rate = (self.learning_rate(clock.progress, clock.steps)
             * tf.sqrt(1 - beta_2 ** (clock.count + 1)) / (1 - beta_1 ** (clock.count + 1)))
@@ -85,63 +92,7 @@ class Adam(Update):
                 memory, cost, is_finite)
 
 
-@dataclasses.dataclass(frozen=True)
-class MeanField(Update):
-  """Moves each latent towards its mean over three integers, weighted by what each would cost.
-
-  An integer's own bits are exact. Its effect on the picture is a parabola, from the gradient
-  and the curvature that an orthogonal synthesis would have. As the temperature falls, the
-  means settle on integers. This needs a `family.FixedGrid`, and then takes far fewer steps
-  than Adam.
-
-  Attributes:
-    temperatures: In bits, at the start and at the end.
-    curvatures: Factors for the parabola's. A high one pulls towards the nearest integer.
-    context_limit: In bits. Many latents that all answer one large gradient overshoot together.
-    paces: The least, the first and the largest share of the way that a latent goes in a step.
-    jitter: The width of the noise in an integer's cost, in temperatures. It breaks ties.
-  """
-
-  temperatures: tuple[float, float] = (.6, .07)
-  curvatures: tuple[float, float] = (.4, 1.2)
-  context_limit: float = 8.
-  paces: tuple[float, float, float] = (.3, .6, .8)
-  jitter: float = .5
-
-  def prepare(self, objective: objectives.ImageCost, latents: objectives.Latents,
-              inputs: objectives.Inputs) -> tuple[objectives.Inputs, tf.Tensor]:
-    return inputs, objective.curvature(latents[0], inputs)
-
-  def __call__(self, objective: objectives.ImageCost, latents: objectives.Latents,
-               memory: Sequence[Sequence[tf.Tensor]], inputs: tuple[objectives.Inputs, tf.Tensor],
-               clock: Clock, noise: rounding.Noise) -> Step:
-    (y,), ((slowing, last_pull),), (window, curvature) = latents, memory, inputs
-    local = objective.local_costs(y, window)
-    (by_pixels, by_context), is_finite = _finite([local.by_pixels, local.by_context])
-    slope = by_pixels + tf.clip_by_value(by_context, -self.context_limit, self.context_limit)
-    temperature = _between(*self.temperatures, clock.progress)
-    curvature *= _between(*self.curvatures, clock.progress ** 4)
-    offset = y - tf.round(y)
-    slope += (noise.uniform(y) - .5) * (self.jitter * temperature) - curvature * offset
-    # What the integers below and above cost more than the nearest one.
-    below, nearest, above = local.bits
-    down, up = below - nearest + curvature / 2 - slope, above - nearest + curvature / 2 + slope
-    least = tf.minimum(tf.minimum(down, up), 0.)
-    down, stay, up = (tf.exp(tf.maximum((least - cost) / temperature, -30.))
-                      for cost in (down, 0., up))
-    pull = (up - down) / (down + stay + up) - offset
-    # A latent that swings to and fro slows down.
-    slowest, first, fastest = self.paces
-    pace = (first - slowing) * tf.where(pull * last_pull < -.003, .5, 1.2)
-    pace = tf.clip_by_value(pace, slowest, fastest)
-    return Step([pace * pull], [(first - pace, pull)], local.cost, is_finite)
-
-
-def _between(start: float, end: float, progress: tf.Tensor) -> tf.Tensor:
-  return start + (end - start) * progress
-
-
-def _finite(gradients: Sequence[tf.Tensor]) -> tuple[list[tf.Tensor], tf.Tensor]:
+def finite(gradients: Sequence[tf.Tensor]) -> tuple[list[tf.Tensor], tf.Tensor]:
   """Half precision can overflow, and one NaN would spread to everything."""
   gradients = [tf.convert_to_tensor(gradient) for gradient in gradients]
   checks = [tf.math.is_finite(gradient) for gradient in gradients]

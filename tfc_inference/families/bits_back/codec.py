@@ -68,14 +68,15 @@ class Codec(hyperprior_codec.HyperpriorCodec):
     return tf.concat(
         [mean * gain / posterior_tables.SYMBOLS_PER_STEP, log_variance / 2], -1)
 
-  def bottleneck(self, latents: family.Latents, quantize: rounding.Quantizer, setting: tf.Tensor,
-                 masks: family.Masks = family.UNPADDED) -> tuple[tf.Tensor, family.Latents]:
-    y, (z_mean, log_ratio) = quantize(latents[0]), tf.split(latents[1], 2, -1)
+  def predict(self, latents: family.Latents, quantize: rounding.Quantizer, setting: tf.Tensor,
+              masks: family.Masks) -> family.Prediction:
+    y, (z_mean, log_ratio) = latents[0], tf.split(latents[1], 2, -1)
     z, side_bits = sample_posterior(
         z_mean, log_ratio, quantize.normal(z_mean), self.prior,
         fixed_point.real(self.at_level("prior_steps", setting)) * self.symbols_per_step)
     mean, log_scale = self._predict(z * self.symbols_per_step, y, setting, masks[1])
-    return y * self._steps(setting), (rates.gaussian_bits(y - mean, log_scale), side_bits)
+    return family.Prediction(
+        tf.zeros([]), lambda symbols: rates.gaussian_bits(symbols - mean, log_scale), side_bits)
 
   def _locate(self, mean: tf.Tensor, indexes: tf.Tensor,
               setting: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:

@@ -15,7 +15,7 @@ from tfc_inference.runtime.libraries import tfc
 from tfc_inference.storage import weights
 
 
-class HyperpriorCodec(portable.PortableModel, stacked.StackedModel):
+class HyperpriorCodec(portable.PortableModel, stacked.StackedModel, family.Hyperprior):
   """What the mean-scale and the bits-back models share."""
 
   # How many symbols of z its quantization step spans.
@@ -49,6 +49,9 @@ class HyperpriorCodec(portable.PortableModel, stacked.StackedModel):
 
   def _steps(self, setting: tf.Tensor) -> tf.Tensor:
     return tf.exp(fixed_point.real(self.between_levels("log_steps", setting)))
+
+  def synthesis_input(self, y: tf.Tensor, setting: tf.Tensor) -> tf.Tensor:
+    return y * self._steps(setting)
 
   def at_level(self, name: str, setting: tf.Tensor) -> tf.Tensor:
     return tf.cast(tf.gather(self.arrays[name], self.level(setting)), tf.float64)
@@ -113,7 +116,7 @@ class HyperpriorCodec(portable.PortableModel, stacked.StackedModel):
   def decode_pixels(self, strings: Sequence[tf.Tensor], size: tf.Tensor,
                     setting: tf.Tensor) -> tf.Tensor:
     _, symbols, origin = self.decode_strings(strings, size, setting)
-    y_hat = (tf.cast(symbols, tf.float32) + origin) * self._steps(setting)
+    y_hat = self.synthesis_input(tf.cast(symbols, tf.float32) + origin, setting)
     return self.pixels(y_hat, setting, size[0], size[1])
 
 
@@ -128,16 +131,13 @@ class Codec(HyperpriorCodec):
     return (y / self._steps(setting),
             z / fixed_point.real(self.at_level("hyper_steps", setting)))
 
-  def bottleneck(self, latents: family.Latents, quantize: rounding.Quantizer, setting: tf.Tensor,
-                 masks: family.Masks = family.UNPADDED) -> tuple[tf.Tensor, family.Latents]:
-    y, z = latents
-    z = quantize.side(z)
-    mean, log_scale = self._predict(z, y, setting, masks[1])
-    residual = quantize(y - mean)
-    side_bits = rates.factorized_bits(
-        self.prior, z, fixed_point.real(self.at_level("hyper_steps", setting)))
-    return ((mean + residual) * self._steps(setting),
-            (rates.gaussian_bits(residual, log_scale), side_bits))
+  def predict(self, latents: family.Latents, quantize: rounding.Quantizer, setting: tf.Tensor,
+              masks: family.Masks) -> family.Prediction:
+    z = quantize.side(latents[1])
+    mean, log_scale = self._predict(z, latents[0], setting, masks[1])
+    return family.Prediction(
+        mean, lambda symbols: rates.gaussian_bits(symbols, log_scale), rates.factorized_bits(
+            self.prior, z, fixed_point.real(self.at_level("hyper_steps", setting))))
 
   def _locate(self, mean: tf.Tensor, indexes: tf.Tensor,
               setting: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:

@@ -39,6 +39,7 @@ class Codec(portable.PortableModel, family.FixedGrid):
     self._ends = list(itertools.accumulate(self.architecture.context.sizes))
     self.all_channels = self._ends[-1]
     self._trunk = self.architecture.levels[-1].channels
+    self._kept_coder = functools.lru_cache(2)(lambda setting: self._new_coder(tf.constant(setting)))
 
   def _ops(self, setting: tf.Tensor, dtype: tf.DType = tf.float32) -> arithmetic.Floats:
     """For one setting, or for one for each image."""
@@ -64,9 +65,11 @@ class Codec(portable.PortableModel, family.FixedGrid):
     return tf.split(y, self.architecture.context.sizes[:self._ends.index(y.shape[-1]) + 1], -1)
 
   def price(self, context: tf.Tensor, setting: tf.Tensor, mask: tf.Tensor | None,
-            dtype: tf.DType = tf.float32) -> Callable[[tf.Tensor], tf.Tensor]:
+            dtype: tf.DType = tf.float32,
+            magnitudes: tf.Tensor | None = None) -> Callable[[tf.Tensor], tf.Tensor]:
+    groups = [self._groups(masking.apply(x, mask)) for x in (context, magnitudes) if x is not None]
     means, log_scales = zip(*self.architecture.context.predict(
-        self._ops(setting, dtype), self._groups(masking.apply(context, mask))), strict=True)
+        self._ops(setting, dtype), *groups), strict=True)
     mean = tf.concat([tf.zeros_like(like) if own is None else own
                       for own, like in zip(means, log_scales, strict=True)], -1)
     bits = latents.pricing(tf.concat(log_scales, -1))
@@ -80,6 +83,10 @@ class Codec(portable.PortableModel, family.FixedGrid):
         self.architecture, self._ops(setting, dtype), y, mask)
 
   def _coder(self, setting: tf.Tensor) -> symbols.Coder:
+    """Making its integer weights takes longer than coding a small image, so some are kept."""
+    return self._kept_coder(int(setting)) if tf.executing_eagerly() else self._new_coder(setting)
+
+  def _new_coder(self, setting: tf.Tensor) -> symbols.Coder:
     ops = arithmetic.Integers(self.arrays, functools.cache(
         lambda name: self.between_levels(name, setting)))
     tables = range_coding.Tables(**weights.group(self.arrays, "y_tables"))

@@ -64,8 +64,9 @@ class GroupModel:
     """Those whose kernel's centre must be zero, since it would show a symbol to itself."""
     return [*self.spatial, *self.linear]
 
-  def summarize(self, ops: arithmetic.Arithmetic, symbols: tf.Tensor) -> tf.Tensor:
-    features = ops.magnitude(symbols)
+  def summarize(self, ops: arithmetic.Arithmetic, symbols: tf.Tensor,
+                magnitudes: tf.Tensor | None = None) -> tf.Tensor:
+    features = ops.magnitude(symbols) if magnitudes is None else magnitudes
     if self.group.has_mean:
       limit = ops.number(_SIGNED_LIMIT)
       signed = ops.times(ops.number(symbols), f"{self.name}/input_gain")
@@ -110,12 +111,13 @@ class ContextModel:
     """How many positions away a symbol can change a prediction."""
     return 2 ** (max(model.group.scales for model in self.groups) - 1)
 
-  def predict(self, ops: arithmetic.Arithmetic, symbols: Sequence[tf.Tensor]
+  def predict(self, ops: arithmetic.Arithmetic, symbols: Sequence[tf.Tensor],
+              magnitudes: Sequence[tf.Tensor] = ()
               ) -> Iterator[tuple[tf.Tensor | None, tf.Tensor]]:
     """Yields the mean and the log-scale of each of the first groups' `symbols`."""
     state = None
     for index, (model, own) in enumerate(zip(self.groups, symbols, strict=False)):
-      summary = model.summarize(ops, own)
+      summary = model.summarize(ops, own, magnitudes[index] if magnitudes else None)
       yield model.predict(ops, state, own, summary)
       if index + 1 < len(symbols):
         state = model.advance(ops, state, summary)
