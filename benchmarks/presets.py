@@ -28,6 +28,7 @@ def main() -> None:
   parser.add_argument("--steps", type=int, nargs="+", default=[], help="More lengths to try.")
   parser.add_argument("--model_path", default=folders.bundled())
   parser.add_argument("--presets", nargs="*", default=["paper", "fast", "default", "best"])
+  parser.add_argument("--method", help="For all presets, in place of their own.")
   parser.add_argument("--plain_layers", action="store_true",
                       help="First run the paper's recipe on TFC's layers. For a hyperprior model.")
   args = parser.parse_args()
@@ -39,8 +40,9 @@ def main() -> None:
 
   crops = [middle(images.read(path).rgb, args.side) for path in args.images]
   lambdas = [options.LAMBDAS[quality - 1] for quality in args.qualities]
-  recipes = {name: options.Options(preset=name) for name in args.presets}
-  recipes |= {f"{steps} steps": options.Options(steps=steps) for steps in args.steps}
+  recipes = {name: options.Options(preset=name, method=args.method) for name in args.presets}
+  recipes |= {f"{steps} steps": options.Options(steps=steps, method=args.method)
+              for steps in args.steps}
   if args.plain_layers:
     baseline = common.baseline(args.model_path, crops, lambdas, methods.PAPER_STEPS)
     recipes = {_PLAIN: options.Options()} | recipes
