@@ -11,6 +11,7 @@ from typing import Any
 import tensorflow as tf
 
 from tfc_inference.inference import family, objectives, parabolas, rounding, updates
+from tfc_inference.layers import arithmetic
 
 _CHANGES = (-1., 0., 1.)
 # A run of fewer steps has less momentum, because it cannot wait for that to turn.
@@ -91,7 +92,7 @@ class OnFixedGrid(MeanField):
     (y,), (window, curvature), model = latents, inputs, objective.model
     assert isinstance(model, family.FixedGrid)
     distortion, slope = parabolas.slopes(objective, y, window)
-    nearest, magnitudes = tf.round(y), _magnitude(y)
+    nearest, magnitudes = tf.round(y), arithmetic.Floats.magnitude(y)
     offset = y - nearest
     # A fraction stands for the two integers around it, and pays its share of each one's bits.
     shares = tf.nn.relu(-offset), 1 - tf.abs(offset), tf.nn.relu(offset)
@@ -107,7 +108,7 @@ class OnFixedGrid(MeanField):
         [slope, curvature, *tape.gradient(rate, [y, magnitudes])])
     by_value, by_magnitude = (tf.clip_by_value(each, -self.context_limit, self.context_limit)
                               for each in by_context)
-    costs = [own + by_magnitude * _magnitude(nearest + change)
+    costs = [own + by_magnitude * arithmetic.Floats.magnitude(nearest + change)
              for own, change in zip(bits, _CHANGES, strict=True)]
     down, _, up = self._shares(costs, offset, slope + by_value, curvature, clock, noise)
     move, remembered = self._move(up - down - offset, memory[0], clock)
@@ -127,6 +128,11 @@ class UnderHyperprior(MeanField):
   side: updates.Adam
   side_steps: int = 2
   shift_weight: float = .4
+
+  @property
+  def pause(self) -> float:
+    """The neighbours' hyper-latents are final here, and y must settle under them."""
+    return self.side.side_span
 
   def prepare(self, objective: objectives.ImageCost, latents: objectives.Latents,
               inputs: objectives.Inputs, noise: rounding.Noise) -> Prepared:
@@ -170,10 +176,6 @@ class UnderHyperprior(MeanField):
 
 def _between(start: float, end: float, progress: tf.Tensor) -> tf.Tensor:
   return start + (end - start) * progress
-
-
-def _magnitude(y: tf.Tensor) -> tf.Tensor:
-  return tf.math.log(1. + tf.abs(y))
 
 
 def _weighted(shares: Sequence[tf.Tensor], costs: Sequence[tf.Tensor]) -> tf.Tensor:

@@ -57,8 +57,6 @@ class Method:
     settles: Whether latents that stop moving are done.
     touch_up_start: From which progress a short run can go on from a finished one. From
       earlier, hyper-latents would move again, and a few steps cannot make up for that.
-    pause: A progress at which tiles must exchange their margins, so that y settles under the
-      neighbours' final hyper-latents.
   """
 
   update: updates.Update
@@ -67,7 +65,6 @@ class Method:
   keeps_best: bool = False
   settles: bool = False
   touch_up_start: float = _SIDE_SPAN
-  pause: float = 0.
 
 
 def _papers(rule: rounding.Rule, keeps_best: bool = False, **changes: Any) -> Method:
@@ -97,7 +94,7 @@ HYPERPRIOR_MEAN_FIELD = Method(
     mean_field.UnderHyperprior(temperatures=(1., .07), curvatures=(.7, 2.), stiffening=7.,
                                momentum=.65, paces=(.3, .45, .8), side=_SIDE_UPDATE),
     _MEAN_FIELD_STEPS | {None: 40, "default": 40, "best": 200},
-    touch_up_start=_SIDE_UPDATE.side_span, pause=_SIDE_UPDATE.side_span)
+    touch_up_start=_SIDE_UPDATE.side_span)
 
 
 @dataclasses.dataclass(frozen=True)

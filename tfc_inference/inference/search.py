@@ -63,7 +63,8 @@ def refine(model: family.Model, recipe: methods.Recipe, plan: plan_lib.Plan, pro
                     for number, window in enumerate(windows.cover(model, height, width, side))]
   pool = futures.ThreadPoolExecutor(min(plan.threads, len(tiles)))
   try:
-    for this_round in rounds.plan(recipe.steps, start, recipe.max_seconds, recipe.method.pause):
+    for this_round in rounds.plan(recipe.steps, start, recipe.max_seconds,
+                                  recipe.method.update.pause):
       for job in [pool.submit(tile.advance, current, this_round) for tile in active]:
         job.result()
       if plan.dtype != "float32" and recipe.reduced_precision and not all(

@@ -37,6 +37,11 @@ class Step(NamedTuple):
 
 class Update(Protocol):
 
+  @property
+  def pause(self) -> float:
+    """A progress at which tiles must exchange their margins."""
+    return 0.
+
   def prepare(self, objective: Any, latents: objectives.Latents, inputs: Any,
               noise: rounding.Noise) -> Any:
     """The `inputs` of each step. Work that a round's steps share belongs here."""

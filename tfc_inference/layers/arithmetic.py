@@ -88,7 +88,8 @@ class Floats:
 
   widen = number
 
-  def magnitude(self, symbols: tf.Tensor) -> tf.Tensor:
+  @staticmethod
+  def magnitude(symbols: tf.Tensor) -> tf.Tensor:
     return tf.math.log(1. + tf.abs(symbols))
 
   def row(self, table: str) -> tf.Tensor:
