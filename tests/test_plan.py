@@ -5,9 +5,10 @@ import types
 import helpers
 import pytest
 import tensorflow as tf
+from PIL import Image
 from tensorflow.python.framework import config
 
-from tfc_inference import Error, compress, decompress, load_model
+from tfc_inference import Error, compress, decompress, load_model, loading
 from tfc_inference.runtime import machine, plan
 
 without_gpu = pytest.mark.skipif(bool(tf.config.list_physical_devices("GPU")), reason="has a GPU")
@@ -80,6 +81,27 @@ def test_gpu_memory_is_taken_as_needed():
   program = (f"import os, tfc_inference; tfc_inference.load_model({helpers.TINY!r}); "
              "print(os.environ['TF_FORCE_GPU_ALLOW_GROWTH'])")
   assert helpers.run([sys.executable, "-c", program], helpers.ROOT).stdout == "true\n"
+
+
+@pytest.mark.parametrize("job", [["in.png"], ["--input_glob", "in.png", "--output_dir", "out"]])
+@pytest.mark.parametrize("size, flags, machines, given, expected", [
+    ((513, 513), [], (2, 2 ** 34), None, "1"), ((513, 513), [], (2, 2 ** 34), "3", "3"),
+    ((512, 1536), [], (2, 2 ** 34), None, None), ((513, 513), [], (2, 2 ** 30), None, None),
+    ((513, 513), ["--steps", 0], (2, 2 ** 34), None, None),
+    ((1, 9000), [], (8, 2 ** 34), None, "1"), ((1, 9000), [], (9, 2 ** 34), None, None)])
+def test_tensorflow_gets_one_thread_where_tiles_fill_the_cores(cli, monkeypatch, job, size, flags,
+                                                               machines, given, expected):
+  def load_model(path):
+    raise Error(f"loading with {os.environ.get('TF_NUM_INTRAOP_THREADS')} threads")
+
+  monkeypatch.setattr(loading, "load_model", load_model)
+  monkeypatch.setattr(machine, "cores", lambda: machines[0])
+  monkeypatch.setattr(machine, "memory", lambda: machines[1])
+  monkeypatch.delenv("TF_NUM_INTRAOP_THREADS")
+  if given:
+    monkeypatch.setenv("TF_NUM_INTRAOP_THREADS", given)
+  Image.new("RGB", size).save("in.png")
+  cli("compress", *job, *flags).failed_with(f"loading with {expected} threads")
 
 
 @pytest.mark.parametrize("own, limits", [

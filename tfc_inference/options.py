@@ -96,6 +96,11 @@ class Options:
       _check_whole("steps", self.steps, 10 ** 7)
     check_seed(self.seed)
 
+  @property
+  def refines(self) -> bool:
+    """Whether the search takes any step on y."""
+    return self.steps != 0 and self.method not in ("none", "bb_no_sga", "bb_plain")
+
   def identity(self) -> str:
     """What tells the output of these options from that of others, in the record of a job."""
     given = {name: value for name, value in vars(self).items()

@@ -4,7 +4,7 @@ import argparse
 import dataclasses
 import functools
 import importlib.util
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from tfc_inference import errors, loading, options, settings
 from tfc_inference.cli import batches, flags, outputs, work
@@ -39,7 +39,9 @@ def compress(args: argparse.Namespace) -> int | None:
   if chosen.importance is not None:
     with errors.about(args.importance):
       masks.fitted(chosen.importance, picture)
-  model = loading.load_model(_model_path(args))
+  path = _model_path(args)
+  _choose_threads(chosen, path, [picture.size])
+  model = loading.load_model(path)
   _check_device(args)
   work.coding.compress(args, model, chosen, picture, side_info, output)
   return None
@@ -49,6 +51,8 @@ def _compress_batch(args: argparse.Namespace, chosen: options.Options) -> int:
   todo = _plan(args, ".tfci")
   count = batch.process_count(todo, args.device, args.jobs)
   path = _model_path(args)
+  if not count:
+    _choose_threads(chosen, path, map(batch.size_of, todo))
   make_worker = functools.partial(workers.Compressor, path, chosen, show_progress=not count,
                                   keep_metadata=args.keep_metadata)
   rows = batch.run(todo, make_worker, count)
@@ -145,6 +149,13 @@ def _options(args: argparse.Namespace) -> options.Options:
     with errors.about(path):
       importance = masks.from_picture(mask)
   return flags.fill(options.Options, args, importance=importance)
+
+
+def _choose_threads(chosen: options.Options, path: str,
+                    sizes: Iterable[tuple[int, int] | None]) -> None:
+  """A model of TFC's keeps the threads that its own script gets."""
+  if chosen.refines and not plan.may_use_gpu(chosen.device) and folders.weights_path(path):
+    plan.expect_search(sizes)
 
 
 def _check_device(args: argparse.Namespace) -> None:

@@ -118,6 +118,5 @@ def recipe(chosen: options.Options, model: family.Model | None = None) -> Recipe
   if name == "mean_field" and isinstance(model, family.Hyperprior):
     method = HYPERPRIOR_MEAN_FIELD
   steps = method.preset_steps[chosen.preset] if chosen.steps is None else chosen.steps
-  if chosen.method in ("none", "bb_no_sga", "bb_plain"):
-    steps = 0
-  return Recipe(method, steps, chosen.preset != "paper", measure, chosen.max_seconds)
+  return Recipe(method, steps if chosen.refines else 0, chosen.preset != "paper", measure,
+                chosen.max_seconds)

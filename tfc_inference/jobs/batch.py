@@ -19,7 +19,7 @@ Maker = Callable[[int], workers.Worker]
 _FILES_PER_PROCESS = 2
 
 
-def _size(task: tasks.Task) -> tuple[int, int] | None:
+def size_of(task: tasks.Task) -> tuple[int, int] | None:
   with contextlib.suppress(errors.Error):  # The worker reports it.
     if not files.is_stream(task.source):
       return images.read_size(task.source)
@@ -30,7 +30,7 @@ def groups(todo: Sequence[tasks.Task], plan: plan_lib.Plan) -> Work:
   """Groups images of one size, as far as the plan refines them together."""
   by_size = collections.defaultdict(list)
   for task in todo:
-    by_size[_size(task) if plan.batch_pixels else None].append(task)
+    by_size[size_of(task) if plan.batch_pixels else None].append(task)
   result = []
   for size, same in by_size.items():
     count = plan.batch_size(*size) if size else 1
@@ -49,7 +49,7 @@ def process_count(todo: Sequence[tasks.Task], device: str | None, jobs: int | No
     jobs = min(len(todo) // _FILES_PER_PROCESS, machine.cores())
     if jobs > 1:
       jobs = min(jobs, plan_lib.processes(
-          max(size[0] * size[1] if size else 0 for size in map(_size, todo))))
+          max(size[0] * size[1] if size else 0 for size in map(size_of, todo))))
   jobs = min(jobs, len(todo))
   return jobs if jobs > 1 else int(len(todo) > processes.FILES_PER_LIFE)
 

@@ -3,9 +3,10 @@
 import contextlib
 import dataclasses
 import functools
+import math
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from tfc_inference import errors, options
 from tfc_inference.runtime import machine, startup
@@ -19,6 +20,8 @@ _PADDED_SHAPES = ((128, 128), (256, 256), (512, 512), (512, 768), (768, 512), (1
 _PROCESS_BYTES, _PIXEL_BYTES = 900 * 2 ** 20, 100
 # What the activations of one tile need.
 _THREAD_BYTES = 400 * 2 ** 20
+# With more cores, the stages outside the search may need TensorFlow's own threads.
+_FEW_CORES = 8
 # The share of the cores that a worker of a batch job has.
 _most_threads: int | None = None
 
@@ -87,9 +90,12 @@ def for_gpu(device: str, has_bfloat16: bool) -> Plan:
 
 def for_cpu() -> Plan:
   # XLA is many times slower than oneDNN here.
-  threads = min(_most_threads or machine.cores(),
-                (machine.memory() - _PROCESS_BYTES) // _THREAD_BYTES)
-  return Plan(dtype="bfloat16" if _has_fast_bfloat16() else "float32", threads=max(threads, 1))
+  return Plan(dtype="bfloat16" if _has_fast_bfloat16() else "float32", threads=_tile_threads())
+
+
+def _tile_threads() -> int:
+  return max(min(_most_threads or machine.cores(),
+                 (machine.memory() - _PROCESS_BYTES) // _THREAD_BYTES), 1)
 
 
 def choose(device: str | None = None, xla: str | None = None) -> list[Plan]:
@@ -116,6 +122,17 @@ def limit_threads(threads: int) -> None:
   _most_threads = threads
   for pool in ("INTRAOP", "INTEROP"):
     os.environ.setdefault(f"TF_NUM_{pool}_THREADS", str(threads))
+
+
+def expect_search(sizes: Iterable[tuple[int, int] | None]) -> None:
+  """For a process that is all ours and will refine images of these sizes, before any is coded.
+
+  Where tiles keep every core busy, TensorFlow's own threads only slow the search.
+  """
+  cores = machine.cores()
+  counts = (math.prod(-(-side // _USUAL_TILE) for side in size or (1,)) for size in sizes)
+  if _tile_threads() == cores <= _FEW_CORES and all(count >= 2 * cores for count in counts):
+    os.environ.setdefault("TF_NUM_INTRAOP_THREADS", "1")
 
 
 def processes(largest_pixels: int) -> int:
