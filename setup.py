@@ -75,7 +75,7 @@ setuptools.setup(
         "evaluate": EVALUATE,
         "gpu": [*where([HAS_CUDA, WITH_TFC], *CUDA_11),
                 *where([HAS_CUDA, WITHOUT_TFC], "tensorflow[and-cuda]" + CURRENT_TENSORFLOW)],
-        "test": ["hypothesis", "pytest", "pytest-xdist", "setuptools>=70.1",
+        "test": ["hypothesis", "pytest", "pytest-xdist>=3.8", "setuptools>=70.1",
                  "tensorflow-probability", *BEAM, *EVALUATE],
         "lint": ["mypy", "ruff", "types-protobuf", "types-psutil", "types-setuptools",
                  "types-tqdm"],

@@ -23,6 +23,15 @@ hypothesis.settings.register_profile(
     suppress_health_check=list(hypothesis.HealthCheck))
 hypothesis.settings.load_profile("seeded")
 
+# The quick files come last, so that no worker waits long for the other at the end.
+SLOW_FILES = ["training", "pyramid", "search", "codec", "jobs", "foreign", "goals", "docs",
+              "travel", "bits_back", "saved_model"]
+
+
+def pytest_collection_modifyitems(items):
+  places = {f"test_{name}": place for place, name in enumerate(SLOW_FILES)}
+  items.sort(key=lambda item: places.get(item.path.stem, len(places)))
+
 
 @pytest.fixture(scope="session", autouse=True)
 def shared_models():
