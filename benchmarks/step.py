@@ -13,6 +13,8 @@ from tfc_inference.imaging import pictures
 from tfc_inference.runtime import plan
 
 HEIGHT, WIDTH, STEPS = 512, 768, 10
+# The steps of a round share one probe, which is a further pass through the synthesis.
+SYNTHESES = 1 + 1 / STEPS
 
 
 def fastest(function: Callable[[], object], repeats: int = 1) -> float:
@@ -35,6 +37,7 @@ def pyramid_products(model: Any) -> float:
                   for layer in (*block.inward, block.gate, block.out))
               + level.channels * inputs * level.factor ** 2) / stride ** 2
     inputs = level.channels
+  total *= SYNTHESES
   groups = layers.context.groups[:np.cumsum(layers.context.sizes).tolist().index(inputs) + 1]
   for group in groups:
     coarse = [*group.spatial[1:], *group.linear[1:]]
@@ -44,9 +47,12 @@ def pyramid_products(model: Any) -> float:
 
 
 def hyperprior_products(model: Any) -> float:
+  from tfc_inference.inference import mean_field
+
   total = 0.
-  for transform, stride in (("synthesis", 16), ("hyper_synthesis", 64)):
-    places = 1 / stride ** 2
+  for transform, stride, passes in (("synthesis", 16, SYNTHESES),
+                                    ("hyper_synthesis", 64, mean_field.UnderHyperprior.side_steps)):
+    places = passes / stride ** 2
     for conv in model.transforms()[transform]:
       total += places * math.prod(conv.kernel.shape)
       places *= conv.stride ** 2
