@@ -48,6 +48,8 @@ class Settings:
   device: str | None = None
   verbose: bool = False
   refine_steps: int = 0
+  keep_layers: bool = False
+  final_learning_rate: float | None = None
 
   def __post_init__(self) -> None:
     for name in ("lmbda", "num_filters", "num_latents", "scale_min", "scale_max",
@@ -55,6 +57,11 @@ class Settings:
                  "learning_rate"):
       options.check_positive(name, getattr(self, name))
     options.check_seed(self.seed)
+    if self.final_learning_rate is not None:
+      if not 0 <= self.final_learning_rate < math.inf:
+        raise errors.Error("final_learning_rate must be 0 or more")
+      if self.optimizer != "soap":
+        raise errors.Error("--final_learning_rate is for soap; adam keeps one rate")
     if not 2 <= self.num_scales <= 1024:
       raise errors.Error("num_scales must be from 2 to 1024")
     if math.log(self.scale_max / self.scale_min) * 1000 < self.num_scales:

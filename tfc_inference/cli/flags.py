@@ -179,6 +179,9 @@ def _add_training(parser: argparse.ArgumentParser) -> None:
   flag("optimizer", str, "adam is the recipe of bmshj2018.py.", choices=("soap", "adam"))
   flag("learning_rate", float, "Default: 1e-4 for adam. For soap 1e-3, or 6e-3 for a "
        "pyramid, and 0.3 times that with a warm start.")
+  flag("final_learning_rate", float, "For one stage of a longer run: go straight from "
+       "--learning_rate to this.")
+  flag("keep_layers", bool, "Give a pyramid no filter and no stretch that it does not have yet.")
   flag("warm_start", str, "Start from the model at this path, or from 'bundled'.")
   flag("realign", bool, "Make the warm start's latents sparse, and train a new hyperprior.")
   flag("augment", bool, "Turn, mirror and sometimes recolour the patches.")

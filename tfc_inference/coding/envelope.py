@@ -10,7 +10,7 @@ from tfc_inference.coding import features, records
 from tfc_inference.imaging import pictures
 from tfc_inference.runtime import startup
 
-VERSION = 2
+VERSION = 3
 HEADER_LENGTH = 8
 # `tfc.PackedTensors` counts its keys from 1, so no reader of tensors looks here.
 _ANNEX = "\0"

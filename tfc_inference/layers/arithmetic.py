@@ -30,6 +30,7 @@ class Conv:
     relu: Whether negative outputs become zero.
     mirrors: Whether the input goes on past its edges as its reflection, and not as
       zeros. A reflected position keeps its parity.
+    shrinks: Whether the output leaves out the positions that would see past the edges.
     is_precise: Whether 16-bit floats are too coarse for it.
   """
 
@@ -40,6 +41,7 @@ class Conv:
   has_bias: bool = False
   relu: bool = False
   mirrors: bool = False
+  shrinks: bool = False
   is_precise: bool = False
 
   @property
@@ -103,7 +105,7 @@ class Floats:
     x = tf.cast(x, dtype)
     kernel = tf.cast(self.arrays[f"{layer.name}/kernel"], dtype)
     x = (tf.nn.conv2d(_reflected(x), kernel, 1, "VALID") if layer.mirrors
-         else tf.nn.conv2d(x, kernel, 1, "SAME"))
+         else tf.nn.conv2d(x, kernel, 1, "VALID" if layer.shrinks else "SAME"))
     if layer.has_bias:
       bias = tf.cast(self.row(f"{layer.name}/bias"), dtype)
       # Only `bias_add` is fused with the convolution.

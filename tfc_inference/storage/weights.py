@@ -15,7 +15,8 @@ import numpy as np
 
 from tfc_inference import errors
 
-VERSION = 2
+VERSION = 3
+_FIELDS_OF_VERSION_2 = {"levels", "groups", "context_width"}
 # Arrays that only the encoder reads, and that files therefore do not depend on.
 _ENCODER_ONLY = ("analysis/", "prior/")
 
@@ -47,7 +48,9 @@ class Config:
   @property
   def version(self) -> int:
     """The oldest format that holds this model and its files."""
-    return 1 if self.architecture is None else 2
+    if self.architecture is None:
+      return 1
+    return 2 if set(self.architecture) <= _FIELDS_OF_VERSION_2 else 3
 
   @property
   def log_scale_spacing(self) -> float:

@@ -149,7 +149,7 @@ def _optimizer(settings: settings_lib.Settings, policy: str,
     steps = settings.epochs * settings.steps_per_epoch
     # The first steps are blind, and a trained model has something to lose.
     warm_up = 100 if settings.warm_start else min(100, steps / 10)
-    schedule = soap.WarmUpAndDecay(peak, steps, warm_up)
+    schedule = soap.WarmUpAndDecay(peak, steps, warm_up, settings.final_learning_rate)
     inner = soap.Soap(schedule, family.KERNEL_DECAY, global_clipnorm=1.)
   if policy == "mixed_float16":
     return keras.mixed_precision.LossScaleOptimizer(inner, initial_scale=2 ** 10)

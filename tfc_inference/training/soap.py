@@ -116,9 +116,13 @@ def _along_axes(values: tf.Tensor, matrices: Sequence[tf.Tensor],
 
 
 class WarmUpAndDecay(keras.optimizers.schedules.LearningRateSchedule):
-  """Rises for `warm_up` steps, holds, and falls to zero over the last 80%."""
+  """Rises for `warm_up` steps, holds, and falls to zero over the last 80%.
 
-  def __init__(self, peak: float, total_steps: int, warm_up: float):
+  With a `final` rate it falls to that over the whole run, so that stages can share one line.
+  """
+
+  def __init__(self, peak: float, total_steps: int, warm_up: float, final: float | None = None):
+    self.final = final
     self.peak = peak
     self.total_steps = total_steps
     self.warm_up = warm_up
@@ -126,8 +130,11 @@ class WarmUpAndDecay(keras.optimizers.schedules.LearningRateSchedule):
   def __call__(self, step: tf.Tensor) -> tf.Tensor:
     step = tf.cast(step, tf.float32)
     rise = (step + 1) / self.warm_up
-    fall = (1 - step / self.total_steps) / .8
+    left = tf.maximum(1 - step / self.total_steps, 0.)
+    if self.final is not None:
+      return tf.minimum(rise, 1.) * (self.final + left * (self.peak - self.final))
+    fall = left / .8
     return self.peak * tf.clip_by_value(tf.minimum(rise, fall), 0., 1.)
 
-  def get_config(self) -> dict[str, float]:
+  def get_config(self) -> dict[str, float | None]:
     return dict(vars(self))

@@ -5,12 +5,15 @@ import functools
 from collections.abc import Mapping
 from typing import Any
 
-from tfc_inference.families.pyramid import context, transforms
+from tfc_inference.families.pyramid import context, corrections, transforms
 
 
 @dataclasses.dataclass(frozen=True)
 class Architecture:
-  """The groups cover the trunk's last level, and then the details of each level."""
+  """The groups cover the trunk's last level, and then the details of each level.
+
+  A width of 0 leaves that one of the `corrections` out.
+  """
 
   levels: tuple[transforms.Level, ...] = (
       transforms.Level(4, 48, analysis=1, synthesis=4, width=64),
@@ -24,6 +27,8 @@ class Architecture:
       context.Group(192, 16),
       context.Group(256, 16))
   context_width: int = 128
+  filter_width: int = 0
+  stretch_width: int = 0
 
   @classmethod
   def of_width(cls, width: int | None) -> "Architecture":
@@ -43,7 +48,33 @@ class Architecture:
   def from_dict(cls, fields: Mapping[str, Any]) -> "Architecture":
     return cls(tuple(transforms.Level(**level) for level in fields["levels"]),
                tuple(context.Group(**group) for group in fields["groups"]),
-               fields["context_width"])
+               fields["context_width"], fields.get("filter_width", 0),
+               fields.get("stretch_width", 0))
+
+  def to_dict(self) -> dict[str, Any]:
+    """Without the parts that it lacks, so that it says what an earlier release said."""
+    return {name: value for name, value in dataclasses.asdict(self).items() if value}
+
+  def grown(self) -> "Architecture":
+    """With the corrections that it lacks, as wide as suits its other layers."""
+    return dataclasses.replace(
+        self, filter_width=self.filter_width or -(-self.context_width // 4),
+        stretch_width=self.stretch_width or -(-self.context_width // 2))
+
+  @property
+  def pixel_reach(self) -> int:
+    return self.transforms.reach(self.filter.reach if self.filter else 0)
+
+  @functools.cached_property
+  def filter(self) -> corrections.Filter | None:
+    return corrections.Filter(self.filter_width) if self.filter_width else None
+
+  @functools.cached_property
+  def stretches(self) -> dict[str, corrections.Stretch]:
+    """By the side that each belongs to."""
+    return {side: corrections.Stretch(f"{side}/stretch", self.levels[-1].channels,
+                                      self.stretch_width)
+            for side in ("analysis", "synthesis") if self.stretch_width}
 
   @functools.cached_property
   def transforms(self) -> transforms.Transforms:

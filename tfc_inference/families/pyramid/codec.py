@@ -35,7 +35,7 @@ class Codec(portable.PortableModel, family.FixedGrid):
     self.architecture = architecture.Architecture.from_dict(source.config.architecture or {})
     self.floats = freezing.floats(self.arrays)
     self.rate_reach = self.architecture.context.reach * family.STRIDE
-    self.pixel_reach = tiles.round_up(self.architecture.transforms.reach, family.STRIDE)
+    self.pixel_reach = tiles.round_up(self.architecture.pixel_reach, family.STRIDE)
     self._ends = list(itertools.accumulate(self.architecture.context.sizes))
     self.all_channels = self._ends[-1]
     self._trunk = self.architecture.levels[-1].channels

@@ -1,6 +1,5 @@
 """Turns a trained pyramid into the arrays of `Weights`, and back."""
 
-import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 
@@ -21,7 +20,7 @@ _TAIL = 12
 def config_of(architecture: architecture_lib.Architecture,
               lambdas: Sequence[float]) -> weights.Config:
   return weights.Config("pyramid", tuple(lambdas), latents.NUM_SCALES, latents.SCALE_MIN,
-                        latents.SCALE_MAX, dataclasses.asdict(architecture))
+                        latents.SCALE_MAX, architecture.to_dict())
 
 
 def freeze(architecture: architecture_lib.Architecture, lambdas: Sequence[float],

@@ -7,7 +7,7 @@ import tensorflow as tf
 
 from tfc_inference.families.pyramid import architecture as architecture_lib
 from tfc_inference.inference import family
-from tfc_inference.layers import arithmetic, rates
+from tfc_inference.layers import arithmetic, masking, rates
 
 SCALE_MIN, SCALE_MAX, NUM_SCALES = .04, 64., 80
 # The coarser of two scales of passes needs two rows to reflect.
@@ -25,14 +25,19 @@ def analyze(architecture: architecture_lib.Architecture, ops: arithmetic.Floats,
   # Small values are not worth their bits. Without this way to drop them, training
   # would drop the rare large values of a quiet channel with them.
   squares = tf.square(y)
-  return y * squares / (squares + tf.square(ops.row("analysis/dead_zones")))
+  y *= squares / (squares + tf.square(ops.row("analysis/dead_zones")))
+  return architecture.stretches["analysis"](ops, y) if architecture.stretches else y
 
 
 def synthesize(architecture: architecture_lib.Architecture, ops: arithmetic.Floats,
                symbols: tf.Tensor, mask: tf.Tensor | None = None) -> tf.Tensor:
   """Pixels in about 0..255, from the channels of the first groups."""
-  y = symbols * (ops.row("steps") / ops.row("unit"))[..., :symbols.shape[-1]]
-  return architecture.transforms.synthesize(ops, y, mask) * (255. * ops.row("unit")) + 127.5
+  y = architecture.stretches["synthesis"](ops, symbols) if architecture.stretches else symbols
+  y *= (ops.row("steps") / ops.row("unit"))[..., :symbols.shape[-1]]
+  x = architecture.transforms.synthesize(ops, y, mask)
+  if architecture.filter:
+    x = architecture.filter(ops, x, masking.enlarge(mask, family.STRIDE))
+  return x * (255. * ops.row("unit")) + 127.5
 
 
 def pricing(log_scale: tf.Tensor) -> Callable[[tf.Tensor], tf.Tensor]:

@@ -19,6 +19,8 @@ _TABLE_UNIT = .25
 _USUAL_STEP, _LEAST_DEVIATION = .2, .04
 # A change of a fraction of a step spans a block's softsign, and its output is as small.
 _HIDDEN_GAIN, _GATE_GAIN, _OUTPUT_UNIT = 50., .5, .03
+# The filter's second layer makes up for what the first one's softsign takes away.
+_FILTER_GAIN, _STRETCH_UNIT = 2., .1
 # About how much larger a value is at each level, for the same change in the pixels.
 _GROWTH = 1.35
 # The size to which the optimizer's noise and its weight decay bring a kernel's variable. If a
@@ -42,6 +44,14 @@ class Kernel:
 
   def variable(self, weight: np.ndarray) -> np.ndarray:
     return (weight - self.origin) / np.where(self.unit, self.unit, np.inf)
+
+
+class BlindKernel(Kernel):
+  """Sums to zero over each of the three colours, which its inputs repeat."""
+
+  def weight(self, variable: tf.Tensor) -> tf.Tensor:
+    by_colour = tf.reshape(super().weight(variable), [-1, 3, self.shape[-1]])
+    return tf.reshape(by_colour - tf.reduce_mean(by_colour, 0), self.shape)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,7 +104,7 @@ def describe(architecture: architecture_lib.Architecture, lambdas: Sequence[floa
   parts = np.split(deviations, np.cumsum(architecture.context.sizes))
   for model, own in zip(architecture.context.groups, parts, strict=False):
     result |= _group(model, lambdas, own, steps)
-  return result
+  return result | dict(_corrections(architecture, lambdas))
 
 
 def _transforms(architecture: architecture_lib.Architecture, lambdas: Sequence[float],
@@ -111,6 +121,20 @@ def _transforms(architecture: architecture_lib.Architecture, lambdas: Sequence[f
         yield _settled(layer, _HIDDEN_GAIN / _GROWTH ** index if layer.size > 1 else 1.)
       yield _settled(block.gate, _GATE_GAIN)
       yield from _layer(block.out, lambdas, _OUTPUT_UNIT, is_random=False)
+
+
+def _corrections(architecture: architecture_lib.Architecture,
+                 lambdas: Sequence[float]) -> Parameters:
+  for stretch in architecture.stretches.values():
+    yield from _layer(stretch.hidden, lambdas)
+    yield from _layer(stretch.out, lambdas, _STRETCH_UNIT, is_random=False)
+  if layers := architecture.filter:
+    name, first = _settled(layers.first, _HIDDEN_GAIN)
+    yield name, BlindKernel(first.shape, first.unit, spread=first.spread)
+    yield _settled(layers.second, _FILTER_GAIN)
+    yield _settled(layers.gate, _GATE_GAIN)
+    yield from _layer(layers.out, lambdas, _OUTPUT_UNIT / layers.out.size, is_random=False)
+    yield "filter/gain", Table(lambdas, 1, is_log=True, unit=.1)
 
 
 def _settled(layer: arithmetic.Conv, gain: float) -> tuple[str, Kernel]:

@@ -22,20 +22,26 @@ def build(settings: settings_lib.Settings, source: family.Model | None,
       raise errors.Error(f"--{name} is for the paper's model; leave it out for a pyramid")
   lambdas = settings.lambdas(options.LAMBDAS, source.lambdas if source else None)
   architecture = architecture_lib.Architecture.of_width(settings.num_filters)
+
+  def grow(given: architecture_lib.Architecture) -> architecture_lib.Architecture:
+    return given if settings.keep_layers else given.grown()
+
   if source is None:
     fitted = basis.fit(architecture.levels, family.extend(patches(), family.STRIDE).numpy())
-    return trainable.PyramidModel(lambdas, architecture, fitted)
+    return trainable.PyramidModel(lambdas, grow(architecture), fitted)
   if not isinstance(source, codec.Codec):
     raise errors.Error(f"{settings.warm_start}: this model is no pyramid; start from "
                        "'bundled', or leave out --architecture")
-  if settings.num_filters and architecture != source.architecture:
+  if settings.num_filters and architecture.grown() != source.architecture.grown():
     raise errors.Error(f"{settings.warm_start}: this model has other widths; leave out "
                        "--num_filters")
   arrays = {name: array.numpy() for name, array in source.floats.items()}
   fitted = {name: array for name, array in arrays.items() if name.startswith(basis.PREFIXES)}
-  model = trainable.PyramidModel(lambdas, source.architecture, fitted, settings.refine_steps)
+  architecture = grow(source.architecture)
+  model = trainable.PyramidModel(lambdas, architecture, fitted, settings.refine_steps)
   # A table's variable does not depend on the lambdas, so these may change.
-  described = parameters.describe(source.architecture, source.lambdas, fitted)
+  described = parameters.describe(architecture, source.lambdas, fitted)
   for variable, (name, parameter) in zip(model.values, described.items(), strict=True):
-    variable.assign(np.float32(parameter.variable(arrays[name])))
+    if name in arrays:
+      variable.assign(np.float32(parameter.variable(arrays[name])))
   return model

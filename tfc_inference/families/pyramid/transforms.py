@@ -70,10 +70,9 @@ class Transforms:
         for index, level in enumerate(levels)
         for side, count in (("analysis", level.analysis), ("synthesis", level.synthesis))}
 
-  @property
-  def reach(self) -> int:
-    """How many pixels past its own a latent can change, or depend on."""
-    stride, total = 1, 0
+  def reach(self, further: int = 0) -> int:
+    """How many pixels past its own a latent can change, if a pixel can change `further`."""
+    stride, total = 1, further
     for level in self.levels:
       stride *= level.factor
       blocks = max(level.analysis, level.synthesis)
