@@ -28,13 +28,7 @@ py_library(
 py_library(
     name = "test_support",
     testonly = True,
-    srcs = [
-        "tests/conftest.py",
-        "tests/crafted.py",
-        "tests/fuzzing.py",
-        "tests/helpers.py",
-        "tests/tfc_models.py",
-    ],
+    srcs = glob(["tests/*.py"]),
     data = glob([
         "BUILD",
         "*.md",
@@ -42,14 +36,14 @@ py_library(
         "examples/*",
         "pyproject.toml",
         "setup.py",
-        "tests/*.py",
+        "tests/**/*.py",
         "tests/golden/*",
     ]),
     deps = [":tfc_inference_lib"],
 )
 
 [py_test(
-    name = path[len("tests/"):-len(".py")],
+    name = path.split("/")[-1][:-len(".py")],
     size = "large",
     srcs = [
         "tests/bazel_main.py",
@@ -58,4 +52,4 @@ py_library(
     args = [path],
     main = "tests/bazel_main.py",
     deps = [":test_support"],
-) for path in glob(["tests/test_*.py"])]
+) for path in glob(["tests/*/test_*.py"])]

@@ -14,9 +14,9 @@ import tensorflow_compression as tfc
 import tensorflow_probability as tfp
 
 from tfc_inference import loading
-from tfc_inference.coding import fixed_point
 from tfc_inference.families.hyperprior import codec as hyperprior_codec
-from tfc_inference.layers import transforms
+from tfc_inference.families.hyperprior import transforms
+from tfc_inference.networks import fixed_point
 
 
 def tfc_layers(model: hyperprior_codec.HyperpriorCodec, name: str,

@@ -9,9 +9,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from tfc_inference import api, loading
-from tfc_inference.coding import fixed_point
-from tfc_inference.runtime import startup
+from tfc_inference.networks import fixed_point
 from tfc_inference.storage import folders
+from tfc_inference.system import startup
 
 startup.prefer_onednn()
 

@@ -15,7 +15,7 @@ from PIL import Image
 import tfc_inference
 from tfc_inference import options
 from tfc_inference.imaging import pictures
-from tfc_inference.runtime import plan
+from tfc_inference.tf_runtime import plan
 
 GOLDEN = common.ROOT / "tests" / "golden"
 # Each golden file, and the model in that folder that it needs. The others need a bundled one.

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import interpolate
 
 import tfc_inference
-from tfc_inference.runtime import startup
+from tfc_inference.system import startup
 
 startup.quiet()
 startup.prefer_onednn()

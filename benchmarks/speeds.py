@@ -15,7 +15,7 @@ from matplotlib import figure
 from PIL import Image
 
 import tfc_inference
-from tfc_inference.runtime import startup
+from tfc_inference.system import startup
 
 startup.quiet()
 startup.prefer_onednn()

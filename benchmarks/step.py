@@ -10,7 +10,7 @@ import numpy as np
 
 from tfc_inference import loading, options
 from tfc_inference.imaging import pictures
-from tfc_inference.runtime import plan
+from tfc_inference.tf_runtime import plan
 
 HEIGHT, WIDTH, STEPS = 512, 768, 10
 # The steps of a round share one probe, which is a further pass through the synthesis.

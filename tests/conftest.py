@@ -10,7 +10,7 @@ from PIL import Image
 import tfc_inference
 from tfc_inference.cli import main
 from tfc_inference.families import kinds
-from tfc_inference.runtime import machine, startup
+from tfc_inference.system import machine, startup
 
 # The kernels that the command line uses, so that both write the same bytes.
 os.environ.update(helpers.ONE_THREAD)

@@ -35,7 +35,7 @@ def resealed(data, part, edits):
   """Changes one field, one string or the extras, and makes the checksums right."""
   import tensorflow as tf
 
-  from tfc_inference.coding import container
+  from tfc_inference.tf_runtime import container
   header, strings, extras = container.unseal(data)
   (version, *fields), blobs = vars(header).values(), [*strings, extras]
   part %= len(fields) + len(blobs)

@@ -7,7 +7,7 @@ on first use, so that importing the package does not import TensorFlow.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from tfc_inference.runtime import startup
+from tfc_inference.system import startup
 
 if TYPE_CHECKING:
   from tfc_inference.api import compress, decompress, read_side_info

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from tfc_inference import errors, loading, options
-from tfc_inference.coding import extras
+from tfc_inference.format import extras
 from tfc_inference.imaging import pictures
-from tfc_inference.runtime import forking, plan
+from tfc_inference.tf_runtime import forking, plan
 
 if TYPE_CHECKING:
   from tfc_inference.inference import family

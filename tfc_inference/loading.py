@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING
 
 from tfc_inference import errors
 from tfc_inference.families import kinds
-from tfc_inference.runtime import files, forking, startup
 from tfc_inference.storage import folders
+from tfc_inference.system import files, startup
+from tfc_inference.tf_runtime import forking
 
 if TYPE_CHECKING:
   from tfc_inference.inference import family
@@ -66,7 +67,7 @@ def _describe(path: str) -> str:
 
 def for_file(model: "family.Model", data: bytes) -> "family.Model":
   """Lets a bundled model stand for whichever bundled model `data` needs."""
-  from tfc_inference.coding import container
+  from tfc_inference.tf_runtime import container
   wanted = container.fingerprint(data)
   if wanted is None or wanted == _fingerprint(model):
     return model

@@ -10,7 +10,7 @@ from typing import IO, TYPE_CHECKING, Any
 from PIL import Image, ImageFile
 
 from tfc_inference import api, errors, loading, options
-from tfc_inference.coding import extras, features, summary
+from tfc_inference.format import extras, features, summary
 from tfc_inference.imaging import depth, images, metadata, opening, pictures
 from tfc_inference.storage import folders
 

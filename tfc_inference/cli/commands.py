@@ -10,8 +10,9 @@ from tfc_inference import errors, loading, options, settings
 from tfc_inference.cli import batches, flags, outputs, work
 from tfc_inference.imaging import formats, images, masks
 from tfc_inference.jobs import batch, choice, report, tasks, workers
-from tfc_inference.runtime import files, plan, startup
 from tfc_inference.storage import folders
+from tfc_inference.system import files, startup
+from tfc_inference.tf_runtime import plan
 
 _EVALUATION_OUTPUTS = {
     "results.csv": outputs.RESULTS, "bd_rate.csv": outputs.BD_RATES,

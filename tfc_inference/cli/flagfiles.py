@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 
 from tfc_inference import errors
-from tfc_inference.runtime import files
+from tfc_inference.system import files
 
 # UTF-32's mark starts with UTF-16's.
 _MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32",

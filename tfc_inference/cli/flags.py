@@ -13,8 +13,8 @@ from absl.flags import argparse_flags
 from tfc_inference import errors, options, settings
 from tfc_inference.cli import flagfiles
 from tfc_inference.families import kinds
-from tfc_inference.runtime import files
 from tfc_inference.storage import folders
+from tfc_inference.system import files
 
 _PRECISION_POLICIES = ("float32", "mixed_float16", "mixed_bfloat16", "float16",
                        "bfloat16")

@@ -3,9 +3,9 @@
 import argparse
 
 from tfc_inference import errors
-from tfc_inference.coding import envelope, features, summary
-from tfc_inference.runtime import files
+from tfc_inference.format import envelope, features, summary
 from tfc_inference.storage import folders
+from tfc_inference.system import files
 
 # A header's position counts rate levels in this many parts.
 _POSITIONS = 256

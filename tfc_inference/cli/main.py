@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 
 from tfc_inference import errors
 from tfc_inference.cli import flags
-from tfc_inference.runtime import startup
+from tfc_inference.system import startup
 
 
 class _Lines(logging.Handler):

@@ -5,9 +5,9 @@ import sys
 from collections.abc import Iterable, Mapping
 
 from tfc_inference import errors
-from tfc_inference.coding import features
+from tfc_inference.format import features
 from tfc_inference.imaging import opening
-from tfc_inference.runtime import files
+from tfc_inference.system import files
 
 TFCI = "a .tfci file"
 _HEAD_BYTES = 2 ** 16

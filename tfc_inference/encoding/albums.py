@@ -5,12 +5,13 @@ import os
 from collections.abc import Iterator, Mapping
 
 from tfc_inference import errors, loading, options
-from tfc_inference.coding import container, extras
 from tfc_inference.encoding import encoder
 from tfc_inference.families.bits_back import coder
+from tfc_inference.format import extras
 from tfc_inference.imaging import images, pictures
 from tfc_inference.inference import family
-from tfc_inference.runtime import progress
+from tfc_inference.system import progress
+from tfc_inference.tf_runtime import container
 
 # Marks a last image that is a plain file. No album starts with this byte.
 _PLAIN_END = b"\0"

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from typing import Any
 
 from tfc_inference import errors, options
-from tfc_inference.coding import container
 from tfc_inference.encoding import goals, targets, trials
 from tfc_inference.families.bits_back import codec as bits_back_codec
 from tfc_inference.families.bits_back import coder
 from tfc_inference.imaging import pictures
 from tfc_inference.inference import family, methods
-from tfc_inference.runtime import plan as plan_lib
+from tfc_inference.tf_runtime import container
+from tfc_inference.tf_runtime import plan as plan_lib
 
 
 @dataclasses.dataclass(frozen=True)

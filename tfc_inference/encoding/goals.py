@@ -8,7 +8,7 @@ import tensorflow as tf
 from tfc_inference import options
 from tfc_inference.imaging import masks, metrics, pictures
 from tfc_inference.inference import distortion
-from tfc_inference.layers import tiles
+from tfc_inference.networks import tiles
 
 # One quantization step serves the whole picture. The search can spend less than the step
 # suggests but hardly more, so the step follows the pixels that count most: see `fineness`.

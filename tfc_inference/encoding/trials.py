@@ -9,12 +9,12 @@ import numpy as np
 import tensorflow as tf
 
 from tfc_inference import errors
-from tfc_inference.coding import extras, lossless
 from tfc_inference.encoding import goals as goals_lib
+from tfc_inference.format import extras, lossless
 from tfc_inference.imaging import metrics
 from tfc_inference.inference import distortion, family, loop, methods, rounds, search
-from tfc_inference.runtime import plan as plan_lib
-from tfc_inference.runtime import progress
+from tfc_inference.system import progress
+from tfc_inference.tf_runtime import plan as plan_lib
 
 # Like `Model.write`, but also returns how many of the file's bits were, or could
 # have been, filled with side information: None without bits-back coding.

@@ -14,7 +14,7 @@ from tfc_inference.encoding import encoder
 from tfc_inference.evaluation import classical, traces
 from tfc_inference.imaging import metrics, pictures
 from tfc_inference.inference import family
-from tfc_inference.runtime import files
+from tfc_inference.system import files
 
 
 @dataclasses.dataclass(frozen=True)

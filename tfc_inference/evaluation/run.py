@@ -13,7 +13,7 @@ from tfc_inference import api, errors, options
 from tfc_inference.evaluation import classical, curves, measuring, plots
 from tfc_inference.imaging import images, metrics
 from tfc_inference.jobs import report
-from tfc_inference.runtime import files, progress
+from tfc_inference.system import files, progress
 
 
 def evaluate(bench: measuring.Bench, paths: Mapping[str, str], methods: Sequence[str],

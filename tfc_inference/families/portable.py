@@ -9,9 +9,11 @@ import numpy as np
 import tensorflow as tf
 
 from tfc_inference import errors
-from tfc_inference.coding import container, fixed_point, lossless, range_coding
+from tfc_inference.format import lossless
 from tfc_inference.inference import family
+from tfc_inference.networks import fixed_point
 from tfc_inference.storage import weights
+from tfc_inference.tf_runtime import container, range_coding
 
 # A setting is a position among the rate levels, with this many to a level.
 POSITIONS = 256

@@ -9,8 +9,9 @@ import tensorflow as tf
 
 from tfc_inference import errors, options
 from tfc_inference.families import portable
-from tfc_inference.runtime.libraries import keras
-from tfc_inference.storage import saved_model, weights
+from tfc_inference.storage import weights
+from tfc_inference.tf_runtime import saved_model
+from tfc_inference.tf_runtime.libraries import keras
 
 Losses = tuple[tf.Tensor, tf.Tensor, tf.Tensor]
 

@@ -9,7 +9,7 @@ from PIL import ExifTags, Image
 
 from tfc_inference import errors
 from tfc_inference.imaging import colour, depth, metadata, opening, pictures, png, source
-from tfc_inference.runtime import files
+from tfc_inference.system import files
 
 
 def read_size(path: str) -> tuple[int, int]:

@@ -9,7 +9,7 @@ import tensorflow as tf
 
 from tfc_inference import options
 from tfc_inference.inference import rounding
-from tfc_inference.layers import tiles
+from tfc_inference.networks import tiles
 
 # Pixels per row of y, in every family.
 STRIDE = 16

@@ -11,7 +11,7 @@ from typing import Any
 import tensorflow as tf
 
 from tfc_inference.inference import family, objectives, parabolas, rounding, updates
-from tfc_inference.layers import arithmetic
+from tfc_inference.networks import arithmetic
 
 _CHANGES = (-1., 0., 1.)
 # A run of fewer steps has less momentum, because it cannot wait for that to turn.

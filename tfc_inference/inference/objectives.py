@@ -7,7 +7,7 @@ import tensorflow as tf
 
 from tfc_inference.inference import distortion as distortion_lib
 from tfc_inference.inference import family, rounding
-from tfc_inference.layers import masking
+from tfc_inference.networks import masking
 
 Latents = family.Latents
 # In float16 the cost is scaled until a pixel's mean weight is this, or small gradients vanish.

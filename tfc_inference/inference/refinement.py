@@ -7,7 +7,7 @@ import tensorflow as tf
 
 from tfc_inference import errors, options
 from tfc_inference.inference import loop, methods, objectives, rounding, rounds
-from tfc_inference.runtime import forking
+from tfc_inference.tf_runtime import forking
 
 Cost = Callable[[list[tf.Tensor], Callable[[tf.Tensor], tf.Tensor]], tf.Tensor]
 

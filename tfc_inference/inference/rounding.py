@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import tensorflow as tf
 
-from tfc_inference.runtime.libraries import tfc
+from tfc_inference.tf_runtime.libraries import tfc
 
 _TINY = 1e-5
 # Odd, so that no two draws share a stream, and far from the seeds that people choose.

@@ -14,7 +14,7 @@ import tensorflow as tf
 
 from tfc_inference import errors
 from tfc_inference.inference import family, loop, methods, objectives, rounds, windows
-from tfc_inference.runtime import plan as plan_lib
+from tfc_inference.tf_runtime import plan as plan_lib
 
 # Is told of each round when it is done, and of the windows' runs.
 Observer = Callable[[rounds.Round, Sequence[loop.Run]], None]

@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 
 from tfc_inference.inference import family
-from tfc_inference.layers import tiles
+from tfc_inference.networks import tiles
 
 # How many pixels around a tile are refined with it. Further ones hardly matter to it.
 MARGIN = 2 * family.STRIDE

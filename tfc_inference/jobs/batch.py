@@ -9,8 +9,8 @@ from concurrent import futures
 from tfc_inference import errors
 from tfc_inference.imaging import images
 from tfc_inference.jobs import processes, report, tasks, workers
-from tfc_inference.runtime import files, machine, progress
-from tfc_inference.runtime import plan as plan_lib
+from tfc_inference.system import files, machine, progress
+from tfc_inference.tf_runtime import plan as plan_lib
 
 Work = Sequence[Sequence[tasks.Task]]
 # Makes a worker for the plan with this number. It must be picklable.

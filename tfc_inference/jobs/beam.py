@@ -9,8 +9,8 @@ from typing import Any
 
 from tfc_inference import errors, options
 from tfc_inference.jobs import report, tasks, workers
-from tfc_inference.runtime import files, startup
 from tfc_inference.storage import folders
+from tfc_inference.system import files, startup
 
 try:
   import apache_beam as beam

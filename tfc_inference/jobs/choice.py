@@ -4,9 +4,9 @@ import functools
 from typing import TYPE_CHECKING
 
 from tfc_inference import errors, loading
-from tfc_inference.coding import envelope
-from tfc_inference.runtime import files, startup
+from tfc_inference.format import envelope
 from tfc_inference.storage import folders
+from tfc_inference.system import files, startup
 
 if TYPE_CHECKING:
   from tfc_inference.inference import family

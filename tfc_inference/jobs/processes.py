@@ -15,7 +15,8 @@ import tqdm
 
 from tfc_inference import errors
 from tfc_inference.jobs import report, tasks, workers
-from tfc_inference.runtime import machine, plan, startup
+from tfc_inference.system import machine, startup
+from tfc_inference.tf_runtime import plan
 
 # TensorFlow never frees some bytes of each tensor on Python 3.11, and oneDNN keeps kernels for
 # each shape. So that memory stays flat, a process is replaced after about this many files.

@@ -5,7 +5,7 @@ import dataclasses
 import io
 from collections.abc import Iterable, Mapping, Sequence
 
-from tfc_inference.runtime import files
+from tfc_inference.system import files
 
 
 @dataclasses.dataclass(frozen=True)

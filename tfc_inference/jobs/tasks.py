@@ -9,7 +9,7 @@ import unicodedata
 from collections.abc import Sequence
 
 from tfc_inference import errors
-from tfc_inference.runtime import files
+from tfc_inference.system import files
 
 # Holds, for each output, a digest of the input and the settings that made it.
 _ORIGINS = ".origins"

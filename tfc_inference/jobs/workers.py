@@ -7,8 +7,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from tfc_inference import api, errors, loading, options
 from tfc_inference.imaging import images, pictures
 from tfc_inference.jobs import choice, report, tasks
-from tfc_inference.runtime import files, plan
 from tfc_inference.storage import folders
+from tfc_inference.system import files
+from tfc_inference.tf_runtime import plan
 
 
 class Worker(abc.ABC):

@@ -6,8 +6,8 @@ import os
 import pathlib
 
 from tfc_inference import errors
-from tfc_inference.runtime import files
 from tfc_inference.storage import weights
+from tfc_inference.system import files
 
 WEIGHTS_FILE = "assets.extra/tfc_inference.npz"
 GRAPH_FILE = "saved_model.pb"

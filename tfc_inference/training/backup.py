@@ -8,8 +8,8 @@ import tensorflow as tf
 from tfc_inference import errors
 from tfc_inference import settings as settings_lib
 from tfc_inference.families import trainable
-from tfc_inference.runtime import files
-from tfc_inference.runtime.libraries import keras
+from tfc_inference.system import files
+from tfc_inference.tf_runtime.libraries import keras
 
 
 class Backup(keras.callbacks.Callback):

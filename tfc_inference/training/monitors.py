@@ -8,8 +8,8 @@ import tensorflow as tf
 
 from tfc_inference import errors
 from tfc_inference.families import trainable
-from tfc_inference.runtime import progress
-from tfc_inference.runtime.libraries import keras
+from tfc_inference.system import progress
+from tfc_inference.tf_runtime.libraries import keras
 
 Logs = Mapping[str, float]
 

@@ -9,7 +9,7 @@ import tensorflow as tf
 from tfc_inference import errors
 from tfc_inference import settings as settings_lib
 from tfc_inference.imaging import images
-from tfc_inference.runtime import files, machine
+from tfc_inference.system import files, machine
 from tfc_inference.training import augmentation
 
 _TRAINING, _VALIDATION = range(2)

@@ -12,9 +12,10 @@ import tensorflow as tf
 from tfc_inference import errors
 from tfc_inference import settings as settings_lib
 from tfc_inference.families.hyperprior import realignment
-from tfc_inference.runtime import files, plan
-from tfc_inference.runtime.libraries import keras
 from tfc_inference.storage import folders
+from tfc_inference.system import files
+from tfc_inference.tf_runtime import plan
+from tfc_inference.tf_runtime.libraries import keras
 from tfc_inference.training import backup, monitors, patches, soap, starting
 
 # How many patches a family gets to fit its first weights to.

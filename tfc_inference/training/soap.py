@@ -6,7 +6,7 @@ from typing import Any
 
 import tensorflow as tf
 
-from tfc_inference.runtime.libraries import keras
+from tfc_inference.tf_runtime.libraries import keras
 
 _MOMENTUM_DECAY = .9
 _VARIANCE_DECAY = .99

@@ -8,7 +8,7 @@ import importlib
 import types
 from typing import TYPE_CHECKING
 
-from tfc_inference.runtime import startup
+from tfc_inference.system import startup
 
 if TYPE_CHECKING:
   from tfc_inference.cli.work import coding, evaluation, models, pipeline

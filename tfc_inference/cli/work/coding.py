@@ -11,7 +11,7 @@ from tfc_inference.encoding import albums, encoder, goals, trials
 from tfc_inference.imaging import formats, images, metrics, pictures
 from tfc_inference.inference import family
 from tfc_inference.jobs import tasks
-from tfc_inference.runtime import files
+from tfc_inference.system import files
 
 
 def compress(args: argparse.Namespace, model: family.Model, chosen: options.Options,

@@ -2,7 +2,8 @@
 
 from tfc_inference import settings
 from tfc_inference.families import kinds
-from tfc_inference.storage import saved_model, weights
+from tfc_inference.storage import weights
+from tfc_inference.tf_runtime import saved_model
 from tfc_inference.training import run
 
 

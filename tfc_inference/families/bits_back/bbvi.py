@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING
 
 import tensorflow as tf
 
-from tfc_inference.coding import fixed_point
-from tfc_inference.families import freezing, stacked
 from tfc_inference.families.bits_back import posterior_tables
+from tfc_inference.families.hyperprior import freezing, stacked
 from tfc_inference.inference import family
+from tfc_inference.networks import fixed_point
 from tfc_inference.storage import weights
 
 if TYPE_CHECKING:

@@ -5,13 +5,13 @@ import math
 
 import tensorflow as tf
 
-from tfc_inference.coding import container, fixed_point, gaussians, range_coding
 from tfc_inference.families.bits_back import bbvi as bbvi_lib
 from tfc_inference.families.bits_back import posterior_tables
 from tfc_inference.families.hyperprior import codec as hyperprior_codec
-from tfc_inference.inference import family, rounding
-from tfc_inference.layers import rates
-from tfc_inference.runtime.libraries import tfc
+from tfc_inference.inference import family, rates, rounding
+from tfc_inference.networks import fixed_point, gaussians
+from tfc_inference.tf_runtime import container, range_coding
+from tfc_inference.tf_runtime.libraries import tfc
 
 
 def sample_posterior(mean: tf.Tensor, log_ratio: tf.Tensor, noise: tf.Tensor,

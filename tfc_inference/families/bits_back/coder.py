@@ -7,10 +7,11 @@ import numpy as np
 import tensorflow as tf
 
 from tfc_inference import errors, options
-from tfc_inference.coding import container, gaussians, range_coding
 from tfc_inference.families.bits_back import bbvi, side_info
 from tfc_inference.families.bits_back import codec as bits_back_codec
 from tfc_inference.inference import family
+from tfc_inference.networks import gaussians
+from tfc_inference.tf_runtime import container, range_coding
 
 _SCHEDULE = struct.Struct("<HB")
 

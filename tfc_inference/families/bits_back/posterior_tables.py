@@ -6,10 +6,11 @@ import statistics
 import numpy as np
 import tensorflow as tf
 
-from tfc_inference.coding import fixed_point, gaussians, range_coding
-from tfc_inference.families import freezing
-from tfc_inference.layers import rates
+from tfc_inference.families.hyperprior import freezing
+from tfc_inference.inference import rates
+from tfc_inference.networks import fixed_point, gaussians
 from tfc_inference.storage import weights
+from tfc_inference.tf_runtime import range_coding
 
 # z is coded on a grid this much finer than the step that it would be rounded to.
 SYMBOLS_PER_STEP = 4

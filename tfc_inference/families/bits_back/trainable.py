@@ -5,13 +5,11 @@ import math
 import numpy as np
 import tensorflow as tf
 
-from tfc_inference.coding import fixed_point
-from tfc_inference.families import freezing, stacked
 from tfc_inference.families.bits_back import codec, posterior_tables
-from tfc_inference.families.hyperprior import mean_scale
-from tfc_inference.inference import family
-from tfc_inference.layers import rates
-from tfc_inference.runtime.libraries import tfc
+from tfc_inference.families.hyperprior import freezing, mean_scale, stacked
+from tfc_inference.inference import family, rates
+from tfc_inference.networks import fixed_point
+from tfc_inference.tf_runtime.libraries import tfc
 
 
 class BitsBackModel(mean_scale.MeanScaleHyperpriorModel):

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from tfc_inference.coding import fixed_point
-from tfc_inference.families import freezing, portable, stacked, trainable
-from tfc_inference.families.hyperprior import codec
-from tfc_inference.inference import family
-from tfc_inference.layers import rates, stacks, transforms
-from tfc_inference.runtime.libraries import tfc
+from tfc_inference.families import portable, trainable
+from tfc_inference.families.hyperprior import codec, freezing, stacked, transforms
+from tfc_inference.inference import family, rates
+from tfc_inference.networks import fixed_point
+from tfc_inference.networks.hyperprior import stacks
 from tfc_inference.storage import weights
+from tfc_inference.tf_runtime.libraries import tfc
 
 
 class BMSHJ2018Model(trainable.TrainableModel):

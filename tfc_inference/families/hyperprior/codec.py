@@ -7,12 +7,14 @@ from collections.abc import Mapping, Sequence
 
 import tensorflow as tf
 
-from tfc_inference.coding import container, fixed_point, range_coding
-from tfc_inference.families import freezing, portable, stacked
-from tfc_inference.inference import family, rounding
-from tfc_inference.layers import rates, stacks, tiles
-from tfc_inference.runtime.libraries import tfc
+from tfc_inference.families import portable
+from tfc_inference.families.hyperprior import freezing, stacked
+from tfc_inference.inference import family, rates, rounding
+from tfc_inference.networks import fixed_point, tiles
+from tfc_inference.networks.hyperprior import stacks
 from tfc_inference.storage import weights
+from tfc_inference.tf_runtime import container, range_coding
+from tfc_inference.tf_runtime.libraries import tfc
 
 
 class HyperpriorCodec(portable.PortableModel, stacked.StackedModel, family.Hyperprior):

@@ -6,11 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 import tensorflow as tf
 
-from tfc_inference.families import stacked
-from tfc_inference.families.hyperprior import bmshj2018
-from tfc_inference.inference import family
-from tfc_inference.layers import rates, stacks
-from tfc_inference.runtime.libraries import tfc
+from tfc_inference.families.hyperprior import bmshj2018, stacked
+from tfc_inference.inference import family, rates
+from tfc_inference.networks.hyperprior import stacks
+from tfc_inference.tf_runtime.libraries import tfc
 
 # About the best step at lambda 0.01 for an orthonormal transform of pixels in
 # 0..1, which is what freshly initialized kernels resemble.

@@ -13,7 +13,7 @@ import tensorflow as tf
 
 from tfc_inference.families import sparsity
 from tfc_inference.families.hyperprior import mean_scale
-from tfc_inference.layers import stacks
+from tfc_inference.networks.hyperprior import stacks
 
 BATCHES = 200
 # Where a unit of y changes the pixels by one, a smaller deviation costs few bits.

@@ -8,11 +8,10 @@ import tensorflow as tf
 
 from tfc_inference import errors, options
 from tfc_inference import settings as settings_lib
-from tfc_inference.coding import fixed_point
-from tfc_inference.families import stacked
-from tfc_inference.families.hyperprior import codec, mean_scale
+from tfc_inference.families.hyperprior import codec, mean_scale, stacked, transforms
 from tfc_inference.inference import family
-from tfc_inference.layers import stacks, transforms
+from tfc_inference.networks import fixed_point
+from tfc_inference.networks.hyperprior import stacks
 
 Model = mean_scale.MeanScaleHyperpriorModel
 # The variables with a row for each level, and how they change with log lambda.

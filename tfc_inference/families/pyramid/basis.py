@@ -10,7 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from tfc_inference.families import sparsity
-from tfc_inference.families.pyramid import transforms
+from tfc_inference.networks.pyramid import transforms
 
 # Of the names that `fit` gives.
 PREFIXES = ("basis/", "deviations/")

@@ -7,12 +7,14 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 import tensorflow as tf
 
-from tfc_inference.coding import container, gaussians, range_coding
+from tfc_inference.decoding import pyramid_symbols
 from tfc_inference.families import portable
-from tfc_inference.families.pyramid import architecture, freezing, latents, symbols
+from tfc_inference.families.pyramid import freezing, latents
 from tfc_inference.inference import family
-from tfc_inference.layers import arithmetic, masking, tiles
+from tfc_inference.networks import arithmetic, gaussians, masking, tiles
+from tfc_inference.networks.pyramid import architecture
 from tfc_inference.storage import weights
+from tfc_inference.tf_runtime import container, range_coding
 
 # With this, a symbol stays within the coder's reach of any mean.
 _LARGEST_SYMBOL = 2 ** 14
@@ -82,15 +84,15 @@ class Codec(portable.PortableModel, family.FixedGrid):
     return lambda y, setting, mask: latents.synthesize(
         self.architecture, self._ops(setting, dtype), y, mask)
 
-  def _coder(self, setting: tf.Tensor) -> symbols.Coder:
+  def _coder(self, setting: tf.Tensor) -> pyramid_symbols.Coder:
     """Making its integer weights takes longer than coding a small image, so some are kept."""
     return self._kept_coder(int(setting)) if tf.executing_eagerly() else self._new_coder(setting)
 
-  def _new_coder(self, setting: tf.Tensor) -> symbols.Coder:
+  def _new_coder(self, setting: tf.Tensor) -> pyramid_symbols.Coder:
     ops = arithmetic.Integers(self.arrays, functools.cache(
         lambda name: self.between_levels(name, setting)))
     tables = range_coding.Tables(**weights.group(self.arrays, "y_tables"))
-    return symbols.Coder(self.architecture.context, ops, tables, self._locate)
+    return pyramid_symbols.Coder(self.architecture.context, ops, tables, self._locate)
 
   def _locate(self, log_scale: tf.Tensor,
               mean: tf.Tensor | None = None) -> tuple[tf.Tensor, tf.Tensor]:

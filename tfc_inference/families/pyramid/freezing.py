@@ -7,11 +7,11 @@ import numpy as np
 import tensorflow as tf
 
 from tfc_inference import errors
-from tfc_inference.coding import fixed_point, gaussians, range_coding
-from tfc_inference.families.pyramid import architecture as architecture_lib
 from tfc_inference.families.pyramid import latents
-from tfc_inference.layers import arithmetic
+from tfc_inference.networks import arithmetic, fixed_point, gaussians
+from tfc_inference.networks.pyramid import architecture as architecture_lib
 from tfc_inference.storage import weights
+from tfc_inference.tf_runtime import range_coding
 
 # A table reaches this many scales out, where about one value in 2^16 lies beyond it.
 _TAIL = 12

@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import tensorflow as tf
 
-from tfc_inference.families.pyramid import architecture as architecture_lib
-from tfc_inference.inference import family
-from tfc_inference.layers import arithmetic, masking, rates
+from tfc_inference.inference import family, rates
+from tfc_inference.networks import arithmetic, masking
+from tfc_inference.networks.pyramid import architecture as architecture_lib
 
 SCALE_MIN, SCALE_MAX, NUM_SCALES = .04, 64., 80
 # The coarser of two scales of passes needs two rows to reflect.

@@ -11,9 +11,9 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import tensorflow as tf
 
-from tfc_inference.families.pyramid import architecture as architecture_lib
-from tfc_inference.families.pyramid import context
-from tfc_inference.layers import arithmetic
+from tfc_inference.networks import arithmetic
+from tfc_inference.networks.pyramid import architecture as architecture_lib
+from tfc_inference.networks.pyramid import context
 
 _TABLE_UNIT = .25
 _USUAL_STEP, _LEAST_DEVIATION = .2, .04

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import tensorflow as tf
 
 from tfc_inference.families import portable
-from tfc_inference.families.pyramid import architecture as architecture_lib
 from tfc_inference.families.pyramid import codec, freezing
 from tfc_inference.inference import loop, methods, objectives, rounds
-from tfc_inference.layers import arithmetic
+from tfc_inference.networks import arithmetic
+from tfc_inference.networks.pyramid import architecture as architecture_lib
 from tfc_inference.storage import weights
 
 

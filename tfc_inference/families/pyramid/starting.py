@@ -6,9 +6,9 @@ import numpy as np
 
 from tfc_inference import errors, options
 from tfc_inference import settings as settings_lib
-from tfc_inference.families.pyramid import architecture as architecture_lib
 from tfc_inference.families.pyramid import basis, codec, parameters, trainable
 from tfc_inference.inference import family
+from tfc_inference.networks.pyramid import architecture as architecture_lib
 
 LEARNING_RATE, KERNEL_DECAY = 6e-3, .08
 _NOT_FOR_A_PYRAMID = ("num_latents", "realign", "num_scales", "scale_min", "scale_max")

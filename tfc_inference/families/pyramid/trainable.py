@@ -6,11 +6,11 @@ import numpy as np
 import tensorflow as tf
 
 from tfc_inference.families import trainable
-from tfc_inference.families.pyramid import architecture as architecture_lib
 from tfc_inference.families.pyramid import codec, freezing, latents, parameters, refined
-from tfc_inference.layers import arithmetic
-from tfc_inference.runtime.libraries import tfc
+from tfc_inference.networks import arithmetic
+from tfc_inference.networks.pyramid import architecture as architecture_lib
 from tfc_inference.storage import weights
+from tfc_inference.tf_runtime.libraries import tfc
 
 # A patch that costs several times this much is no photo, and must not drown those that are.
 _TYPICAL_LOSS = 3.

@@ -9,12 +9,13 @@ import numpy as np
 import tensorflow as tf
 
 from tfc_inference import errors
-from tfc_inference.coding import container
-from tfc_inference.families import stacked
+from tfc_inference.families.hyperprior import stacked, transforms
 from tfc_inference.families.tfc_scripts import restored
-from tfc_inference.inference import family
-from tfc_inference.layers import rates, stacks, tiles, transforms
+from tfc_inference.inference import family, rates
+from tfc_inference.networks import tiles
+from tfc_inference.networks.hyperprior import stacks
 from tfc_inference.storage import weights
+from tfc_inference.tf_runtime import container
 
 # TFC's tables have 12 bits, so no symbol inside one is less likely than this.
 LEAST_MASS = 2. ** -12

@@ -5,10 +5,10 @@ from typing import Any
 
 import tensorflow as tf
 
-from tfc_inference.coding import range_coding
+from tfc_inference.families.hyperprior import transforms
 from tfc_inference.families.tfc_scripts import base, restored
-from tfc_inference.inference import family, rounding
-from tfc_inference.layers import rates, transforms
+from tfc_inference.inference import family, rates, rounding
+from tfc_inference.tf_runtime import range_coding
 
 
 class Bls2017(base.ForeignModel):

@@ -5,11 +5,12 @@ from typing import Any
 
 import tensorflow as tf
 
-from tfc_inference.coding import range_coding
-from tfc_inference.families import freezing
+from tfc_inference.families.hyperprior import freezing, transforms
 from tfc_inference.families.tfc_scripts import base, restored
-from tfc_inference.inference import family, rounding
-from tfc_inference.layers import rates, stacks, tiles, transforms
+from tfc_inference.inference import family, rates, rounding
+from tfc_inference.networks import tiles
+from tfc_inference.networks.hyperprior import stacks
+from tfc_inference.tf_runtime import range_coding
 
 
 class Bmshj2018(base.ForeignModel):

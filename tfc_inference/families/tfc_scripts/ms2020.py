@@ -6,10 +6,11 @@ from typing import Any
 
 import tensorflow as tf
 
-from tfc_inference.coding import range_coding
+from tfc_inference.families.hyperprior import transforms
 from tfc_inference.families.tfc_scripts import base, restored
-from tfc_inference.inference import family, rounding
-from tfc_inference.layers import rates, tiles, transforms
+from tfc_inference.inference import family, rates, rounding
+from tfc_inference.networks import tiles
+from tfc_inference.tf_runtime import range_coding
 
 # Takes its input and the mask of that.
 Network = Callable[[tf.Tensor, tf.Tensor | None], tf.Tensor]

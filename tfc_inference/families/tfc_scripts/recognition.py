@@ -11,8 +11,8 @@ from tensorflow.python.keras.protobuf import saved_metadata_pb2
 
 from tfc_inference import errors
 from tfc_inference.families.tfc_scripts import base, bls2017, bmshj2018, ms2020
-from tfc_inference.runtime import files
 from tfc_inference.storage import folders
+from tfc_inference.system import files
 
 # An attribute that only this family has.
 _FAMILIES: dict[str, type[base.ForeignModel]] = {

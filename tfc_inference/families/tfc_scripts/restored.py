@@ -8,9 +8,9 @@ from typing import Any
 
 import tensorflow as tf
 
-from tfc_inference.families import freezing
-from tfc_inference.layers import stacks, transforms
-from tfc_inference.runtime.libraries import tfc
+from tfc_inference.families.hyperprior import freezing, transforms
+from tfc_inference.networks.hyperprior import stacks
+from tfc_inference.tf_runtime.libraries import tfc
 
 
 def convs(sequential: Any, layout: transforms.Layout) -> list[stacks.Conv]:

@@ -1,0 +1,164 @@
+import csv
+import os
+import pathlib
+import shutil
+import sys
+
+import helpers
+import pytest
+
+from tfc_inference import decompress, options
+from tfc_inference.jobs import batch, processes, tasks, workers
+from tfc_inference.system import machine
+from tfc_inference.tf_runtime import plan
+
+FLAGS = "--input_glob", "photos/*.png", "--steps", "12"
+
+
+def outputs(folder):
+  return {str(path.relative_to(folder)): path.read_bytes()
+          for path in pathlib.Path(folder).rglob("*.tfci")}
+
+
+def report(path):
+  with open(path, newline="", encoding="utf-8") as file:
+    return {row["input"]: row for row in csv.DictReader(file)}
+
+
+def test_a_bad_file_fails_alone_and_a_rerun_skips(cli, tmp_path):
+  for name in ("=1+1.png", "é, x.PNG"):
+    shutil.copy("in.png", name)
+  (tmp_path / "bad.png").write_text("no")
+  job = "compress", "--input_glob", "*.*", "--output_dir", "out", "--steps", 0
+  outcome = cli(*job)
+  assert outcome.status == 1
+  assert "bad.png" in outcome.err[0]
+  assert set(outputs("out")) == {"=1+1.png.tfci", "é, x.PNG.tfci", "in.png.tfci"}
+  rows = report("out/report.csv")
+  assert {name: row["status"] for name, row in rows.items()} == {
+      "'=1+1.png": "done", "bad.png": "failed", "in.png": "done", "é, x.PNG": "done"}
+  assert int(rows["in.png"]["bytes"]) == os.path.getsize("out/in.png.tfci")
+  os.remove("bad.png")
+  cli(*job).succeeded()
+  assert {row["status"] for row in report("out/report.csv").values()} == {"skipped"}
+  cli("decompress", "--input_glob", "out/*", "--output_dir", "out").succeeded()
+  assert helpers.pixels_of("out/in.png.tfci.png").shape == (64, 80, 3)
+
+
+def test_equal_names_never_collide(cli, tmp_path):
+  helpers.save_photos(tmp_path / "a", 2)
+  helpers.save_photos(tmp_path / "b", 1, 20, 20)
+  cli("compress", "--input_glob", "?/*.png", "--output_dir", "both", "--steps", 0).succeeded()
+  assert set(outputs("both")) == {"a/0.png.tfci", "b/0.png.tfci", "1.png.tfci"}
+  cli("compress", "--input_glob", "a/*", "--output_dir", "one", "--steps", 0).succeeded()
+  before = outputs("one")
+  for pattern, quality in (("b/*", []), ("a/*", ["--quality", 2])):
+    outcome = cli("compress", "--input_glob", pattern, "--output_dir", "one", "--steps", 0,
+                  *quality)
+    assert outcome.status == 1
+    assert "another input or with other settings" in outcome.err[0]
+  assert outputs("one") == before
+
+
+@pytest.fixture(scope="module")
+def plain_files():
+  return {}
+
+
+@pytest.fixture
+def expected(cli, tmp_path, plain_files):
+  helpers.save_photos(tmp_path / "photos", 8)
+  if not plain_files:
+    cli("compress", *FLAGS, "--output_dir", "plain").succeeded()
+    plain_files.update(outputs("plain"))
+  assert len(plain_files) == 8
+  return dict(plain_files)
+
+
+def test_shards_make_up_the_job(cli, expected):
+  for index in range(3):
+    cli("compress", *FLAGS, "--output_dir", "out", "--num_shards", 3, "--shard_index", index)
+  assert outputs("out") == expected
+  assert [len(report(f"out/report-{index}-of-3.csv")) for index in range(3)] == [3, 3, 2]
+
+
+def test_a_killed_job_is_finished_by_a_rerun(cli, expected):
+  helpers.kill_when([*helpers.SGA, "--model_path", helpers.TINY, "compress", *FLAGS,
+                     "--output_dir", "out"], lambda: outputs("out"))
+  cli("compress", *FLAGS, "--output_dir", "out").succeeded()
+  assert outputs("out") == expected
+  assert {row["status"] for row in report("out/report.csv").values()} == {"skipped", "done"}
+
+
+def test_processes_write_the_same_files_and_report_a_bad_one(cli, tmp_path, expected):
+  (tmp_path / "photos/bad.png").write_text("no")
+  result = helpers.run([*helpers.SGA, "--model_path", helpers.TINY, "compress", *FLAGS,
+                        "--output_dir", "out", "--jobs", 2], status=1)
+  assert outputs("out") == expected
+  assert [line.split(":")[:2] for line in result.stderr.splitlines()] == [
+      ["error", " photos/bad.png"], ["error", " 1 of 9 files failed; see out/report.csv"]]
+  cli("compress", *FLAGS, "--output_dir", "out", "--jobs", 2, model="none").failed_with("nothing")
+
+
+def test_a_job_takes_a_process_for_each_core(tmp_path, monkeypatch):
+  todo = tasks.plan(helpers.save_photos(tmp_path, 8), "out", ".tfci")
+  monkeypatch.setattr(machine, "cores", lambda: 3)
+  monkeypatch.setattr(machine, "memory", lambda: 2 ** 36)
+  assert [batch.process_count(todo[:count], "cpu", None) for count in (1, 3, 8)] == [0, 0, 3]
+  monkeypatch.setattr(machine, "memory", lambda: 2 ** 31)
+  assert [batch.process_count(todo, "cpu", jobs) for jobs in (None, 5)] == [0, 5]
+
+
+def test_a_long_job_replaces_its_process_so_that_memory_stays_flat(cli, monkeypatch, expected):
+  pools, new_pool = [], processes._new_pool
+  monkeypatch.setattr(processes, "_new_pool", lambda count: pools.append(count) or new_pool(count))
+  monkeypatch.setattr(processes, "FILES_PER_LIFE", 3)
+  cli("compress", *FLAGS, "--output_dir", "out").succeeded()
+  assert (outputs("out"), pools) == (expected, [1, 1])
+  cli("compress", *FLAGS, "--output_dir", "out").succeeded()
+  assert len(pools) == 3, "files that are skipped do not count"
+  monkeypatch.setattr(processes, "FILES_PER_LIFE", 7)
+  cli("decompress", "--input_glob", "out/*.tfci", "--output_dir", "back").succeeded()
+  assert (len(report("back/report.csv")), len(pools)) == (8, 4)
+
+
+def test_beam_writes_the_same_files(expected):
+  helpers.run([*helpers.SGA, "--model_path", helpers.TINY, "beam", *FLAGS, "--output_dir", "out",
+               "--pipeline_options=--runner=FnApiRunner --direct_num_workers=2 "
+               "--direct_running_mode=multi_processing"], PYTHONPATH=str(helpers.ROOT))
+  assert outputs("out") == expected
+  assert len(report("out/report.csv")) == 8
+
+
+def test_images_of_one_size_are_refined_together(tiny, expected, tmp_path):
+  shutil.move("in.png", "photos")
+  helpers.save_photos(tmp_path / "small", 1, 20, 20)
+  work = batch.groups(tasks.plan("*/*.png", "out", ".tfci"), plan.Plan(batch_pixels=5 * 64 * 80))
+  assert [len(group) for group in work] == [5, 4, 1]
+  workers.Compressor(helpers.TINY, options.Options(steps=12)).run(work[1])
+  for name in ("5.png", "6.png", "7.png"):
+    image = helpers.pixels_of(f"photos/{name}")
+    alone, together = (helpers.cost(image, data, decompress(tiny, data), .01)
+                       for data in (expected[f"{name}.tfci"], outputs("out")[f"{name}.tfci"]))
+    assert together == pytest.approx(alone, rel=.01)
+
+
+def test_every_device_gets_work(expected):
+  program = """
+import sys, tensorflow as tf
+from tfc_inference.tf_runtime import plan
+from tfc_inference.cli import main
+from tfc_inference.inference import loop
+cpu, = tf.config.list_physical_devices("CPU")
+tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfiguration()] * 2)
+plan.may_use_gpu = lambda device: True
+plan.choose = lambda *flags: [plan.Plan(f"CPU:{n}", batch_pixels=2 * 64 * 80) for n in (0, 1)]
+advance = loop.Run.advance
+loop.Run.advance = lambda run, current: advance(run, current) or print(run.latents[0].device[-5:])
+main.main()"""
+  result = helpers.run([sys.executable, "-c", program, "--model_path", helpers.TINY, "compress",
+                        *FLAGS, "--output_dir", "out"], PYTHONPATH=str(helpers.ROOT))
+  assert {"CPU:0", "CPU:1"} == set(result.stdout.replace("CPU", " CPU").split())
+  for name, data in outputs("out").items():
+    assert len(data) == pytest.approx(len(expected.pop(name)), rel=.1)
+  assert not expected

@@ -1,0 +1,43 @@
+"""Imports point one way."""
+
+import ast
+
+import helpers
+
+PACKAGE = helpers.ROOT / "tfc_inference"
+# From the top. A part may import only those after it.
+ORDER = ["cli", "evaluation", "jobs", "training", "pillow_plugin", "api", "encoding", "loading",
+         "foreign", "families", "inference", "tf_runtime", "decoding", "networks", "format",
+         "storage", "imaging", "system", "settings", "options", "errors"]
+SUBCLASSING = {("bits_back", "hyperprior")}
+
+
+def imports():
+  """Pairs of a module and one that it imports, each as the names below the package."""
+  for path in sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+      if isinstance(node, ast.Import | ast.ImportFrom):
+        assert not getattr(node, "level", 0), path
+        for alias in node.names:
+          top, *rest = ".".join(filter(None, [getattr(node, "module", ""), alias.name])).split(".")
+          if top == PACKAGE.name:
+            yield path.relative_to(PACKAGE).with_suffix("").parts, rest
+
+
+def test_imports_point_down():
+  pairs = list(imports())
+  assert len(pairs) > 100
+  assert [(a, b) for a, b in pairs if ORDER.index(a[0]) > ORDER.index(b[0])] == []
+
+
+def test_a_family_imports_another_only_to_subclass_it():
+  families = {path.parent.name for path in PACKAGE.glob("families/*/__init__.py")}
+  assert {(a[1], b[1]) for a, b in imports()
+          if a[0] == b[0] == "families" and a[1] != b[1] in families} == SUBCLASSING
+
+
+def test_the_manual_lists_the_parts_in_this_order():
+  text = (helpers.ROOT / "docs/layout.md").read_text("utf-8")
+  places = [text.index(f"`{name}/`" if (PACKAGE / name).is_dir() else f"`{name}.py`")
+            for name in ORDER]
+  assert places == sorted(places)

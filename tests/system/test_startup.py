@@ -1,0 +1,66 @@
+"""What a whole process prints, and what it can do without."""
+
+import sys
+
+import helpers
+import pytest
+
+import tfc_inference
+
+CODE_IN_PYTHON = f"""
+import numpy, tfc_inference
+model = tfc_inference.load_model({helpers.TINY!r})
+data = tfc_inference.compress(model, numpy.zeros([16, 16, 3], "uint8"), steps=0)
+print(tfc_inference.decompress(model, data).shape)
+"""
+
+
+def python(program, **env):
+  return helpers.run([sys.executable, "-c", program], PYTHONPATH=str(helpers.ROOT), **env)
+
+
+def test_the_api_logs_nothing():
+  result = python(CODE_IN_PYTHON, TF_ENABLE_ONEDNN_OPTS="1")
+  assert (result.stdout, result.stderr) == ("(16, 16, 3)\n", "")
+
+
+def test_a_command_logs_nothing(tmp_path):
+  result = helpers.run([*helpers.SGA, "decompress", helpers.GOLDEN / "photo-1.tfci", "out.png"],
+                       cwd=tmp_path, TF_ENABLE_ONEDNN_OPTS="1")
+  assert (result.stdout, result.stderr) == ("", "")
+
+
+def test_logs_come_when_asked_for_and_keras_is_still_there():
+  result = python("from tfc_inference.system import startup\n"
+                  "print(startup.import_tensorflow().keras.Model.__name__)",
+                  TF_ENABLE_ONEDNN_OPTS="1", TF_CPP_MIN_LOG_LEVEL="0")
+  assert "oneDNN" in result.stderr
+  assert result.stdout == "Model\n"
+
+
+def test_other_output_during_the_import_gets_through(tmp_path):
+  (tmp_path / "tensorflow.py").write_text(
+      "import os; os.write(2, b'I0000 00:00:17.5    51 port.cc:153] On.\\nSomething else.\\n')")
+  result = python(f"import sys; sys.path.insert(0, {str(tmp_path)!r})\n"
+                  "from tfc_inference.system import startup; startup.import_tensorflow()")
+  assert result.stderr == "Something else.\n"
+
+
+def test_only_bits_back_needs_constriction(cli, tiny_bits_back, monkeypatch):
+  monkeypatch.setitem(sys.modules, "constriction", None)
+  cli("compress", "in.png", "--method", "bb_sga", model=helpers.TINY_BITS_BACK).failed_with(
+      "needs the package constriction")
+  with pytest.raises(tfc_inference.Error, match="needs the package constriction"):
+    tfc_inference.read_side_info(tiny_bits_back, (helpers.GOLDEN / "bits-back.tfci").read_bytes())
+  assert python("import sys; sys.modules['constriction'] = None" + CODE_IN_PYTHON).stdout
+
+
+def test_files_are_checked_without_cityhash(cli, monkeypatch):
+  monkeypatch.setitem(sys.modules, "farmhash", None)
+  cli("decompress", helpers.GOLDEN / "alpha.tfci", "out.png").succeeded()
+
+
+def test_convolutions_avoid_onednns_reference_kernel():
+  result = python(CODE_IN_PYTHON, ONEDNN_VERBOSE="1")
+  assert "(16, 16, 3)" in result.stdout
+  assert "convolution,ref" not in result.stdout

@@ -1,1 +1,0 @@
-"""Exact arithmetic, range coding and the file format."""

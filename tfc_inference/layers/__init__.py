@@ -1,1 +1,0 @@
-"""Convolutions in floats and in exact integers, and parts of entropy models."""

@@ -1,0 +1,1 @@
+"""The networks of our own models, each written once for any backend."""

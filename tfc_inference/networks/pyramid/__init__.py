@@ -1,0 +1,1 @@
+"""The pyramid: its transforms and its context model."""

@@ -1,0 +1,142 @@
+"""Pixels to latents and back.
+
+Each level folds blocks of positions into channels, and turns them by a fixed
+orthonormal basis. The strongest directions go on down the *trunk*, where small
+residual blocks work on them. The others are *details*, which become latents as they
+are. So there is a latent for every value of the image, and no ceiling on quality.
+
+The blocks have no biases and do not see the local mean colour. With either, training soon
+pushes their hidden values out of range, and they stay switched off.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+
+import tensorflow as tf
+
+from tfc_inference.networks import arithmetic, masking
+
+
+@dataclasses.dataclass(frozen=True)
+class Level:
+  """One resolution of the trunk.
+
+  Attributes:
+    factor: By how much it is coarser than the level before.
+    channels: Of the trunk.
+    analysis: How many residual blocks the analysis has here.
+    synthesis: How many the synthesis has.
+    width: A block's hidden channels.
+    bottleneck: To how many channels a block first narrows the trunk, or 0.
+  """
+
+  factor: int
+  channels: int
+  analysis: int = 0
+  synthesis: int = 0
+  width: int = 0
+  bottleneck: int = 0
+
+
+class Block:
+  """A residual block. It is an odd function, and its output is bounded."""
+
+  def __init__(self, name: str, level: Level):
+    narrow, conv = level.bottleneck, arithmetic.Conv
+    self.inward = [*([conv(f"{name}/narrow", 1, level.channels, narrow)] if narrow else []),
+                   conv(f"{name}/hidden", 3, narrow or level.channels, level.width)]
+    self.gate = conv(f"{name}/gate", 1, level.width, level.width)
+    self.out = conv(f"{name}/out", 1, level.width, level.channels)
+
+  def __call__(self, ops: arithmetic.Floats, x: tf.Tensor, mask: tf.Tensor | None) -> tf.Tensor:
+    hidden = masking.apply(x, mask)
+    for layer in self.inward:
+      hidden = ops.conv(layer, hidden)
+    hidden = tf.nn.softsign(hidden)
+    hidden += hidden * ops.conv(self.gate, tf.abs(hidden))
+    return x + ops.widen(ops.conv(self.out, hidden))
+
+
+class Transforms:
+  """The analysis and the synthesis. Mid-gray is 0."""
+
+  def __init__(self, levels: Sequence[Level]):
+    self.levels = levels
+    self.stride = math.prod(level.factor for level in levels)
+    self.blocks = {
+        (side, index): [Block(f"{side}/{index}/{number}", level) for number in range(count)]
+        for index, level in enumerate(levels)
+        for side, count in (("analysis", level.analysis), ("synthesis", level.synthesis))}
+
+  def reach(self, further: int = 0) -> int:
+    """How many pixels past its own a latent can change, if a pixel can change `further`."""
+    stride, total = 1, further
+    for level in self.levels:
+      stride *= level.factor
+      blocks = max(level.analysis, level.synthesis)
+      # The local mean colour takes one position more.
+      total = -(-total // stride) * stride + (blocks + (blocks > 0)) * stride
+    return total
+
+  def analyze(self, ops: arithmetic.Floats, x: tf.Tensor) -> tf.Tensor:
+    """All the latents: the trunk's, and then the details from coarse to fine."""
+    details: list[tf.Tensor] = []
+    for index, level in enumerate(self.levels):
+      x, *details = (tf.nn.space_to_depth(part, level.factor) for part in (x, *details))
+      basis = ops.arrays[f"basis/{index}"]
+      if level.channels < basis.shape[1]:
+        details.insert(0, _project(x, basis[:, level.channels:]))
+      x = _project(x, basis[:, :level.channels] @ ops.arrays[f"analysis/{index}/mix"][0, 0])
+      x = self._residuals(ops, "analysis", index, x)
+    return tf.concat([x, *details], -1)
+
+  def synthesize(self, ops: arithmetic.Floats, y: tf.Tensor,
+                 mask: tf.Tensor | None = None) -> tf.Tensor:
+    """Inverts `analyze`. Details that `y` leaves out count as zero, and cost no time."""
+    trunk = self.levels[-1].channels
+    x, rest = tf.split(y, [trunk, y.shape[-1] - trunk], -1)
+    factors: list[int] = []
+    for index, level in reversed(list(enumerate(self.levels))):
+      basis = tf.transpose(ops.arrays[f"basis/{index}"])
+      x = self._residuals(ops, "synthesis", index, x, mask)
+      x = _project(x, ops.arrays[f"synthesis/{index}/mix"][0, 0] @ basis[:level.channels])
+      count = (basis.shape[0] - level.channels) * math.prod(factors) ** 2
+      if count and rest.shape[-1]:
+        detail, rest = tf.split(rest, [count, rest.shape[-1] - count], -1)
+        detail = functools.reduce(tf.nn.depth_to_space, factors, detail)
+        x += _project(detail, basis[level.channels:])
+      x = tf.nn.depth_to_space(x, level.factor)
+      mask = masking.enlarge(mask, level.factor)
+      factors.append(level.factor)
+    return x
+
+  def _residuals(self, ops: arithmetic.Floats, side: str, index: int, x: tf.Tensor,
+                 mask: tf.Tensor | None = None) -> tf.Tensor:
+    if not self.blocks[side, index]:
+      return x
+    colours = self._flat_colours(ops, index)
+    smooth = _project(_local_mean(_project(x, tf.transpose(colours)), mask), colours)
+    gain = ops.row(f"{side}/{index}/gain")
+    x = (x - smooth) * gain
+    for block in self.blocks[side, index]:
+      x = block(ops, x, mask)
+    return x * (1 / gain) + smooth
+
+  def _flat_colours(self, ops: arithmetic.Floats, last: int) -> tf.Tensor:
+    """Flat red, green and blue in the trunk of a level, as `[3, channels]`."""
+    colours = tf.eye(3)
+    for index, level in enumerate(self.levels[:last + 1]):
+      folded = tf.tile(colours, [1, level.factor ** 2]) / level.factor
+      colours = folded @ ops.arrays[f"basis/{index}"][:, :level.channels]
+    return colours
+
+
+def _local_mean(x: tf.Tensor, mask: tf.Tensor | None) -> tf.Tensor:
+  mean = functools.partial(tf.nn.avg_pool2d, ksize=3, strides=1, padding="SAME")
+  return mean(x) if mask is None else mean(x * mask) / tf.maximum(mean(mask), 1e-3)
+
+
+def _project(x: tf.Tensor, matrix: tf.Tensor) -> tf.Tensor:
+  return tf.nn.conv2d(x, matrix[None, None], 1, "SAME")

@@ -1,1 +1,0 @@
-"""Devices, threads, files, and TensorFlow's start-up."""

@@ -1,0 +1,1 @@
+"""Files, the machine, and the one door through which TensorFlow is imported."""

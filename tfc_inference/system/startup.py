@@ -1,0 +1,80 @@
+"""TensorFlow's start-up settings."""
+
+import atexit
+import gc
+import importlib
+import logging
+import os
+import platform
+import sys
+import types
+
+from tfc_inference.system import first_import
+from tfc_inference.tf_runtime import libraries
+
+_ONEDNN = "TF_ENABLE_ONEDNN_OPTS"
+_we_enabled_onednn = False
+
+
+def quiet() -> None:
+  """For a process that is all ours: hides TensorFlow's logs. Call it before the import."""
+  _silence_tensorflow()
+  logging.getLogger("absl").addFilter(_is_wanted)
+
+
+def collect_less() -> None:
+  """For a process that is all ours: spares it most searches for garbage.
+
+  They go through TensorFlow's many lasting objects, while it is imported, traces and exits.
+  """
+  gc.set_threshold(50_000)
+  atexit.register(gc.freeze)
+
+
+def _silence_tensorflow() -> None:
+  os.environ.setdefault(first_import.LOG_LEVEL, "3")
+  logging.getLogger("tensorflow").addFilter(_is_wanted)
+  first_import.watch()
+
+
+def _is_wanted(record: logging.LogRecord) -> bool:
+  return record.levelno >= logging.ERROR or first_import.logs_are_wanted()
+
+
+def prefer_onednn() -> None:
+  """Asks for oneDNN, which TensorFlow leaves off on AMD and older Intel CPUs.
+
+  Where oneDNN is the slower choice, this turns it off.
+  """
+  global _we_enabled_onednn
+  undecided = _ONEDNN not in os.environ and "tensorflow" not in sys.modules
+  if undecided and platform.machine() in ("x86_64", "AMD64"):
+    _we_enabled_onednn = _onednn_is_fast()
+    os.environ[_ONEDNN] = str(int(_we_enabled_onednn))
+
+
+def _onednn_is_fast() -> bool:
+  """Without AVX-512, TensorFlow 2.22 gets oneDNN's reference convolution, which crawls."""
+  if libraries.HAS_TFC:
+    return True
+  numpy_core = importlib.import_module("numpy._core._multiarray_umath")
+  return numpy_core.__cpu_features__.get("AVX512_SKX", False)
+
+
+def import_tensorflow() -> types.ModuleType:
+  """Imports TensorFlow quietly, and in a way that is safe inside `absl.app.run`."""
+  if "tensorflow" not in sys.modules:
+    _silence_tensorflow()
+    # Otherwise it takes all of a GPU's memory at once.
+    os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")
+  return importlib.import_module("tensorflow")
+
+
+def changed_kernels() -> bool:
+  """Whether this process may compute differently from a plain TensorFlow one."""
+  return _we_enabled_onednn
+
+
+def hide_gpus() -> None:
+  """For a process that is all ours. Call it before the import."""
+  os.environ["CUDA_VISIBLE_DEVICES"] = "-1"

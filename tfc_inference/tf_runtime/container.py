@@ -1,0 +1,60 @@
+"""The `.tfci` file as a model sees it: tensors and extras. See docs/file-format.md."""
+
+from collections.abc import Sequence
+
+import tensorflow as tf
+
+from tfc_inference.format import envelope, features
+from tfc_inference.format.envelope import (
+  VERSION,
+  Header,
+  Kind,
+  check_size,
+  extras_checksum,
+  fingerprint,
+  is_from_tfc,
+  peek,
+  unseal,
+)
+
+__all__ = ["SIGNATURE", "VERSION", "Header", "Kind", "check_size", "checksum", "extras_checksum",
+           "fingerprint", "is_from_tfc", "pack", "peek", "seal", "unpack", "unseal"]
+
+# The tensors that every decoder reads. Extras follow them.
+SIGNATURE = (tf.TensorSpec([envelope.HEADER_LENGTH], tf.int64),
+             tf.TensorSpec([None], tf.string))
+
+
+def checksum(fields: tf.Tensor, strings: tf.Tensor) -> tf.Tensor:
+  """32 bits of FarmHash, the one stable hash that a SavedModel can compute."""
+  lengths = tf.cast(tf.strings.length(strings), tf.int64)
+  numbers = tf.strings.as_string(tf.concat([fields, lengths], 0))
+  text = tf.strings.reduce_join(tf.concat([numbers, strings], 0), separator=",")
+  return tf.strings.to_hash_bucket_fast(text, 2 ** 32)
+
+
+def seal(header: Header, strings: tf.Tensor) -> list[tf.Tensor]:
+  """The tensors of `SIGNATURE`. In a graph, the header may hold tensors."""
+  fields = tf.stack([tf.cast(field, tf.int64) if tf.is_tensor(field)
+                     else tf.constant(int(field), tf.int64)
+                     for field in vars(header).values()])
+  return [tf.concat([fields, [checksum(fields, strings)]], 0), strings]
+
+
+def pack(tensors: Sequence[tf.Tensor], extras: bytes) -> bytes:
+  """What `tfc.PackedTensors` makes of vectors of integers or strings, in a fixed order."""
+  return envelope.write([tensor.numpy().tolist() for tensor in tensors], extras)
+
+
+def unpack(data: bytes, dtypes: Sequence[tf.DType]) -> tuple[list[tf.Tensor], bytes]:
+  """Inverts `pack`. A tensor that is absent or of another type is empty."""
+  content, tensors = features.parse(data), []
+  for key, dtype in enumerate(dtypes, 1):
+    if dtype == tf.string:
+      tensors.append(tf.constant(features.strings(content, chr(key)), dtype))
+      continue
+    numbers = features.numbers(content, chr(key))
+    if not all(dtype.min <= number <= dtype.max for number in numbers):
+      raise features.not_ours()
+    tensors.append(tf.constant(numbers, dtype))
+  return tensors, envelope.extras_after(content, len(dtypes))

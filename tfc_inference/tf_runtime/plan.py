@@ -1,0 +1,212 @@
+"""The one place that decides how to run: device, precision, XLA, threads and batch size."""
+
+import contextlib
+import dataclasses
+import functools
+import math
+import os
+import threading
+from collections.abc import Iterable, Iterator
+
+from tfc_inference import errors, options
+from tfc_inference.system import machine, startup
+
+# Small enough for every core to work on one image, and for 12 megapixels to fit in 2 GB.
+_USUAL_TILE = 512
+_SMALLEST_TILE = 128
+# XLA compiles once for each shape, so windows are padded to the first of these that fits.
+_PADDED_SHAPES = ((128, 128), (256, 256), (512, 512), (512, 768), (768, 512), (1024, 1024))
+# What a process needs for TensorFlow and a model, and for each pixel of its image.
+_PROCESS_BYTES, _PIXEL_BYTES = 900 * 2 ** 20, 100
+# What the activations of one tile need.
+_THREAD_BYTES = 400 * 2 ** 20
+# With more cores, the stages outside the search may need TensorFlow's own threads.
+_FEW_CORES = 8
+# The share of the cores that a worker of a batch job has.
+_most_threads: int | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+  """Only `threads` has no say in a file's bytes.
+
+  Attributes:
+    device: TensorFlow's name for it.
+    dtype: What the search's convolutions run in.
+    xla: Whether the search is compiled by XLA, for a few padded shapes.
+    threads: How many tiles are refined at once.
+    tile_side: The longest side of a tile with its margins, or None for the usual size.
+    batch_pixels: How many pixels of images of one size are refined together.
+  """
+
+  device: str = "/CPU:0"
+  dtype: str = "float32"
+  xla: bool = False
+  threads: int = 1
+  tile_side: int | None = None
+  batch_pixels: int = 0
+
+  def __str__(self) -> str:
+    return f"{self.device.split('device:')[-1].strip('/')} in {self.dtype}" + (
+        " with XLA" if self.xla else "")
+
+  @property
+  def is_gpu(self) -> bool:
+    return "GPU" in self.device
+
+  def tile_for(self, margin: int) -> int:
+    """The longest side of a tile without its `margin`."""
+    return max(self.tile_side - 2 * margin, _SMALLEST_TILE) if self.tile_side else _USUAL_TILE
+
+  def batch_size(self, height: int, width: int) -> int:
+    """How many images of this size are refined together."""
+    height, width = padded_shape(height, width) if self.xla else (height, width)
+    return max(self.batch_pixels // (height * width), 1)
+
+  def leaner(self) -> "Plan | None":
+    """What to try after running out of memory, if anything."""
+    side = (self.tile_side or _USUAL_TILE) // 2
+    if side < _SMALLEST_TILE:
+      return None
+    return dataclasses.replace(self, tile_side=side, threads=1)
+
+  @contextlib.contextmanager
+  def applied(self) -> Iterator[None]:
+    """Places this thread's work, and makes a GPU repeat its results."""
+    with startup.import_tensorflow().device(self.device), (
+        repeatable() if self.is_gpu else contextlib.nullcontext()):
+      yield
+
+
+def padded_shape(height: int, width: int) -> tuple[int, int]:
+  fitting = (shape for shape in _PADDED_SHAPES if height <= shape[0] and width <= shape[1])
+  return next(fitting, (-(-height // 512) * 512, -(-width // 512) * 512))
+
+
+def for_gpu(device: str, has_bfloat16: bool) -> Plan:
+  return Plan(device, "bfloat16" if has_bfloat16 else "float16", xla=True, tile_side=1024,
+              batch_pixels=2 ** 22)
+
+
+def for_cpu() -> Plan:
+  # XLA is many times slower than oneDNN here.
+  return Plan(dtype="bfloat16" if _has_fast_bfloat16() else "float32", threads=_tile_threads())
+
+
+def _tile_threads() -> int:
+  return max(min(_most_threads or machine.cores(),
+                 (machine.memory() - _PROCESS_BYTES) // _THREAD_BYTES), 1)
+
+
+def choose(device: str | None = None, xla: str | None = None) -> list[Plan]:
+  """A plan for each device to use. Each argument is that of its flag, or None for auto."""
+  options.check_choice("device", device, options.DEVICES)
+  plans = [] if device == "cpu" else _gpu_plans()
+  if not plans and device == "gpu":
+    raise errors.Error(f"no GPU is usable: {_why_no_gpu()}")
+  if not plans and may_use_gpu(device):
+    _warn_of_fallback()
+  return [plan if xla in (None, "auto") else dataclasses.replace(plan, xla=xla == "on")
+          for plan in plans or [for_cpu()]]
+
+
+def may_use_gpu(device: str | None) -> bool:
+  """False is certain, and costs no import of TensorFlow."""
+  return device == "gpu" or (
+      device != "cpu" and machine.has_gpu_driver() and not _are_gpus_hidden())
+
+
+def limit_threads(threads: int) -> None:
+  """For a worker's process, before it imports TensorFlow."""
+  global _most_threads
+  _most_threads = threads
+  for pool in ("INTRAOP", "INTEROP"):
+    os.environ.setdefault(f"TF_NUM_{pool}_THREADS", str(threads))
+
+
+def expect_search(sizes: Iterable[tuple[int, int] | None]) -> None:
+  """For a process that is all ours and will refine images of these sizes, before any is coded.
+
+  Where tiles keep every core busy, TensorFlow's own threads only slow the search.
+  """
+  cores = machine.cores()
+  counts = (math.prod(-(-side // _USUAL_TILE) for side in size or (1,)) for size in sizes)
+  if _tile_threads() == cores <= _FEW_CORES and all(count >= 2 * cores for count in counts):
+    os.environ.setdefault("TF_NUM_INTRAOP_THREADS", "1")
+
+
+def processes(largest_pixels: int) -> int:
+  """How many workers of a batch job fit on the CPU."""
+  each = _PROCESS_BYTES + _THREAD_BYTES + _PIXEL_BYTES * largest_pixels
+  return max(min(machine.cores(), int(.8 * machine.memory()) // each), 1)
+
+
+def _gpu_plans() -> list[Plan]:
+  config = startup.import_tensorflow().config
+  has_bfloat16 = all(
+      config.experimental.get_device_details(gpu).get("compute_capability", (0, 0)) >= (8, 0)
+      for gpu in config.get_visible_devices("GPU"))
+  return [for_gpu(gpu.name, has_bfloat16) for gpu in config.list_logical_devices("GPU")]
+
+
+@functools.cache
+def _warn_of_fallback() -> None:
+  errors.log.warning("running on the CPU, since %s", _why_no_gpu())
+
+
+def _are_gpus_hidden() -> bool:
+  return os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
+
+
+def _why_no_gpu() -> str:
+  if not startup.import_tensorflow().test.is_built_with_cuda():
+    return "this system's TensorFlow is built without CUDA; use Linux on x86-64, or WSL2"
+  if _are_gpus_hidden():
+    return "CUDA_VISIBLE_DEVICES hides them all; unset it"
+  if not machine.has_gpu_driver():
+    return "NVIDIA's driver was not found; install it, or use the CPU"
+  return ("TensorFlow found no GPU or could not load the CUDA libraries; install the 'gpu' "
+          "extra, and set TF_CPP_MIN_LOG_LEVEL=0 to see what is missing")
+
+
+def _has_fast_bfloat16() -> bool:
+  """Whether the CPU has it, and oneDNN is on and may use it."""
+  limit = os.environ.get("ONEDNN_MAX_CPU_ISA", "ALL").upper()
+  allowed = any(name in limit for name in ("ALL", "DEFAULT", "BF16", "AMX"))
+  return allowed and _uses_onednn() and machine.multiplies_bfloat16()
+
+
+def cpu_can_train_in_bfloat16() -> bool:
+  """TensorFlow's own kernels emulate it anywhere, but oneDNN's may abort."""
+  return _has_fast_bfloat16() or not _uses_onednn()
+
+
+def _uses_onednn() -> bool:
+  startup.import_tensorflow()
+  from tensorflow.python.util import _pywrap_util_port
+  return _pywrap_util_port.IsMklEnabled()
+
+
+_lock = threading.Lock()
+# What each of the calls now inside `repeatable` found on entering.
+_earlier_settings: list[tuple[bool, bool]] = []
+
+
+@contextlib.contextmanager
+def repeatable() -> Iterator[None]:
+  """Deterministic kernels and true float32. TensorFlow has these only for a whole process."""
+  from tensorflow.python.framework import config
+
+  def switch(deterministic: bool, tensor_float_32: bool) -> None:
+    (config.enable_op_determinism if deterministic else config.disable_op_determinism)()
+    config.enable_tensor_float_32_execution(tensor_float_32)
+
+  with _lock:
+    _earlier_settings.append((config.is_op_determinism_enabled(),
+                              config.tensor_float_32_execution_enabled()))
+    switch(True, False)
+  try:
+    yield
+  finally:
+    with _lock:
+      switch(*_earlier_settings.pop())

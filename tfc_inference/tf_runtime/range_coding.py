@@ -1,0 +1,140 @@
+"""Integer probability tables, and TFC's range coder driven by them.
+
+A symbol outside its table is sent as the table's last entry, and its distance
+follows after all other symbols of its part. TFC has an escape code of its own, but that one
+can loop for ever on a damaged string.
+"""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+import tensorflow as tf
+
+from tfc_inference import errors
+from tfc_inference.tf_runtime.libraries import tfc
+
+PRECISION = 16
+MAX_SYMBOL = 2 ** 15 - 1
+# An escaped distance is two digits, each with a table after the regular ones.
+_LOW_DIGITS = 256
+_HIGH_DIGITS = 512
+# Besides a sum for each symbol, a row has the precision, a zero and the escape's.
+_ROW_EXTRA = 3
+
+
+def build(pmfs: Sequence[np.ndarray], lowest: Sequence[int]) -> dict[str, np.ndarray]:
+  """The fields of `Tables`, where `pmfs[t][0]` is the mass of `lowest[t]`."""
+  rows = [np.append(pmf, max(1 - pmf.sum(), 0)) for pmf in pmfs]
+  rows += [(1. + np.arange(_HIGH_DIGITS)) ** -6, (2. + np.arange(_LOW_DIGITS)) ** -2]
+  cdf = []
+  for row in rows:
+    quantized = tfc.pmf_to_quantized_cdf(np.float32(row / row.sum()), PRECISION)
+    cdf += [[PRECISION], quantized.numpy()]
+  return {"cdf": np.concatenate(cdf).astype(np.int32),
+          "lowest": np.array(lowest, np.int32),
+          "sizes": np.array([len(pmf) for pmf in pmfs], np.int32)}
+
+
+def frequencies(cdf: np.ndarray, sizes: np.ndarray) -> list[np.ndarray]:
+  """The integer weights of each table's symbols, without the escape."""
+  return [np.diff(row[1:-1]) for row in np.split(cdf, np.cumsum(sizes + _ROW_EXTRA))[:-1]]
+
+
+@dataclasses.dataclass(frozen=True)
+class Tables:
+  """Table `t` covers the `sizes[t]` symbols from `lowest[t]`, and an escape."""
+
+  cdf: tf.Tensor
+  lowest: tf.Tensor
+  sizes: tf.Tensor
+
+  def encode(self, symbols: tf.Tensor, indexes: tf.Tensor) -> tf.Tensor:
+    """Codes int32 symbols within `MAX_SYMBOL`, each with its index's table."""
+    return self.encode_parts([(symbols, indexes)])
+
+  def encode_parts(self, parts: Iterable[tuple[tf.Tensor, tf.Tensor]]) -> tf.Tensor:
+    """One string of symbols and indexes, which a `Reader` gives back a part at a time."""
+    handle = tfc.create_range_encoder([], self.cdf)
+    for symbols, indexes in parts:
+      indexes = tf.reshape(indexes, [-1])
+      places = tf.reshape(symbols, [-1]) - tf.gather(self.lowest, indexes)
+      sizes = tf.gather(self.sizes, indexes)
+      escaped = (places < 0) | (places >= sizes)
+      handle = tfc.entropy_encode_index(handle, indexes, tf.where(escaped, sizes, places))
+
+      where = tf.where(escaped)
+      places, sizes = tf.gather_nd(places, where), tf.gather_nd(sizes, where)
+      distances = tf.where(places < 0, -2 * places - 1, 2 * (places - sizes))
+      digits = tf.stack([distances // _LOW_DIGITS, distances % _LOW_DIGITS], -1)
+      handle = tfc.entropy_encode_index(handle, _digit_indexes(self, where), digits)
+    return tfc.entropy_encode_finalize(handle)
+
+  def decode(self, string: tf.Tensor, indexes: tf.Tensor) -> tf.Tensor:
+    """Inverts `encode`, or raises `tf.errors.InvalidArgumentError`."""
+    reader = Reader(self, string)
+    symbols = reader.read(indexes)
+    with tf.control_dependencies([reader.check_end()]):
+      return tf.identity(symbols)
+
+
+class Reader:
+  """Inverts `Tables.encode_parts`, or raises `tf.errors.InvalidArgumentError`."""
+
+  def __init__(self, tables: Tables, string: tf.Tensor):
+    self._tables = tables
+    self._handle = tfc.create_range_decoder(string, tables.cdf)
+    self._starts = tf.cumsum(tables.sizes + _ROW_EXTRA, exclusive=True) + 1
+    masses = tf.cast(tables.cdf[1:] - tables.cdf[:-1], tf.float32) / 2 ** PRECISION
+    self._bits = tf.math.log(masses) / -np.log(2)
+    self._bits_left = 8.1 * tf.cast(tf.strings.length(string), tf.float32) + 128
+
+  def read(self, indexes: tf.Tensor) -> tf.Tensor:
+    """The next part, in the shape of its `indexes`."""
+    shape = tf.shape(indexes)
+    indexes = tf.reshape(indexes, [-1])
+    places = self._decode(indexes)
+    # The decoder reads zeros past a string's end, and its own check can miss that.
+    self._bits_left -= tf.reduce_sum(
+        tf.gather(self._bits, places + tf.gather(self._starts, indexes)))
+
+    where = tf.where(places == tf.gather(self._tables.sizes, indexes))
+    digits = self._decode(_digit_indexes(self._tables, where))
+    distances = digits[:, 0] * _LOW_DIGITS + digits[:, 1]
+    outside = tf.where(distances % 2 == 1, -(distances + 1) // 2,
+                       tf.gather_nd(places, where) + distances // 2)
+    places = tf.tensor_scatter_nd_update(places, where, outside)
+    with tf.control_dependencies([_check(self._bits_left >= 0)]):
+      return tf.reshape(places + tf.gather(self._tables.lowest, indexes), shape)
+
+  def check_end(self) -> tf.Operation:
+    return _check(tfc.entropy_decode_finalize(self._handle))
+
+  def _decode(self, indexes: tf.Tensor) -> tf.Tensor:
+    self._handle, places = tfc.entropy_decode_index(
+        self._handle, indexes, tf.shape(indexes), tf.int32)
+    return places
+
+
+def _check(is_whole: tf.Tensor) -> tf.Operation:
+  return tf.debugging.Assert(is_whole, ["The coded string is damaged."])
+
+
+def _digit_indexes(tables: Tables, where: tf.Tensor) -> tf.Tensor:
+  return tf.tile(tf.size(tables.sizes) + tf.constant([[0, 1]]), [tf.shape(where)[0], 1])
+
+
+def to_symbols(values: tf.Tensor) -> tf.Tensor:
+  """Rounds to the nearest symbol that can be coded."""
+  values = tf.where(tf.math.is_nan(values), 0., values)
+  return tf.cast(tf.round(tf.clip_by_value(values, -MAX_SYMBOL, MAX_SYMBOL)),
+                 tf.int32)
+
+
+@contextlib.contextmanager
+def failing_clearly() -> Iterator[None]:
+  try:
+    yield
+  except tf.errors.InvalidArgumentError as error:
+    raise errors.damaged("the range decoder lost its place") from error
