@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 def compress(model: "family.Model", image: np.ndarray, *,
              quality: float | None = None, lmbda: float | None = None,
              target_bpp: float | None = None, target_psnr: float | None = None,
-             preset: str | None = None, method: str | None = None,
+             preset: str | None = None, method: str | options.RoundingRule | None = None,
              steps: int | None = None, seed: int = 0, side_info: bytes = b"",
              metric: str | None = None, importance: np.ndarray | None = None,
              exact_hidden: bool = False, max_seconds: float | None = None,

@@ -4,7 +4,8 @@ import dataclasses
 import hashlib
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -24,14 +25,12 @@ PRESETS = ("fast", "default", "best", "paper")
 METRICS = ("mse", "ms-ssim")
 DEVICES = ("auto", "cpu", "gpu")
 XLA_MODES = ("auto", "on", "off")
+# From values, a temperature and a source of noise to what stands in for their rounding.
+RoundingRule = Callable[[Any, Any, Any], Any]
 
 
 def lambda_of(quality: float) -> float:
   return math.exp(np.interp(quality, _QUALITIES, np.log(LAMBDAS)))
-
-
-def quality_of(lmbda: float) -> float:
-  return float(np.interp(math.log(lmbda), np.log(LAMBDAS), _QUALITIES))
 
 
 def default_level(lambdas: Sequence[float]) -> int:
@@ -70,7 +69,7 @@ class Options:
   target_bpp: float | None = None
   target_psnr: float | None = None
   preset: str | None = None
-  method: str | None = None
+  method: str | RoundingRule | None = None
   steps: int | None = None
   seed: int = 0
   metric: str | None = None
@@ -89,8 +88,10 @@ class Options:
       check_positive(name, getattr(self, name))
     if self.quality is not None and not 1 <= self.quality <= len(LAMBDAS):
       raise errors.Error(f"quality must be from 1 to {len(LAMBDAS)}, not {self.quality}")
-    for name, known in (("preset", PRESETS), ("method", METHODS + BITS_BACK_METHODS),
-                        ("metric", METRICS), ("device", DEVICES), ("xla", XLA_MODES)):
+    if not callable(self.method):
+      check_choice("method", self.method, METHODS + BITS_BACK_METHODS)
+    for name, known in (("preset", PRESETS), ("metric", METRICS), ("device", DEVICES),
+                        ("xla", XLA_MODES)):
       check_choice(name, getattr(self, name), known)
     if self.steps is not None:
       _check_whole("steps", self.steps, 10 ** 7)

@@ -15,7 +15,7 @@ _FREE_ON_RESUME = ("model_path", "train_path", "epochs", "max_validation_steps",
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
-  """See docs/commands.md. Widths left at None come from the warm start."""
+  """See docs/training.md. Widths left at None come from the warm start."""
 
   model_path: str
   lmbda: float | None = None

@@ -1,7 +1,6 @@
 """The entry points: set-up, and turning failures into one line."""
 
 import argparse
-import importlib
 import io
 import logging
 import os
@@ -10,7 +9,7 @@ import warnings
 from collections.abc import Callable, Sequence
 
 from tfc_inference import errors
-from tfc_inference.cli import flags
+from tfc_inference.cli import commands, flags
 from tfc_inference.system import startup
 
 
@@ -55,9 +54,7 @@ def run(argv: Sequence[str], bits_back: bool = False, owns_process: bool = False
   args = flags.parse(argv, bits_back)
   if owns_process and vars(args).get("device") == "cpu":
     startup.hide_gpus()
-  # `info` is quick because it does without what the other commands import.
-  module = importlib.import_module(".info" if args.command == "info" else ".commands", __package__)
-  return guarded(getattr(module, args.command), args)
+  return guarded(commands.named(args.command), args)
 
 
 def main(bits_back: bool = False) -> None:

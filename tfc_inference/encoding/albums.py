@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from tfc_inference import errors, loading, options
 from tfc_inference.encoding import encoder
 from tfc_inference.families.bits_back import coder
-from tfc_inference.format import extras
+from tfc_inference.format import envelope, extras
 from tfc_inference.imaging import images, pictures
 from tfc_inference.inference import family
 from tfc_inference.system import progress
@@ -15,11 +15,6 @@ from tfc_inference.tf_runtime import container
 
 # Marks a last image that is a plain file. No album starts with this byte.
 _PLAIN_END = b"\0"
-
-
-def is_album(data: bytes) -> bool:
-  header = container.peek(data)
-  return header is not None and header.kind == container.Kind.ALBUM
 
 
 def pack(model: family.Model, paths: Mapping[str, str], chosen: options.Options,
@@ -50,7 +45,7 @@ def unpack(model: family.Model, album: bytes) -> Iterator[tuple[str, pictures.Pi
   """Yields names that stay inside a folder, and their pictures."""
   while True:
     picture = extras.restore(*model.read(album))
-    if not is_album(album):
+    if not envelope.is_album(album):
       raise errors.Error("this is one image, not an album; use decompress")
     name, album = _split_name(coder.read_side_info(model, album))
     yield name, picture

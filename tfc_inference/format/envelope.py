@@ -12,6 +12,8 @@ from tfc_inference.system import startup
 
 VERSION = 3
 HEADER_LENGTH = 8
+# A header's position counts rate levels in this many parts.
+POSITIONS = 256
 # `tfc.PackedTensors` counts its keys from 1, so no reader of tensors looks here.
 _ANNEX = "\0"
 _HEADER, _STRINGS, _EXTRAS = "\1", "\2", "\3"
@@ -87,6 +89,11 @@ def peek(data: bytes) -> Header | None:
 def fingerprint(data: bytes) -> int | None:
   header = peek(data)
   return header.fingerprint if header else None
+
+
+def is_album(data: bytes) -> bool:
+  header = peek(data)
+  return header is not None and header.kind == Kind.ALBUM
 
 
 def is_from_tfc(data: bytes) -> bool:

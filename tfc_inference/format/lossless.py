@@ -6,8 +6,7 @@ import zlib
 from collections.abc import Iterator
 
 import numpy as np
-import tensorflow as tf
-from PIL import Image
+from PIL import Image, PngImagePlugin
 
 from tfc_inference import errors
 from tfc_inference.imaging import pictures
@@ -43,13 +42,18 @@ def decode(png: bytes, height: int, width: int) -> np.ndarray:
   """RGB, or RGBA if the PNG has alpha."""
   if png[12:24] != b"IHDR" + struct.pack(">II", width, height):
     raise errors.damaged("bad lossless data")
+  try:
+    # Not `Image.open`, whose limit on pixels is for the caller to apply.
+    image = PngImagePlugin.PngImageFile(io.BytesIO(png))
+    return np.asarray(image.convert("RGBA" if has_alpha(png) else "RGB"))
+  except (OSError, SyntaxError, ValueError) as error:
+    raise errors.damaged("bad lossless data") from error
+
+
+def has_alpha(png: bytes) -> bool:
   # `encode` writes nothing between a palette and its transparency.
   after_palette = _FIRST_CHUNK + 12 + int.from_bytes(png[_FIRST_CHUNK:_FIRST_CHUNK + 4], "big")
-  has_alpha = png[25:26] in (b"\4", b"\6") or png[after_palette + 4:after_palette + 8] == b"tRNS"
-  try:
-    return tf.io.decode_png(png, channels=3 + has_alpha).numpy()
-  except tf.errors.InvalidArgumentError as error:
-    raise errors.damaged("bad lossless data") from error
+  return png[25:26] in (b"\4", b"\6") or png[after_palette + 4:after_palette + 8] == b"tRNS"
 
 
 def _forms(picture: pictures.Picture) -> Iterator[Image.Image]:

@@ -2,7 +2,8 @@
 
 import dataclasses
 
-from tfc_inference.format import envelope, extras, features
+from tfc_inference import errors
+from tfc_inference.format import envelope, extras, features, lossless
 
 # The types of each script's first tensors (strings or numbers), and which is the image's size.
 _SCRIPTS = {"bmshj2018.py": ("ssnnn", 2), "bls2017.py": ("snn", 1), "ms2020.py": ("nnnss", 0)}
@@ -34,12 +35,15 @@ def of(data: bytes) -> Summary:
   if envelope.is_from_tfc(data):
     return _of_script(features.parse(data))
   header, strings, own = envelope.unseal(data)
-  in_png = header.kind == envelope.Kind.LOSSLESS and _has_alpha(b"".join(strings))
+  in_png = header.kind == envelope.Kind.LOSSLESS and lossless.has_alpha(b"".join(strings))
   return Summary(header.height, header.width, extras.mode(own, in_png), own, header)
 
 
-def _has_alpha(png: bytes) -> bool:
-  return png[25:26] in (b"\4", b"\6") or b"tRNS" in png.partition(b"IDAT")[0]
+def check_pixels(data: bytes, limit: int | None) -> None:
+  """Refuses a file that claims more than `limit` pixels, from its header alone."""
+  if limit is not None and (file := of(data)).height * file.width > limit:
+    raise errors.Error(f"the file claims {file.width}x{file.height} pixels, and max_pixels is "
+                       f"{limit}; raise that if you trust the file")
 
 
 def _of_script(content: features.Features) -> Summary:

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from tfc_inference import api, errors, loading, options
 from tfc_inference.imaging import images, pictures
-from tfc_inference.jobs import choice, report, tasks
+from tfc_inference.jobs import report, tasks
 from tfc_inference.storage import folders
 from tfc_inference.system import files
 from tfc_inference.tf_runtime import plan
@@ -47,7 +47,7 @@ class Compressor(Worker):
     """Works on the device with this `number` among those that the options allow."""
     # A further device gets its own copy of the weights. The first model chooses the kernels.
     with plan.choose(chosen.device)[number].applied() if number else contextlib.nullcontext():
-      model = loading.load_model(model_path)
+      model = loading.load(model_path)
     from tfc_inference.encoding import encoder
     self.plans = plan.choose(chosen.device, chosen.xla)
     self._encoder = encoder.Encoder(model, chosen, self.plans[number], show_progress)
@@ -87,15 +87,16 @@ class Compressor(Worker):
 
 class Decompressor(Worker):
 
-  def __init__(self, model_path: str | None, bits_back: bool, device: str | None, number: int):
+  def __init__(self, model_path: str | None, bits_back: bool, max_pixels: int | None,
+               device: str | None, number: int):
     del number  # Decoding takes one device.
-    self._decoders = choice.Decoders(model_path, bits_back)
+    self._resolver = loading.Resolver(model_path, bits_back, max_pixels)
     self._device = device
 
   def _convert(self, inputs: Mapping[tasks.Task, bytes], rows: list[report.Row]) -> None:
     for task, data in inputs.items():
       with _failure_into(rows, task):
-        png = images.encode_png(api.decode(self._decoders.for_file(data), data, self._device))
+        png = images.encode_png(api.decode(self._resolver.for_file(data), data, self._device))
         task.finish(png, data, self.settings)
         rows.append(report.Row(task.source, task.output, "done", len(png)))
 

@@ -1,4 +1,4 @@
-"""One file: compress, decompress and albums."""
+"""One file: compress, and albums."""
 
 import argparse
 import sys
@@ -6,9 +6,8 @@ from collections.abc import Sequence
 from typing import TextIO
 
 from tfc_inference import api, errors, options
-from tfc_inference.cli import outputs
 from tfc_inference.encoding import albums, encoder, goals, trials
-from tfc_inference.imaging import formats, images, metrics, pictures
+from tfc_inference.imaging import images, metrics, pictures
 from tfc_inference.inference import family
 from tfc_inference.jobs import tasks
 from tfc_inference.system import files
@@ -45,24 +44,6 @@ def _metrics(goal: goals.Goal, decoded: pictures.Picture, trial: trials.Trial,
 def _beside(output: str) -> TextIO:
   """Where text does not get into the output."""
   return sys.stderr if files.is_standard_output(output) else sys.stdout
-
-
-def decompress(args: argparse.Namespace, model: family.Model, data: bytes, output: str) -> None:
-  with errors.about(args.input_file):
-    picture = api.decode(model, data)
-    side_info = api.read_side_info(model, data) if args.side_info_out else b""
-  if args.side_info_out:
-    outputs.check_kind(args.side_info_out, outputs.kind_of(side_info), args.force)
-  with errors.about(output):
-    image, losses = formats.encode(picture, output)
-  files.write(output, image)
-  if args.side_info_out:
-    files.write(args.side_info_out, side_info)
-  for loss in losses:
-    errors.log.warning("%s: %s", output, loss)
-  if albums.is_album(data):
-    errors.log.warning("%s: this is an album's first image; unpack_album decodes all",
-                       args.input_file)
 
 
 def pack_album(args: argparse.Namespace, model: family.Model, chosen: options.Options,

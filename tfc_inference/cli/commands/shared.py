@@ -1,0 +1,59 @@
+"""What several commands do before their work."""
+
+import argparse
+import dataclasses
+from collections.abc import Iterable, Sequence
+
+from tfc_inference import errors, loading, options
+from tfc_inference.cli import flags
+from tfc_inference.imaging import images, masks
+from tfc_inference.storage import folders
+from tfc_inference.system import files
+from tfc_inference.tf_runtime import plan
+
+
+def options_of(args: argparse.Namespace) -> options.Options:
+  path, importance = vars(args).get("importance"), None
+  if path is not None:
+    mask = images.read(path)
+    with errors.about(path):
+      importance = masks.from_picture(mask)
+  return flags.fill(options.Options, args, importance=importance)
+
+
+def choose_threads(chosen: options.Options, path: str,
+                    sizes: Iterable[tuple[int, int] | None]) -> None:
+  """A model of TFC's keeps the threads that its own script gets."""
+  if chosen.refines and not plan.may_use_gpu(chosen.device) and folders.weights_path(path):
+    plan.expect_search(sizes)
+
+
+def check_device(args: argparse.Namespace) -> None:
+  """Imports TensorFlow, so it comes after the model, which chooses the kernels."""
+  if args.verbose:
+    name_devices(args)
+  elif args.device == "gpu":
+    plan.choose(args.device)
+
+
+def name_devices(args: argparse.Namespace, processes: int = 1) -> None:
+  plans = plan.choose(args.device, vars(args).get("xla"))
+  if "preset" not in args or args.preset == "paper":  # Only a quick search has less precision.
+    plans = [dataclasses.replace(each, dtype="float32") for each in plans]
+  errors.log.info("running on %s%s", ", ".join(map(str, plans)),
+                  f", in {processes} processes" if processes > 1 else "")
+
+
+def model_path(args: argparse.Namespace) -> str:
+  wants_bits_back = (args.bits_back or args.method in options.BITS_BACK_METHODS
+                     or bool(vars(args).get("side_info")))
+  return loading.path_for_compress(args.model_path, wants_bits_back)
+
+
+def image_paths(pattern: str) -> Sequence[str]:
+  """Fails for a file that is no image now, and not after the others are coded."""
+  paths = files.glob(pattern)
+  for path in paths:
+    if not files.is_stream(path):
+      images.read_size(path)
+  return paths

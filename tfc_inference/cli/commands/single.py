@@ -1,0 +1,75 @@
+"""compress and decompress, of one file."""
+
+import argparse
+
+from tfc_inference import api, errors, loading
+from tfc_inference.cli import flags, outputs, work
+from tfc_inference.cli.commands import many, shared
+from tfc_inference.format import envelope
+from tfc_inference.imaging import formats, images, masks
+from tfc_inference.system import files
+
+
+def compress(args: argparse.Namespace) -> int | None:
+  chosen = shared.options_of(args)
+  if many.is_asked_for(args):
+    return many.compress(args, chosen)
+  output = _output(args, ".tfci")
+  data = files.read(args.input_file)
+  side_info = files.read(args.side_info) if args.side_info else b""
+  outputs.check({output: outputs.TFCI}, [args.input_file, args.side_info, args.importance],
+                args.force, flags.paths.batch_advice(args.input_file))
+  picture = images.from_file(data, args.input_file, keep_metadata=args.keep_metadata)
+  if chosen.importance is not None:
+    with errors.about(args.importance):
+      masks.fitted(chosen.importance, picture)
+  path = shared.model_path(args)
+  shared.choose_threads(chosen, path, [picture.size])
+  model = loading.load(path)
+  shared.check_device(args)
+  work.compression.compress(args, model, chosen, picture, side_info, output)
+  return None
+
+
+def decompress(args: argparse.Namespace) -> int | None:
+  if many.is_asked_for(args):
+    return many.decompress(args)
+  output = _output(args, ".png")
+  data = files.read(args.input_file)
+  outputs.check_places(filter(None, [output, args.side_info_out]), [args.input_file])
+  outputs.check_kind(output, outputs.image_kind(formats.named_by(output)), args.force,
+                     flags.paths.batch_advice(args.input_file))
+  resolver = loading.Resolver(args.model_path, args.bits_back, args.max_pixels)
+  with errors.about(args.input_file):
+    model = resolver.for_file(data)
+  shared.check_device(args)
+  _write_decoded(args, model, data, output)
+  return None
+
+
+def _write_decoded(args: argparse.Namespace, model: loading.Model, data: bytes,
+                   output: str) -> None:
+  with errors.about(args.input_file):
+    picture = api.decode(model, data)
+    side_info = api.read_side_info(model, data) if args.side_info_out else b""
+  if args.side_info_out:
+    outputs.check_kind(args.side_info_out, outputs.kind_of(side_info), args.force)
+  with errors.about(output):
+    image, losses = formats.encode(picture, output)
+  files.write(output, image)
+  if args.side_info_out:
+    files.write(args.side_info_out, side_info)
+  for loss in losses:
+    errors.log.warning("%s: %s", output, loss)
+  if envelope.is_album(data):
+    errors.log.warning("%s: this is an album's first image; unpack_album decodes all",
+                       args.input_file)
+
+
+def _output(args: argparse.Namespace, suffix: str) -> str:
+  """An input that has no name of its own, like a shell's pipe, goes to stdout."""
+  if args.output_file:
+    return args.output_file
+  is_nameless = args.input_file in (files.STANDARD, "/dev/stdin") or (
+      args.input_file.startswith(("/dev/fd/", "/proc/self/fd/")))
+  return files.STANDARD if is_nameless else args.input_file + suffix
