@@ -22,6 +22,7 @@ py_library(
 ) for name in [
     "bb_sga",
     "evaluate",
+    "rounding_rule",
     "sga",
 ]]
 

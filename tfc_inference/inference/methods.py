@@ -1,4 +1,9 @@
-"""A method is an update and its schedules. A preset picks one, and its steps."""
+"""A method is an update and its schedules. A preset picks one, and its steps.
+
+The numbers that are not the paper's are tuned with `benchmarks/presets.py`, which gives the gain
+in real files and the time, on images set aside from the training data. Its `--method`, `--steps`
+and `--model_path` choose what is tried.
+"""
 
 import dataclasses
 import functools
@@ -12,10 +17,14 @@ from tfc_inference import errors, options
 from tfc_inference.inference import distortion, family, mean_field, rounding, updates
 
 PAPER_STEPS = 2000
+# Time against gain. The time is in proportion to the steps, and the gain flattens.
 _ADAM_STEPS = {None: 250, "fast": 70, "default": 250, "best": 1200, "paper": PAPER_STEPS}
 _MEAN_FIELD_STEPS = {None: 30, "fast": 10, "default": 30, "best": 150, "paper": PAPER_STEPS}
-# Every change in z moves the grid of the y around it, so z settles first.
+# Every change in z moves the grid of the y around it, so z settles first. A longer span
+# finds a better z, and leaves y fewer steps on its final grid.
 _SIDE_SPAN = .7
+# A model keeps the traced loops of this many of its callers' rules: memory against tracing again.
+_KEPT_RULES = 4
 
 
 def paper_temperature(progress: tf.Tensor) -> tf.Tensor:
@@ -33,11 +42,13 @@ def _paper_rate(progress: tf.Tensor, steps: tf.Tensor) -> float:
 
 
 def _soft_rate(progress: tf.Tensor, steps: tf.Tensor) -> tf.Tensor:
+  """A short run needs long strides to get anywhere, and a long one ends lower with short ones."""
   peak = tf.minimum(.09 * (100 / steps) ** .25, .11)
   return peak * (.5 + .5 * tf.cos(math.pi * progress))
 
 
 def _soft_temperature(progress: tf.Tensor) -> tf.Tensor:
+  """Warmer lets latents cross between integers. Colder is nearer the true cost, but noisier."""
   return .6 - .49 * progress
 
 
@@ -66,12 +77,19 @@ class Method:
   settles: bool = False
   touch_up_start: float = _SIDE_SPAN
 
+  @property
+  def has_callers_rule(self) -> bool:
+    return isinstance(getattr(self.update, "rule", None), rounding.CallersRule)
+
 
 def _papers(rule: rounding.Rule, keeps_best: bool = False, **changes: Any) -> Method:
   recipe = updates.Adam(rule, _paper_rate, paper_temperature)
   return Method(dataclasses.replace(recipe, **changes), keeps_best=keeps_best)
 
 
+# In the mean-field updates, a higher first temperature and a lower first curvature let more
+# latents change their integer, and take more steps to settle. More momentum and pace get there
+# sooner, until neighbours overshoot together. `mean_field.MeanField` defines each number.
 METHODS = {
     "mean_field": Method(
         mean_field.OnFixedGrid(temperatures=(.35, .07), curvatures=(.55, 1.7), stiffening=4.,
@@ -86,6 +104,8 @@ METHODS = {
     "noise": _papers(rounding.uniform_noise),
     "anneal": _papers(rounding.expected, temperature=_deterministic_temperature),
 }
+# The hyper-latents descend beside the mean field of y. Their noise and rate trade the distance that
+# z can go in a few dozen steps against how still the grid of y stands.
 _SIDE_UPDATE = updates.Adam(
     functools.partial(rounding.soft, loudness=.7),
     lambda progress, steps: .04 + .04 * tf.cos(math.pi * progress), _soft_temperature,
@@ -112,11 +132,28 @@ def recipe(chosen: options.Options, model: family.Model | None = None) -> Recipe
   is_own = isinstance(model, family.FixedGrid | family.Hyperprior)
   if name == "mean_field" and not is_own:
     raise errors.Error("mean_field does not work with TFC's own models; use soft")
-  if name not in METHODS:
-    name = "sga" if chosen.preset == "paper" else "mean_field" if is_own else "soft"
-  method = METHODS[name]
+  if callable(name):
+    method = _papers(rounding.CallersRule(name))
+    if model is not None:
+      _make_room(model, method)
+  else:
+    if name not in METHODS:
+      name = "sga" if chosen.preset == "paper" else "mean_field" if is_own else "soft"
+    method = METHODS[name]
   if name == "mean_field" and isinstance(model, family.Hyperprior):
     method = HYPERPRIOR_MEAN_FIELD
   steps = method.preset_steps[chosen.preset] if chosen.steps is None else chosen.steps
   return Recipe(method, steps if chosen.refines else 0, chosen.preset != "paper", measure,
                 chosen.max_seconds)
+
+
+def _make_room(model: family.Model, method: Method) -> None:
+  """Drops the loops of the oldest other rules: a caller may pass a new lambda every time."""
+  keys: dict[Method, list[object]] = {}
+  for key in list(model.loops):
+    for part in key if isinstance(key, tuple) else ():
+      if isinstance(part, Method) and part.has_callers_rule and part != method:
+        keys.setdefault(part, []).append(key)
+  for old in list(keys)[:max(len(keys) + 1 - _KEPT_RULES, 0)]:
+    for key in keys[old]:
+      model.loops.pop(key, None)

@@ -22,7 +22,8 @@ class _OwnCost(objectives.Objective):
     return tf.reduce_sum(tf.cast(self._cost(list(latents), quantize), tf.float32))
 
 
-def refine(cost: Cost, latents: Sequence[Any], *, method: str | None = None,
+def refine(cost: Cost, latents: Sequence[Any], *,
+           method: str | options.RoundingRule | None = None,
            steps: int | None = None, seed: int = 0) -> list[tf.Tensor]:
   """Searches for latents whose rounded values have a low cost, in any model.
 
@@ -31,7 +32,8 @@ def refine(cost: Cost, latents: Sequence[Any], *, method: str | None = None,
       `quantize(values)` wherever the codec rounds to integers.
     latents: A list of arrays to start from, in units of the quantization step.
     method: "soft" (the default), "sga", "map", "ste", "noise", "anneal" or
-      "none".
+      "none". Or a rounding rule `rule(values, temperature, noise)`, which returns a
+      differentiable stand-in for `tf.round(values)` and runs on the schedules of "sga".
     steps: How many steps to take. The default depends on the method.
     seed: For the noise.
 
@@ -49,6 +51,9 @@ def refine(cost: Cost, latents: Sequence[Any], *, method: str | None = None,
   objective = _OwnCost(cost)
   # A first eager call builds Keras layers, and gives plain tracebacks.
   start_cost = objective.cost(start, rounding.exact(), ())
+  if callable(method):
+    objective.cost(start, rounding.Quantizer(
+        rounding.CallersRule(method), methods.paper_temperature(0.), rounding.Noise(seed)), ())
   run = loop.Run(loop.Loop(objective, recipe.method), start, (), seed)
   for current in rounds.plan(recipe.steps):
     run.advance(current)

@@ -1,10 +1,12 @@
 """Differentiable stand-ins for rounding, and the noise that they draw."""
 
 import dataclasses
+import inspect
 from collections.abc import Callable
 
 import tensorflow as tf
 
+from tfc_inference import errors
 from tfc_inference.tf_runtime.libraries import tfc
 
 _TINY = 1e-5
@@ -13,7 +15,10 @@ _STREAM_STRIDE = 0x4F1BBCDD
 
 
 class Noise:
-  """Stateless random numbers: each draw has its own stream under one seed."""
+  """Stateless random numbers: each draw has its own stream under one seed.
+
+  A caller's own rule is handed one, so `uniform` and `normal` are public.
+  """
 
   def __init__(self, seed: tf.Tensor | int, step: tf.Tensor | int = 0,
                shared_by_batch: bool = False):
@@ -44,6 +49,45 @@ class Noise:
 
 # Takes values, a temperature and noise.
 Rule = Callable[[tf.Tensor, tf.Tensor, Noise], tf.Tensor]
+
+
+class CallersRule:
+  """A rule from outside the package, with checks. Two are equal if they call the same thing."""
+
+  def __init__(self, rule: Rule):
+    try:
+      inspect.signature(rule).bind(None, None, None)
+    except TypeError as error:
+      raise errors.Error(f"a rounding rule must take (values, temperature, noise); this one "
+                         f"does not ({error})") from error
+    except ValueError:  # Not every callable has a signature.
+      pass
+    self._rule = rule
+    # By identity, as a callable need not be hashable. A bound method is made anew at each look-up.
+    parts = (rule.__self__, rule.__func__) if inspect.ismethod(rule) else (rule,)
+    self._identity = tuple(map(id, parts))
+
+  def __eq__(self, other: object) -> bool:
+    return isinstance(other, CallersRule) and self._identity == other._identity
+
+  def __hash__(self) -> int:
+    return hash(self._identity)
+
+  def __call__(self, x: tf.Tensor, temperature: tf.Tensor, noise: Noise) -> tf.Tensor:
+    with tf.GradientTape(watch_accessed_variables=False) as tape:
+      tape.watch(x)
+      relaxed = self._rule(x, temperature, noise)
+    if not (tf.is_tensor(relaxed) and relaxed.dtype == x.dtype
+            and relaxed.shape.is_compatible_with(x.shape)):
+      found = (f"{relaxed.dtype.name} {relaxed.shape}" if tf.is_tensor(relaxed)
+               else type(relaxed).__name__)
+      raise errors.Error(f"a rounding rule must return a tensor like its values, {x.dtype.name} "
+                         f"{x.shape}, and not {found}")
+    # The search would run to its end and change nothing.
+    if tape.gradient(relaxed, x) is None:
+      raise errors.Error("the rounding rule has no gradient; for real rounding, return "
+                         "values + tf.stop_gradient(tf.round(values) - values)")
+    return tf.ensure_shape(relaxed, x.shape)
 
 
 @dataclasses.dataclass(frozen=True)
