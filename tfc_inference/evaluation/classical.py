@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
+from tfc_inference import errors
+
 # Pillow's format, the option that sets the rate, its values for the nine
 # qualities, and the other options. All favour PSNR where they can.
 _CODECS: dict[str, tuple[str, str, Sequence[int], dict[str, Any]]] = {
@@ -17,6 +19,8 @@ _CODECS: dict[str, tuple[str, str, Sequence[int], dict[str, Any]]] = {
     "avif": ("AVIF", "quality", (12, 22, 33, 44, 55, 66, 77, 87, 94),
              {"subsampling": "4:4:4", "speed": 4, "advanced": {"tune": "psnr"}}),
 }
+_CODECS["avif_slowest"] = (*_CODECS["avif"][:3], _CODECS["avif"][3] | {"speed": 0})
+NAMES = tuple(_CODECS)
 
 
 def encode(name: str, rgb: np.ndarray, quality: float, **changes: Any) -> bytes:
@@ -24,9 +28,23 @@ def encode(name: str, rgb: np.ndarray, quality: float, **changes: Any) -> bytes:
   kind, dial, values, others = _CODECS[name]
   value = round(float(np.interp(quality, range(1, 10), values)))
   output = io.BytesIO()
-  Image.fromarray(rgb).save(output, kind, **others | changes,
-                            **{dial: [value] if dial == "quality_layers" else value})
+  try:
+    Image.fromarray(rgb).save(output, kind, **others | changes,
+                              **{dial: [value] if dial == "quality_layers" else value})
+  except (KeyError, OSError, RuntimeError, ValueError) as error:
+    raise errors.Error(f"Pillow cannot write it as {name} ({errors.first_line(error)}); leave "
+                       "that out of --methods") from error
   return output.getvalue()
+
+
+def encode_near(name: str, rgb: np.ndarray, size: int) -> bytes:
+  """The file whose length is nearest to `size`, of the few that a bisection tries."""
+  low, high, tried = 1., 9., []
+  for _ in range(7):
+    middle = (low + high) / 2
+    tried.append(encode(name, rgb, middle))
+    low, high = (middle, high) if len(tried[-1]) < size else (low, middle)
+  return min(tried, key=lambda data: abs(len(data) - size))
 
 
 def decode(data: bytes) -> np.ndarray:

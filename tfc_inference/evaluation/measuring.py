@@ -1,19 +1,17 @@
-"""Codes each image with each method and quality, and keeps the figures."""
+"""Codes an image at one point, and keeps the file and its figures for a rerun."""
 
 import dataclasses
 import hashlib
 import json
-import os
 import time
-from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from tfc_inference import api, errors, options
 from tfc_inference.encoding import encoder
-from tfc_inference.evaluation import classical, traces
+from tfc_inference.evaluation import classical, points, traces
 from tfc_inference.imaging import metrics, pictures
-from tfc_inference.inference import family
 from tfc_inference.system import files
 
 
@@ -31,72 +29,114 @@ class Result:
   bytes: int
 
 
+COLUMNS = [field.name for field in dataclasses.fields(Result)]
+_FIGURES = COLUMNS[3:]
+
+
 @dataclasses.dataclass(frozen=True)
 class Bench:
-  """Measures, or recalls what an interrupted run measured.
+  """Measures, or recalls what an earlier run measured.
 
   Attributes:
     output_dir: Gets each coded file and its figures, under `files/`.
-    model_for: Loads the model of a method, and names it.
-    shared: The preset, steps and seed.
+    shared: The preset, steps, metric and seed.
   """
 
   output_dir: str
-  model_for: Callable[[str], tuple[family.Model, str]]
   shared: options.Options
 
-  def options_for(self, method: str, quality: float) -> options.Options:
-    return dataclasses.replace(self.shared, method=None if method == options.REFINED else method,
-                               lmbda=options.lambda_of(quality))
+  def encoder_for(self, point: points.Point, **changes: Any) -> encoder.Encoder:
+    """Raises if the method does not suit the point's model."""
+    assert point.source
+    method = None if point.method == options.REFINED else point.method
+    chosen = dataclasses.replace(self.shared, method=method, lmbda=point.lmbda, **changes)
+    with errors.about(point.source.path):
+      return encoder.Encoder.of(point.source.model, chosen, show_progress=True)
 
-  def _path(self, name: str, method: str, quality: float) -> str:
-    return os.path.join(self.output_dir, "files", f"{name}.{method}.{quality:g}")
+  def has_record(self, name: str, point: points.Point) -> bool:
+    return files.exists(self._path(name, point) + ".json")
 
-  def result(self, name: str, rgb: np.ndarray, method: str, quality: float) -> Result:
-    path = self._path(name, method, quality)
-    settings = "" if method in options.CLASSICAL else (
-        f"{self.model_for(method)[1]} {self.shared.identity()}")
-    origin = hashlib.sha256(settings.encode() + rgb.tobytes()).hexdigest()
-    if files.exists(path + ".json"):
-      record = json.loads(files.read(path + ".json"))
-      if record.pop("origin") != origin:
-        raise errors.Error(f"{path} is from another image, model or preset; use another "
-                           "--output_dir")
-      return Result(**record)
+  def recall(self, name: str, rgb: np.ndarray, point: points.Point) -> Result | None:
+    """None unless both the file and its record are whole. Raises if they are another run's."""
+    path = self._path(name, point)
+    record = _read_json(path + ".json")
+    if not (isinstance(record, dict) and "origin" in record
+            and all(isinstance(record.get(figure), int | float) for figure in _FIGURES)):
+      return None
+    # The records of the first release have no digests.
+    if any(record.get(key, value) != value for key, value in self._origin(rgb, point).items()):
+      raise errors.Error(f"{path} is from another image, model or preset; use another "
+                         "--output_dir")
+    data = files.read(path) if files.exists(path) else b""
+    if (len(data) != record["bytes"] + len(_carried(rgb, point))
+        or record.get("file", _digest(data)) != _digest(data)):
+      return None
+    return Result(name, point.method, point.quality, *(record[figure] for figure in _FIGURES))
+
+  def measure(self, name: str, rgb: np.ndarray, point: points.Point) -> Result:
+    path, carried = self._path(name, point), _carried(rgb, point)
+    if files.exists(path) or self.has_record(name, point):
+      errors.log.warning("%s or its record is not whole; making both again", path)
     started = time.perf_counter()
-    data, carried = self._encode(rgb, method, quality)
+    data = self._encode(rgb, point, carried)
     seconds = time.perf_counter() - started
     files.write(path, data)
-    decoded = self._decode(files.read(path), method)
-    if carried and api.read_side_info(self.model_for(method)[0], data) != carried:
+    decoded = self.decoded(name, point)
+    if carried and point.source and api.read_side_info(point.source.model, data) != carried:
       raise errors.Error(f"{path}: the side information did not come back")
     size = len(data) - len(carried)
-    result = Result(name, method, quality, 8 * size / (rgb.size / 3),
+    result = Result(name, point.method, point.quality, 8 * size / (rgb.size / 3),
                     metrics.psnr(metrics.mse(rgb, decoded)), metrics.msssim(rgb, decoded),
                     seconds, size)
-    files.write(path + ".json", json.dumps({"origin": origin, **vars(result)}).encode())
+    record = self._origin(rgb, point) | {"file": _digest(data)} | vars(result)
+    files.write(path + ".json", json.dumps(record).encode())
     return result
 
-  def trace(self, name: str, rgb: np.ndarray, method: str, quality: float) -> np.ndarray:
-    """The objective over steps. Call `result` first, which checks what a rerun recalls."""
-    path = self._path(name, method, quality) + ".trace"
-    if not files.exists(path):
-      # The paper's 2000 steps are too slow to repeat on more than a crop.
-      rows = traces.trace(self.model_for(method)[0], rgb[:256, :256],
-                          self.options_for(method, quality))
-      files.write(path, json.dumps(rows.tolist()).encode())
-    return np.reshape(json.loads(files.read(path)), [-1, 3])
-
-  def _encode(self, rgb: np.ndarray, method: str, quality: float) -> tuple[bytes, bytes]:
-    """A file, and the side information in it: more than its free bits can hold."""
-    if method in options.CLASSICAL:
-      return classical.encode(method, rgb, quality), b""
-    carried = bytes(4096 + rgb.size // 48) if method in options.BITS_BACK_METHODS else b""
-    coding = encoder.Encoder.of(self.model_for(method)[0], self.options_for(method, quality),
-                                show_progress=True)
-    return coding.encode([pictures.Picture(rgb)], carried)[0].data, carried
-
-  def _decode(self, data: bytes, method: str) -> np.ndarray:
-    if method in options.CLASSICAL:
+  def decoded(self, name: str, point: points.Point) -> np.ndarray:
+    data = files.read(self._path(name, point))
+    if point.source is None:
       return classical.decode(data)
-    return api.decompress(self.model_for(method)[0], data)
+    return api.decompress(point.source.model, data, device=self.shared.device)
+
+  def trace(self, name: str, rgb: np.ndarray, point: points.Point) -> np.ndarray:
+    """The objective over steps. Call `recall` first, which checks whose files these are."""
+    path = self._path(name, point) + ".trace"
+    if not isinstance(rows := _read_json(path), list):
+      # The paper's 2000 steps are too slow to repeat on more than a crop.
+      rows = traces.trace(self.encoder_for(point), rgb[:256, :256]).tolist()
+      files.write(path, json.dumps(rows).encode())
+    return np.reshape(rows, [-1, 3])
+
+  def _path(self, name: str, point: points.Point) -> str:
+    return files.join(self.output_dir, "files", f"{name}.{point.method}.{point.label}")
+
+  def _origin(self, rgb: np.ndarray, point: points.Point) -> dict[str, Any]:
+    source = point.source
+    settings = f"{source.identity} {self.shared.identity()}" if source else ""
+    return {"origin": _digest(settings.encode("utf-8", "surrogateescape") + rgb.tobytes()),
+            "model": source.digest if source else ""}
+
+  def _encode(self, rgb: np.ndarray, point: points.Point, carried: bytes) -> bytes:
+    if point.source is None:
+      return (classical.encode(point.method, rgb, point.quality) if point.size is None
+              else classical.encode_near(point.method, rgb, point.size))
+    coding = self.encoder_for(point, target_bpp=point.size and 24 * point.size / rgb.size)
+    return coding.encode([pictures.Picture(rgb)], carried)[0].data
+
+
+def _carried(rgb: np.ndarray, point: points.Point) -> bytes:
+  """Side information for a bits-back file: more than its free bits can hold."""
+  return bytes(4096 + rgb.size // 48) if point.method in options.BITS_BACK_METHODS else b""
+
+
+def _digest(data: bytes) -> str:
+  return hashlib.sha256(data).hexdigest()
+
+
+def _read_json(path: str) -> Any:
+  """None if the file is missing or cut."""
+  data = files.read(path) if files.exists(path) else b""
+  try:
+    return json.loads(data)
+  except ValueError:
+    return None

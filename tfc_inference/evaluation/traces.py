@@ -4,15 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tfc_inference import options
 from tfc_inference.encoding import encoder
 from tfc_inference.imaging import pictures
-from tfc_inference.inference import family, loop, rounds, search
+from tfc_inference.inference import loop, rounds, search
 
 
-def trace(model: family.Model, rgb: np.ndarray, chosen: options.Options) -> np.ndarray:
+def trace(coding: encoder.Encoder, rgb: np.ndarray) -> np.ndarray:
   """Rows of step, true cost and relaxed cost: the model's estimates, per pixel."""
-  coding = encoder.Encoder.of(model, chosen)
   bench, rows = coding.workbench([pictures.Picture(rgb)]), []
   setting = bench.setting(coding.lmbda)
 
@@ -21,7 +19,7 @@ def trace(model: family.Model, rgb: np.ndarray, chosen: options.Options) -> np.n
                  sum(run.relaxed_cost for run in runs)])
 
   with coding.plan.applied():
-    search.refine(model, bench.recipe, coding.plan,
+    search.refine(coding.model, bench.recipe, coding.plan,
                   bench.problem(setting, bench.prices(coding.lmbda)), bench.analyze(setting),
-                  chosen.seed, observer=observe)
+                  coding.chosen.seed, observer=observe)
   return np.reshape(rows, [-1, 3]) / [1, rgb.size / 3, rgb.size / 3]

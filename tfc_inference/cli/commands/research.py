@@ -2,39 +2,95 @@
 
 import argparse
 import functools
+import hashlib
 import importlib.util
+from collections.abc import Sequence
 
 from tfc_inference import errors, loading, options
 from tfc_inference.cli import outputs, work
 from tfc_inference.cli.commands import shared
+from tfc_inference.evaluation import classical, exchange, folder, points
+from tfc_inference.format import features
+from tfc_inference.imaging import images, masks
 from tfc_inference.storage import folders
 from tfc_inference.system import files
 
-_EVALUATION_OUTPUTS = {
-    "results.csv": outputs.RESULTS, "bd_rate.csv": outputs.BD_RATES,
-    **dict.fromkeys(("rate_distortion.png", "savings.png", "crops.png", "objective.png"),
-                    outputs.image_kind("PNG"))}
+_PNG = outputs.image_kind("PNG")
+_EVALUATION_OUTPUTS = {folder.RESULTS: outputs.RESULTS, **dict.fromkeys(folder.PLOTS, _PNG),
+                       **dict.fromkeys(folder.BD_TABLES, outputs.BD_RATES)}
+_INSPECTION_OUTPUTS = {**dict.fromkeys(("map.png", "channels.png", "strings.png"), _PNG),
+                       **dict.fromkeys(("unrefined.tfci", "refined.tfci"), outputs.TFCI),
+                       "latents.npz": outputs.kind_of(b"PK\3\4")}
 
 
 def evaluate(args: argparse.Namespace) -> None:
   chosen = shared.options_of(args)
   for quality in args.qualities:
     options.Options(quality)
-  if not all(map(importlib.util.find_spec, ("bjontegaard", "matplotlib"))):
-    raise errors.Error("the evaluation needs more packages; install the 'evaluate' extra")
+  for lmbda in args.lambdas or ():
+    options.Options(lmbda=lmbda)
+  _require_extra(args)
   paths = shared.image_paths(args.input_glob)
-  outputs.check({files.join(args.output_dir, name): kind
-                 for name, kind in _EVALUATION_OUTPUTS.items()}, paths, args.force)
-  load = functools.cache(lambda bits_back: (
-      loading.load(path := _evaluated_path(args, bits_back)), folders.identity(path)))
-  models = {method: load(method in options.BITS_BACK_METHODS)
-            for method in args.methods if method not in options.CLASSICAL}
+  others = exchange.read_all(args.curves, args.methods)
+  kinds = _EVALUATION_OUTPUTS | dict.fromkeys(map(folder.curve_file, args.methods),
+                                              outputs.kind_of(b"{}"))
+  outputs.check({files.join(args.output_dir, name): kind for name, kind in kinds.items()},
+                [*paths, *args.curves], args.force)
+  load = functools.cache(lambda bits_back: _sources(_evaluated_paths(args, bits_back)))
+  methods = {method: points.of(
+      method, [] if method in classical.NAMES else load(method in options.BITS_BACK_METHODS),
+      args.qualities, args.lambdas) for method in args.methods}
   shared.check_device(args)
-  work.evaluation.evaluate(args, paths, chosen, models)
+  work.evaluation.evaluate(args, paths, chosen, methods, others)
 
 
-def _evaluated_path(args: argparse.Namespace, bits_back: bool) -> str:
-  given = args.bits_back_model_path if bits_back else args.model_path
-  if bits_back and not given and args.model_path and folders.is_bits_back(args.model_path):
-    given = args.model_path
-  return loading.path_for_compress(given, bits_back)
+def inspect(args: argparse.Namespace) -> None:
+  chosen = shared.options_of(args)
+  _require_extra(args)
+  data = files.read(args.input_file)
+  if features.is_tfci(data):
+    raise errors.Error(f"{args.input_file}: this is a compressed file; give inspect the image, "
+                       "or give this to info")
+  picture = images.from_file(data, args.input_file)
+  if chosen.importance is not None:
+    with errors.about(args.importance):
+      masks.fitted(chosen.importance, picture)
+  outputs.check({files.join(args.output_dir, name): kind
+                 for name, kind in _INSPECTION_OUTPUTS.items()},
+                [args.input_file, args.importance], args.force)
+  path = shared.model_path(args)
+  shared.choose_threads(chosen, path, [picture.size])
+  model = loading.load(path)
+  shared.check_device(args)
+  work.inspection.inspect(args, model, chosen, picture)
+
+
+def _require_extra(args: argparse.Namespace) -> None:
+  if not all(map(importlib.util.find_spec, ("bjontegaard", "matplotlib"))):
+    raise errors.Error(f"{args.command} needs more packages; install the 'evaluate' extra")
+
+
+def _evaluated_paths(args: argparse.Namespace, bits_back: bool) -> Sequence[str]:
+  plain = args.model_paths or ([] if args.model_path is None else [args.model_path])
+  given = args.bits_back_model_path if bits_back else plain
+  if bits_back and not given and all(map(folders.is_bits_back, plain)):
+    given = plain
+  return given or [loading.path_for_compress(None, bits_back)]
+
+
+def _sources(paths: Sequence[str]) -> list[points.Source]:
+  places = list(map(files.identity, paths))
+  for index, path in enumerate(paths):
+    if places[index] in places[:index]:
+      raise errors.Error(f"{path}: this model is given twice; give each once")
+  return [points.Source(path, loading.load(path), folders.identity(path), _digest(path))
+          for path in paths]
+
+
+def _digest(path: str) -> str:
+  """Of a model without a fingerprint. A checkpoint's index has a checksum of every weight."""
+  if folders.weights_path(path):
+    return ""
+  parts = ([files.join(path, folders.GRAPH_FILE), files.join(path, "variables", "variables.index")]
+           if files.is_folder(path) else [path])
+  return hashlib.sha256(b"".join(map(files.read, filter(files.exists, parts)))).hexdigest()

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING
 from tfc_inference.system import startup
 
 if TYPE_CHECKING:
-  from tfc_inference.cli.work import compression, evaluation, models, pipeline
+  from tfc_inference.cli.work import compression, evaluation, inspection, models, pipeline
 
-__all__ = ["compression", "evaluation", "models", "pipeline"]
+__all__ = ["compression", "evaluation", "inspection", "models", "pipeline"]
 
 
 def __getattr__(name: str) -> types.ModuleType:

@@ -1,0 +1,82 @@
+"""Keeps one evaluation from destroying what another wrote into the same folder."""
+
+import contextlib
+import csv
+import itertools
+import os
+import sys
+from collections.abc import Iterable, Iterator
+
+from tfc_inference import errors
+from tfc_inference.evaluation import scores
+from tfc_inference.system import files
+
+RESULTS = "results.csv"
+BD_TABLES = tuple(score.table for score in scores.ALL)
+PLOTS = ("rate_distortion.png", "savings.png", "crops.png", "objective.png")
+_CURVES = "curves"
+
+
+def curve_file(method: str) -> str:
+  return f"{_CURVES}/{method}.json"
+
+
+@contextlib.contextmanager
+def claimed(folder: str) -> Iterator[None]:
+  """The system frees the lock when the process ends, however it does. Object stores have none."""
+  if files.is_remote(folder):
+    yield
+    return
+  path = files.join(folder, "files", ".lock")
+  files.make_folder(os.path.dirname(path))
+  with files.explained(path, "write"):
+    descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+  try:
+    try:
+      if sys.platform == "win32":
+        import msvcrt
+        msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
+      else:
+        import fcntl
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except (BlockingIOError, PermissionError) as error:
+      raise errors.Error(f"{folder}: another evaluation is writing here; wait for it, or use "
+                         "another --output_dir") from error
+    except OSError:  # Some network file systems have no locks.
+      pass
+    yield
+  finally:
+    os.close(descriptor)
+
+
+def keep_earlier(folder: str, planned: Iterable[tuple[str, str, float]]) -> None:
+  """Copies the tables and plots aside if they have rows that this run would not write again.
+
+  Args:
+    folder: The output folder.
+    planned: The image, method and quality of each row that this run will write.
+  """
+  path = files.join(folder, RESULTS)
+  if not files.exists(path):
+    return
+  lines = files.read(path).decode("utf-8", "replace").splitlines(keepends=True)
+  with contextlib.suppress(csv.Error, ValueError):
+    rows = {_key(*row[:3]) for row in csv.reader(lines[1:]) if len(row) > 3}
+    if rows <= set(itertools.starmap(_key, planned)):
+      return
+  target = next(name for count in itertools.count(1)
+                if not files.exists(name := files.join(folder, f"earlier-{count}")))
+  names = [RESULTS, *BD_TABLES, *PLOTS]
+  if files.is_folder(curves := files.join(folder, _CURVES)):
+    names += [f"{_CURVES}/{name}" for name in files.names_in(curves) if name.endswith(".json")]
+  for name in names:
+    if files.exists(source := files.join(folder, name)):
+      files.write(files.join(target, name), files.read(source))
+  errors.log.warning("%s has other images, methods or qualities; its tables and plots are kept "
+                     "in %s", path, target)
+
+
+def _key(image: str, method: str, quality: str | float) -> tuple[str, str, float]:
+  """Equal before and after `report.write_csv`, which escapes names and rounds."""
+  return image.encode("utf-8", "backslashreplace").decode().lstrip("'"), method, round(
+      float(quality), 6)
