@@ -31,17 +31,21 @@ def png_of(pixels, **chunks):
 
 
 def tiff_of(pixels, order="<", tags=()):
-  """Takes gray or RGB of any type, and further tags of one 16-bit number."""
+  """Takes gray or RGB of any type, and further tags of 16-bit numbers."""
   pixels = np.atleast_3d(pixels)
   height, width, channels = pixels.shape
   data = pixels.astype(pixels.dtype.newbyteorder(order)).tobytes()
   tags = {256: width, 257: height, 258: 8 * pixels.itemsize, 259: 1, 262: 1 + (channels > 1),
           273: 8, 277: channels, 278: height, 279: len(data),
           339: "_uif".index(pixels.dtype.kind), **dict(tags)}
+  entries = b""
+  for tag in sorted(tags):
+    values = np.array(tags[tag], order + "u2").tobytes()
+    entries += struct.pack(order + "HHI4s", tag, 3, len(values) // 2,
+                           struct.pack(order + "I", 8 + len(data)) if len(values) > 4 else values)
+    data += values * (len(values) > 4)
   return (struct.pack(order + "2sHI", b"II" if order == "<" else b"MM", 42, 8 + len(data)) + data
-          + struct.pack(order + "H", len(tags))
-          + b"".join(struct.pack(order + "HHIH2x", tag, 3, 1, tags[tag]) for tag in sorted(tags))
-          + bytes(4))
+          + struct.pack(order + "H", len(tags)) + entries + bytes(4))
 
 
 def with_segment(jpeg, marker, body):

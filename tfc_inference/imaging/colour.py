@@ -1,18 +1,21 @@
 """Brings any colour mode to gray or RGB, and keeps its colour space."""
 
+import contextlib
 import io
 import struct
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from PIL import Image, ImageCms
+from PIL import ExifTags, Image, ImageCms
 
-from tfc_inference.imaging import pictures
+from tfc_inference.imaging import pictures, profiles, tiff
 
 _SRGB_CODE_POINTS = bytes([1, 13, 0, 1])
 _SRGB_GAMMA = (.45455,)
-_SRGB_PRIMARIES = (.3127, .329, .64, .33, .3, .6, .15, .06)
+_SRGB_PRIMARIES = profiles.SRGB
+_Tag = ExifTags.Base
+_EXIF_SRGB, _EXIF_ADOBE = 1, 2
 
 
 def normalize(image: Image.Image, info: Mapping[Any, Any],
@@ -34,6 +37,8 @@ def normalize(image: Image.Image, info: Mapping[Any, Any],
     return image.convert(mode + alpha), {}
   if "cICP" not in chunks:
     chunks = {}
+  if not profile and mode == "RGB" and image.mode not in ("CMYK", "LAB"):
+    profile = info.get("implied_profile")
   if profile and not (chunks and len(profile) > pictures.MAX_PROFILE_BYTES):
     try:
       plain, space = _with_profile(image, mode, alpha, profile)
@@ -41,6 +46,32 @@ def normalize(image: Image.Image, info: Mapping[Any, Any],
     except (OSError, TypeError, ImageCms.PyCMSError):
       losses.append("the colour profile is unusable and is dropped")
   return image.convert(mode + alpha), _png_chunks(info) | chunks
+
+
+def profile_from_tags(tags: tiff.Directory) -> bytes | None:
+  """Cameras embed no profile for Adobe RGB, but name it in EXIF, or give its primaries."""
+  space, rule, gamma = None, b"", None
+  with contextlib.suppress(struct.error):
+    if details := tags.child(ExifTags.IFD.Exif):
+      space, gamma = details.get(_Tag.ColorSpace), details.get(_Tag.Gamma)
+      if rules := details.child(ExifTags.IFD.Interop):
+        rule = rules.bytes_of(ExifTags.Interop.InteropIndex)
+  if space == _EXIF_SRGB:
+    return None
+  if space == _EXIF_ADOBE or rule.startswith(b"R03"):
+    return profiles.from_primaries(profiles.ADOBE_RGB, profiles.ADOBE_GAMMA)
+  primaries = [*(tags.values(_Tag.WhitePoint) or _SRGB_PRIMARIES[:2]),
+               *tags.values(_Tag.PrimaryChromaticities)]
+  if len(primaries) != len(_SRGB_PRIMARIES) or np.allclose(primaries, _SRGB_PRIMARIES, atol=2e-3):
+    return None
+  return profiles.from_primaries(primaries, gamma or 2.2)  # TIFF's default.
+
+
+def with_exif(info: Mapping[Any, Any], exif: bytes) -> Mapping[Any, Any]:
+  """`info`, with the colour space that EXIF declares if nothing else declares one."""
+  if not exif or info.get("icc_profile") or info.keys() & {"srgb", "gamma", "colour_chunks"}:
+    return info
+  return {"implied_profile": profile_from_tags(tiff.Directory(exif)), **info}
 
 
 def palette(image: Image.Image) -> np.ndarray | None:

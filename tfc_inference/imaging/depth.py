@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from PIL import ExifTags, Image
 
-from tfc_inference.imaging import opening
+from tfc_inference.imaging import pillow, source
 
 WIDE_MODES = ("I", "F", "I;16", "I;16B", "I;16L", "I;16N")
-REDUCED = "the depth is reduced to 8 bits"
+REDUCED = source.REDUCED
 _Tag = ExifTags.Base
 # How Pillow unpacks 16-bit colour: it takes the high byte, by this byte order.
 _COLOUR_LAYOUT = re.compile(r"(RGB[AX]?|LA);16([BLN])")
@@ -54,10 +54,10 @@ def colour_samples(image: Image.Image, data: bytes, layout: str) -> np.ndarray:
 
 
 def _unpacked(data: bytes, layout: str, other: str) -> np.ndarray:
-  image: Any = opening.header(data)
+  image: Any = pillow.header(data)
   image.tile = [tile._replace(args=other if tile.args == layout else (other, *tile.args[1:]))
                 for tile in image.tile]
-  opening.load(image)
+  pillow.load(image)
   return np.asarray(image)
 
 
@@ -70,7 +70,7 @@ def reduce_colour(image: Image.Image, data: bytes, layout: str, info: Mapping[An
   colours = slice(1 if pixels.shape[2] == 2 else 3)
   if pixels[..., colours].max() < 128:
     samples = colour_samples(image, data, layout)
-    white = _white(int(samples[..., colours].max()), 16, image, info, losses)
+    white = _white(int(samples[..., colours].max()), 16, info, losses)
     if white < 2 ** 16 - 1:
       # Alpha may have the same few bits, or all.
       scaled = slice(None) if samples.max() <= white else colours
@@ -80,44 +80,56 @@ def reduce_colour(image: Image.Image, data: bytes, layout: str, info: Mapping[An
 
 def reduce_gray(image: Image.Image, info: Mapping[Any, Any], losses: list[str]) -> Image.Image:
   """Takes an image of one of the `WIDE_MODES`."""
-  values = np.asarray(image)
-  if image.mode == "F":
-    shades = _float_shades(values, losses)
-  else:
-    bits = int(np.max(_tags(image).get(_Tag.BitsPerSample, 16)))
-    if bits == 32 and np.max(_tags(image).get(_Tag.SampleFormat, 1)) == 1:
-      values = values.view(np.uint32)  # Pillow takes them for signed.
-    lowest, highest = min(int(values.min()), 0), int(values.max())
-    white = max(highest, _white(highest, min(bits, 16), image, info, losses))
-    shades = (values.astype(np.float32) - lowest) / (white - lowest)
-  if info.get("white_is_zero") or _tags(image).get(_Tag.PhotometricInterpretation) == 0:
+  values, tags = np.asarray(image), _tags(image)
+  bits = int(np.max(tags.get(_Tag.BitsPerSample, 16)))
+  if image.mode == "I" and bits == 32 and np.max(tags.get(_Tag.SampleFormat, 1)) == 1:
+    values = values.view(np.uint32)  # Pillow takes them for signed.
+  info = {"significant_bits": int(np.max(tags.get(_Tag.MaxSampleValue, 0))).bit_length(), **info}
+  black, white = span(values, info, losses, min(bits, 16))
+  shades = (np.nan_to_num(values.astype(np.float32)).clip(black, white) - black) / (white - black)
+  if info.get("white_is_zero") or tags.get(_Tag.PhotometricInterpretation) == 0:
     shades = 1 - shades
   return Image.fromarray(np.rint(shades * 255).astype(np.uint8))
 
 
-def _white(highest: int, bits: int, image: Image.Image, info: Mapping[Any, Any],
-           losses: list[str]) -> int:
+def span(values: np.ndarray, info: Mapping[Any, Any], losses: list[str],
+         bits: int = 16) -> tuple[float, float]:
+  """The values that stand for black and for white."""
+  if values.dtype.kind == "f":
+    return 0, _float_white(values, losses)
+  limits = np.iinfo(values.dtype)
+  lowest, highest = min(int(values.min()), 0), int(values.max())
+  if values.itemsize == 1:
+    if lowest < 0:
+      losses.append("-128 is taken for black and 127 for white")
+    return (-128, 127) if lowest < 0 else (0, 255)
+  if lowest == 0 and highest > limits.max >> 8 > 2 ** 16:
+    return 0, limits.max
+  white = max(highest, _white(highest, bits, info, losses))
+  if lowest < 0 or white >= 2 ** 16:
+    losses.append(f"{lowest} is taken for black and {white} for white")
+  return lowest, white
+
+
+def _white(highest: int, bits: int, info: Mapping[Any, Any], losses: list[str]) -> int:
   """The value that stands for white among samples of `bits` bits, none over `highest`."""
-  full = 2 ** bits - 1
-  declared = int(np.max(_tags(image).get(_Tag.MaxSampleValue, 0))).bit_length()
-  declared = info.get("significant_bits", declared)
+  declared = info.get("significant_bits", 0)
   # By the standards such samples are stretched to the full range, but cameras leave that out.
   if 0 < declared < bits and highest < 2 ** declared:
     losses.append(f"the samples are scaled from the {declared} bits that the file declares")
     return 2 ** declared - 1
-  if bits == 16 and 0 < highest < 2 ** _SUSPECT_BITS and image.format != "PPM":
+  if bits == 16 and 0 < highest < 2 ** _SUSPECT_BITS and not info.get("may_be_dark"):
     losses.append(
         f"the samples use only {highest.bit_length()} of their 16 bits and the file does not "
         "declare that, so the picture is dark and loses most of its levels; scale them to 65535")
-  return full
+  return 2 ** bits - 1
 
 
-def _float_shades(values: np.ndarray, losses: list[str]) -> np.ndarray:
-  """From 0 to 1."""
+def _float_white(values: np.ndarray, losses: list[str]) -> float:
   white, lit = 1., values[(values > 0) & np.isfinite(values)]
   if lit.size and np.median(lit) > _SUSPECT_FLOAT:
     white = 255. if np.percentile(lit, 99) < 256 else float(lit.max())
     losses.append(f"the values are far above 1, so {white:g} is taken for white")
   if not np.all((values >= 0) & (values <= white)):
     losses.append(f"values outside 0 to {white:g} are clipped")
-  return np.clip(np.nan_to_num(values), 0, white) / np.float32(white)
+  return white

@@ -123,7 +123,9 @@ def _lost(picture: pictures.Picture, written: pictures.Picture) -> Iterator[str]
     comparable = (alphas[0] == alphas[1]) & (alphas[0] > 0)
     if np.any(picture.rgb != written.rgb, where=comparable[..., None]):
       yield "the exact colours"
-  if picture.colour != written.colour:
+  # Beside a profile, code points with sRGB's curve say the same again.
+  is_twice = "iCCP" in picture.colour and picture.colour.get("cICP", b"")[1:2] == b"\x0d"
+  if written.colour not in (picture.colour, is_twice and {"iCCP": picture.colour["iCCP"]}):
     yield "the colour space"
   for field, text in (("exif", "the EXIF data"), ("xmp", "the XMP data"),
                       ("dpi", "the resolution")):

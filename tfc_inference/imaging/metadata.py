@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import io
 import re
 import struct
 from collections.abc import Mapping
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 from PIL import ExifTags, Image
 
-from tfc_inference.imaging import pictures, tiff
+from tfc_inference.imaging import attachments, pictures, tiff
 
 EXIF_LABEL = b"Exif\0\0"
 _Tag = ExifTags.Base
@@ -20,6 +21,7 @@ _DESCRIPTIVE_TAGS = (
     _Tag.DocumentName, _Tag.ImageDescription, _Tag.Make, _Tag.Model, _Tag.Software, _Tag.DateTime,
     _Tag.Artist, _Tag.HostComputer, _Tag.Copyright, _Tag.Rating, _Tag.XPTitle, _Tag.XPComment,
     _Tag.XPAuthor, _Tag.XPKeywords, _Tag.XPSubject)
+_MOST_STRETCH = .01
 _DAMAGED = "the EXIF data is damaged, and what cannot be read of it is left out"
 
 
@@ -60,14 +62,35 @@ def descriptive_tags(exif: Image.Exif) -> Image.Exif:
   return chosen
 
 
-def of_tiff(image: Image.Image, losses: list[str]) -> bytes:
-  """The EXIF of a TIFF file that is not loaded yet."""
+def of_tiff(data: bytes, losses: list[str]) -> bytes:
+  """The EXIF among the tags of a TIFF file."""
   try:
-    exif = descriptive_tags(image.getexif())
+    tags = Image.Exif()
+    if data[2:3] == b"+":
+      tags.bigtiff, tags.endian = True, "<"
+      tags.load_from_fp(io.BytesIO(data), int.from_bytes(data[8:16], "little"))
+    else:
+      tags.load(data)
+    exif = descriptive_tags(tags)
     return exif.tobytes() if exif else b""
   except Exception:  # Pillow raises errors of every type for a tag of the wrong kind.
     losses.append(_DAMAGED)
     return b""
+
+
+def check_pixel_shape(info: Mapping[Any, Any], found: pictures.Metadata, is_kept: bool,
+                      losses: list[str]) -> None:
+  """A viewer that heeds two unequal resolutions shows another shape without them."""
+  aspect = pictures.resolution(info.get("aspect"))
+  if found.exif and not aspect and not found.dpi:
+    tags = tiff.Directory(found.exif)
+    aspect = pictures.resolution([tags.get(_Tag.XResolution), tags.get(_Tag.YResolution)])
+  for pair, advice in ((aspect, ""), (None if is_kept else found.dpi,
+                                      "; --keep_metadata keeps their shape")):
+    if pair and abs(pair[0] / pair[1] - 1) > _MOST_STRETCH:
+      losses.append(f"the pixels are not square ({pair[1] / pair[0]:.3g} to 1) and will be shown "
+                    f"as if they were{advice}")
+      return
 
 
 def orientation(found: pictures.Metadata) -> int:
@@ -89,10 +112,11 @@ def upright(pixels: np.ndarray, turn: int) -> np.ndarray:
 
 def reset(found: pictures.Metadata, turn: int) -> pictures.Metadata:
   """The metadata for a picture to which that orientation was applied."""
-  found = dataclasses.replace(found, xmp=_XMP_ORIENTATION.sub(rb"\g<1>1", found.xmp))
+  xmp = _XMP_ORIENTATION.sub(rb"\g<1>1", attachments.without_pointers(found.xmp))
+  found = dataclasses.replace(found, xmp=xmp)
   if turn > 4 and found.dpi:
     found = dataclasses.replace(found, dpi=(found.dpi[1], found.dpi[0]))
-  if turn == 1 or not found.exif:
+  if not found.exif or turn == orientation(found) == 1:
     return found
   tags = tiff.Directory(found.exif)
   tags.set(_Tag.Orientation, 1)

@@ -5,8 +5,10 @@ import struct
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 
+from PIL import Image
+
 from tfc_inference import errors
-from tfc_inference.imaging import pictures, source
+from tfc_inference.imaging import attachments, pictures, source
 
 SIGNATURE = b"\x89PNG\r\n\x1a\n"
 XMP_KEYWORD = b"XML:com.adobe.xmp"
@@ -23,7 +25,9 @@ _BLOCK = 2 ** 12
 def take_apart(data: bytes) -> source.Source:
   result, kept, stream = source.Source(b""), [], []
   header, is_stream_intact, has_end, metadata_bytes = b"", True, False, 0
+  is_apples, end = data[12:16] == b"CgBI", len(SIGNATURE)
   for name, body, is_intact in _chunks(data):
+    end += len(body) + 12
     if name == "IDAT":
       stream.append(body)
       is_stream_intact &= is_intact
@@ -51,11 +55,32 @@ def take_apart(data: bytes) -> source.Source:
     result.losses.append(source.NO_END)
   elif not is_stream_intact:
     result.losses.append("a checksum is wrong, but the pixels are whole")
+  result.losses += attachments.in_trailer(data[end:] if has_end else b"",
+                                          result.info.get("xmp", b""))
   pixels = b"".join(stream)
+  if is_apples:
+    pixels, result.mend = _with_zlib_frame(pixels), _from_apples
   result.data = b"".join([SIGNATURE, *kept, _chunk("IDAT", pixels), _chunk("IEND", b"")])
   result.check_whole = functools.partial(_check_whole, header, pixels,
                                          needs_end=has_end and not is_stream_intact)
   return result
+
+
+def _with_zlib_frame(deflated: bytes) -> bytes:
+  """The PNG files in iOS apps have bare deflate data."""
+  decoder, checksum = zlib.decompressobj(-15), 1
+  for block in _inflated(decoder, deflated):
+    checksum = zlib.adler32(block, checksum)
+  end = checksum.to_bytes(4, "big") if decoder.eof else b""
+  return b"\x78\x9c" + deflated[:len(deflated) - len(decoder.unused_data)] + end
+
+
+def _from_apples(image: Image.Image) -> Image.Image:
+  """Their pixels have blue first, and are premultiplied."""
+  if image.mode not in ("RGB", "RGBA"):
+    return image
+  blue, green, red, *alpha = image.split()
+  return Image.merge("RGBa" if alpha else "RGB", [red, green, blue, *alpha]).convert(image.mode)
 
 
 def with_chunks(data: bytes, chunks: Mapping[str, bytes]) -> bytes:
@@ -94,6 +119,8 @@ def _note(name: str, body: bytes, header: bytes, result: source.Source, used: in
       result.info["xmp" if keyword == XMP_KEYWORD else "exif"] = body
     elif keyword in (b"Raw profile type exif", b"Raw profile type APP1"):  # ImageMagick's.
       result.info.setdefault("exif", bytes.fromhex(body.split(b"\n", 3)[3].decode()))
+    elif keyword in (b"Raw profile type icc", b"Raw profile type icm"):
+      result.info.setdefault("icc_profile", bytes.fromhex(body.split(b"\n", 3)[3].decode()))
   elif name == "eXIf":
     result.info["exif"] = body
   elif name in pictures.COLOUR_CHUNK_SIZES:
@@ -106,6 +133,10 @@ def _note(name: str, body: bytes, header: bytes, result: source.Source, used: in
     result.info["colour_key"] = _colour_key(body, header)
   elif name == "acTL" and int.from_bytes(body[:4], "big") > 1:
     result.losses.append(source.MORE_FRAMES)
+  elif name == "gdAT":
+    result.losses.append(attachments.GAIN_MAP)
+  elif name[0].isupper() and name != "CgBI":  # A capital says that the picture depends on it.
+    result.losses.append(source.unchecked(f"PNG with a {name} chunk"))
   else:
     return 0
   pictures.check_metadata_size(used + len(body))

@@ -13,12 +13,12 @@ _SUFFIX = re.compile(
 
 # Files of cameras that do not start as TIFF does, and Canon's, which mark their TIFF header.
 _RAW = (rb"II\*\0....CR\x02|II\x1a\0\0\0HEAPCCDR|....ftypcrx .{0,128}CanonCR3|FUJIFILMCCD-RAW"
-        rb"|IIR[OS]\x08\0|MMOR\0\0|IIU\0[\x08\x18]\0|\0MRM\0|FOVb..\0|IIII.waR")
+        rb"|IIR[OS]\x08\0|MMOR\0\0|IIU\0[\x08\x18]\0|\0MRM\0|FOVb..\0|(?:II\*\0....)?IIII.waR")
 _JPEG_XL = rb"\xff\x0a|\0\0\0\x0cJXL \r\n\x87\n"
 # Each is long enough that no text starts so by chance.
 _SIGNATURES = {name: re.compile(pattern, re.DOTALL) for name, pattern in {
     "camera raw": _RAW,
-    "PNG": rb"\x89PNG",
+    "PNG": rb"\x89PNG\r\n\x1a\n",
     "JPEG": rb"\xff\xd8\xff",
     "GIF": rb"GIF8[79]a",
     "WebP": rb"RIFF....WEBP",
