@@ -19,7 +19,8 @@ from tfc_inference.imaging import source
 _BITMAP, _INDEXED, _MULTICHANNEL, _DUOTONE = 0, 2, 7, 8
 _MODES = {_BITMAP: "L", 1: "L", _INDEXED: "L", 3: "RGB", 4: "CMYK", _MULTICHANNEL: "L",
           _DUOTONE: "L", 9: "LAB"}
-_WHITE = {"L": 1., "RGB": 1., "CMYK": 0., "LAB": (1., 128 / 255, 128 / 255)}
+_WHITE: dict[str, float | tuple[float, ...]] = {
+    "L": 1., "RGB": 1., "CMYK": 0., "LAB": (1., 128 / 255, 128 / 255)}
 _TYPES = {1: "u1", 8: "u1", 16: ">u2", 32: ">f4"}
 _RAW, _PACK_BITS, _DEFLATE = 0, 1, 2
 # The numbers of resources.
