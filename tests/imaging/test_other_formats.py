@@ -1,5 +1,6 @@
 """Each checked format beside another reader or writer, and the variants that Pillow misreads."""
 
+import base64
 import io
 import itertools
 import re
@@ -139,7 +140,11 @@ def test_jpeg_2000_means_what_its_header_says():
   check(jp2(GRAY, box(b"pclr", b"\1\0\3\7\7\7" + colours.tobytes())), colours[GRAY])
   check(jp2(inks(RGB), box(b"colr", b"\1\0\0\0\0\0\x0c")), RGB)
   check(jp2(np.asarray(PHOTO.convert("YCbCr")), box(b"colr", b"\1\0\0\0\0\0\x12")), RGB, within=3)
-  refused(jp2(RGB)[:-99], "damaged")
+  tiled = helpers.encoded(PHOTO, "JPEG2000", tile_size=(16, 16), no_jp2=True)
+  check(tiled, RGB)
+  for data in (jp2(RGB)[:-99], tiled[:-99] + tiled[-2:],
+               tiled[:tiled.rindex(b"\xff\x90")] + tiled[-2:]):
+    refused(data, "damaged")
 
 
 def test_bmp():
@@ -167,6 +172,8 @@ def test_tga_gif_and_netpbm():
   blocks = [b"ICCRGBG1012", *(SWAPPED[at:at + 255] for at in range(0, len(SWAPPED), 255)), b""]
   check_colour(gif[:start] + b"!\xff" + b"".join(bytes([len(block)]) + block for block in blocks)
                + gif[start:], FROM_SWAPPED)
+  short = helpers.encoded(PHOTO, "GIF", interlace=False).replace(b" \0\x18\0", b" \0\x30\0")
+  refused(short, "damaged")
   check((b"P5 32 24 255\n" + GRAY.tobytes()) * 2, GRAY, "first frame")
 
 
@@ -298,6 +305,7 @@ def test_a_heic_photo_is_upright_and_in_its_colours(turn):
 
 def test_other_heic_files():
   check(heic(RGBA), RGBA, within=2)
+  check(heic(RGB[:23, :31]), RGB[:23, :31], within=2)  # Coded larger, and cropped.
   check(heic(deep(RGB), mode="RGB;16"), RGB, DEEP, within=2)
   check(heic(RGB, PHOTO.rotate(180)), RGB, "first frame", within=2)
   numbered = heic(RED, color_primaries=12, transfer_characteristics=13)
@@ -329,6 +337,16 @@ def test_jpeg_xl_keeps_orientation_profile_and_metadata():
   picture, losses = images.decode(data, keep_metadata=True)
   assert (picture.size, picture.metadata.xmp, losses) == ((32, 24), b"<a/>", [])
   assert picture.metadata.exif
+
+
+def test_lossy_jpeg_xl_comes_in_the_colours_of_its_profile():
+  # By cjxl -d 0.3, from 8x8 of RED in Adobe RGB with a gamma of 1.8 for blue.
+  data = base64.b64decode(
+      "/wpBQAp3CgMS5gHIqdJBwPa8jm3U14fbdUaBBl5GQpBwEW7rWYbVF4ZTdpqBnbZabfSwVIO7ATeCfOIcKEXxF3Hpit"
+      "9RDO16QoxlU0ZdCvi17NSnU7sOzep4FvDo16xf15Y9c+t/Ejuy7MGDIA+xx3pnmKkahLMIflKCQ/ggmgYEJAbzVEBG"
+      "ERb0IL5seGmamp/OFWaaABKIANgAj/wpAQBQoTLKuMHLuZ4vP3RYTNu4ztBW2xaWJIqMY5N0AocksRRsXIAJGACAYe"
+      "bYgztQTCUJ")
+  check_colour(data, (233, 35, 54), within=3)
 
 
 @pytest.mark.parametrize("data, kind", [(box(b"ftyp", b"heic\0\0\0\0"), "HEIC"),

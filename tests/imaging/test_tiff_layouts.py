@@ -90,6 +90,10 @@ def test_compressions_of_pixels(compression, mode, within):
   data = helpers.encoded(image, "TIFF", compression=compression)
   check(data, tifffile.imread(io.BytesIO(data)) if within else np.asarray(image.convert("L")),
         within=within)
+  page = tifffile.TiffFile(io.BytesIO(data)).pages[0]
+  place, length = page.tags["StripByteCounts"].valueoffset, page.databytecounts[0]
+  with pytest.raises(Error, match="damaged"):
+    images.decode(data[:place] + (length // 2).to_bytes(2, "little") + data[place + 2:])
 
 
 @pytest.mark.parametrize("planes", ["contig", "separate"])

@@ -5,6 +5,7 @@ leave fewer than 8 bits dark, and turn the white of more than 8 bits black.
 """
 
 import functools
+import math
 import struct
 
 import numpy as np
@@ -15,6 +16,7 @@ from tfc_inference.imaging import boxes, pillow, source
 
 _SIGNATURE = boxes.make(b"jP  ", b"\r\n\x87\n")
 _STREAM = b"\xff\x4f\xff\x51"
+_TILE, _END = b"\xff\x90", b"\xff\xd9"
 _CHANNELS_AT = 42
 _CMYK, _SRGB, _GRAY, _SYCC = 12, 16, 17, 18
 _COLOUR, _ALPHA, _PREMULTIPLIED = 0, 1, 2
@@ -55,6 +57,7 @@ def _read(stream: bytes, size: tuple[int, int], header: dict[bytes, bytes],
   bits, steps = layout[:, 0] % 128 + 1, layout[:, :0:-1]
   if np.any(size % np.maximum(steps, 1)):
     raise source.unsupported("JPEG 2000 of an odd size with subsampled colour")
+  _check_tiles(stream)
   values = _channels(stream, size, bits, file.losses)
   if b"pclr" in header:
     values = _from_palette(values, int(bits[0]), header[b"pclr"], file.losses)
@@ -71,6 +74,19 @@ def _read(stream: bytes, size: tuple[int, int], header: dict[bytes, bytes],
     values = np.dstack([np.asarray(Image.merge("YCbCr", bands).convert("RGB")), values[..., 3:]])
   file.info["may_be_dark"] = bits.max() != 16
   return source.Samples(values, mode, 0 if is_premultiplied else None)
+
+
+def _check_tiles(stream: bytes) -> None:
+  """Pillow leaves a tile black that is not there."""
+  right, bottom, _, _, width, height, left, top = struct.unpack_from(">8I", stream, 8)
+  place, tiles = 2, set()
+  while place + 10 <= len(stream) and stream[place:place + 2] != _END:
+    marker, length, tile, tile_length = struct.unpack_from(">2sHHI", stream, place)
+    if marker == _TILE:
+      tiles.add(tile)
+    place += (tile_length or len(stream)) if marker == _TILE else 2 + length
+  if len(tiles) < math.ceil((right - left) / width) * math.ceil((bottom - top) / height):
+    raise errors.damaged("pixels are missing")
 
 
 def _space(colour: bytes, file: source.Source) -> int | None:

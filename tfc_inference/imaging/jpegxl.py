@@ -14,14 +14,14 @@ from typing import Any
 import numpy as np
 
 from tfc_inference import errors
-from tfc_inference.imaging import attachments, boxes, pictures, source
+from tfc_inference.imaging import attachments, boxes, pictures, profiles, source
 
 _SUCCESS, _NEEDS_BUFFER, _BASIC_INFO, _COLOUR, _FRAME_DONE = 0, 5, 0x40, 0x100, 0x1000
 _ORIGINAL, _DECODED = 0, 1  # Which of the two colour spaces.
 _UINT8, _UINT16 = 2, 3
 _ALPHA, _BLACK = 0, 4
 _HDR_CURVES = (16, 18)
-_D65, _P3 = 1, 11
+_D65, _CUSTOM, _P3, _SRGB_CURVE = 1, 2, 11, 13
 _OLDEST_VERSION = 9000
 
 
@@ -47,12 +47,6 @@ class _Format(ctypes.Structure):
 
   _fields_ = [("channels", ctypes.c_uint32), ("type", ctypes.c_int), ("order", ctypes.c_int),
               ("alignment", ctypes.c_size_t)]
-
-
-class _ColourManager(ctypes.Structure):
-  """JxlCmsInterface."""
-
-  _fields_ = [("pointers", ctypes.c_void_p * 8)]
 
 
 class _Decoder:
@@ -164,17 +158,21 @@ def _colour(decoder: _Decoder, info: _Info, losses: list[str]) -> dict[str, Any]
   """Asks for the pixels in the original's colour space, and returns the `info` for them."""
   encoding = _Encoding()
   if decoder.status("GetColorAsEncodedProfile", _ORIGINAL, ctypes.byref(encoding)) == _SUCCESS:
-    if encoding.curve in _HDR_CURVES and encoding.white == _D65 and encoding.primaries != 2:
+    if encoding.curve in _HDR_CURVES and encoding.white == _D65 and encoding.primaries != _CUSTOM:
       primaries = 12 if encoding.primaries == _P3 else encoding.primaries or 1
       return {"colour_chunks": {"cICP": bytes([primaries, encoding.curve, 0, 1])}}
   elif not info.has_original_samples:
-    profile = decoder.profile(_ORIGINAL)
-    if manager := getattr(decoder.library, "JxlGetDefaultCms", None):
-      manager.restype = ctypes.POINTER(_ColourManager)
-      decoder.call("SetCms", manager().contents)
-    if not manager or decoder.status("SetOutputColorProfile", None, profile,
-                                     ctypes.c_size_t(len(profile))) != _SUCCESS:
-      srgb = _Encoding(space=info.colours == 1, white=_D65, primaries=1, curve=13)
-      decoder.call("SetPreferredColorProfile", ctypes.byref(srgb))
-      losses.append("the colours are converted to sRGB")
+    _ask_for_gamut(decoder, info, losses)
   return {"icc_profile": decoder.profile(_DECODED)}
+
+
+def _ask_for_gamut(decoder: _Decoder, info: _Info, losses: list[str]) -> None:
+  """Some versions of libjxl fail to give a lossy file in its profile, but all take primaries."""
+  wanted = _Encoding(space=info.colours == 1, white=_D65, primaries=_P3, curve=_SRGB_CURVE)
+  if info.colours > 1:
+    if points := profiles.primaries(decoder.profile(_ORIGINAL)):
+      own = _Encoding(0, _CUSTOM, points[:2], _CUSTOM, points[2:], _SRGB_CURVE)
+      if decoder.status("SetPreferredColorProfile", ctypes.byref(own)) == _SUCCESS:
+        return
+    losses.append("the colours are converted to Display P3")
+  decoder.call("SetPreferredColorProfile", ctypes.byref(wanted))

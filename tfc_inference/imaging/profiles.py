@@ -1,4 +1,4 @@
-"""Writes an ICC profile for a colour space that a file gives in numbers, and reads curves."""
+"""Writes an ICC profile for a colour space that a file gives in numbers, and reads one."""
 
 import struct
 from collections.abc import Sequence
@@ -45,6 +45,19 @@ def with_srgb_curve(profile: bytes) -> bytes:
   kept = {name: tags[name] for name in (*_COLORANTS, b"chad") if name in tags}
   return _profile(profile[16:20], kept | {name: _curve(None) for name in (*_CURVES, b"kTRC")
                                           if name in tags})
+
+
+def primaries(profile: bytes) -> tuple[float, ...] | None:
+  """Those of an RGB profile, as they are under D50."""
+  try:
+    tags = _tags(profile)
+    lights = np.array([struct.unpack_from(">3i", tags[name], 8) for name in _COLORANTS], float)
+  except (KeyError, struct.error):
+    return None
+  points = np.vstack([lights.sum(0), lights])
+  if points.sum(1).min() <= 0:
+    return None
+  return tuple((points[:, :2] / points.sum(1, keepdims=True)).ravel().tolist())
 
 
 def curve(profile: bytes, shades: np.ndarray) -> np.ndarray | None:

@@ -1,16 +1,20 @@
 """Finds the picture in a TIFF file, and chooses who decodes it."""
 
+import functools
 import struct
 import zlib
+from collections.abc import Callable
 
 from PIL import ExifTags, Image, TiffImagePlugin
 
 from tfc_inference import errors
-from tfc_inference.imaging import colour, raw, source, tiff, tiff_samples
+from tfc_inference.imaging import colour, jpeg, pillow, raw, source, tiff, tiff_samples
 
 _Tag = ExifTags.Base
 _WHITE_IS_ZERO, _GRAY, _RGB, _PALETTE, _CMYK, _YCBCR, _LAB = 0, 1, 2, 3, 5, 6, 8
 _PLAIN, _JPEG, _DEFLATE = 1, 7, 8
+_FAX = (2, 3, 4)
+_FAX_FILLER = b"\x26\xae\x5b" * 8
 _PREVIEW, _MASK = 1, 4  # Bits of NewSubfileType.
 _SENSOR_KINDS = (32803, 34892)
 _CAMERA_COMPRESSIONS = (262, 32767, 32769, 32770, 32772, 34316, 34713, 65000, 65535)
@@ -23,8 +27,7 @@ CHECKED = {
     (_GRAY, 1, 16, ()), (_GRAY, 2, 8, (2,)), (_RGB, 3, 8, ()), (_RGB, 3, 16, ()),
     (_RGB, 4, 8, ()), (_RGB, 4, 8, (2,)), (_RGB, 4, 16, (2,)), (_CMYK, 4, 8, ()),
     (_YCBCR, 3, 8, ()), (_LAB, 3, 8, ())}
-# And the compressions: none, the three of fax machines, JPEG, and those of plain bytes.
-_CHECKED_COMPRESSIONS = (2, 3, 4, _JPEG, *tiff_samples.COMPRESSIONS)
+_CHECKED_COMPRESSIONS = (*_FAX, _JPEG, *tiff_samples.COMPRESSIONS)
 
 
 def take_apart(data: bytes) -> source.Source:
@@ -152,18 +155,51 @@ def _prepare_for_pillow(tags: tiff.Directory, layout: tiff_samples.Layout,
       return image
     result.mend = with_palette
   if layout.kind == _YCBCR and layout.compression == _PLAIN and layout.samples == 3:
-    _deflate(tags, layout)
+    # Pillow leaves only compressed files to libtiff, which knows of subsampled colour.
+    _change_pieces(tags, layout, lambda piece: zlib.compress(piece, 0))
+    tags.replace(_Tag.Compression, [_DEFLATE])
   tags.unlink_next()
   result.data = bytes(tags.data)
+  if layout.lengths and layout.compression in (_JPEG, *_FAX):
+    check = _check_jpeg if layout.compression == _JPEG else _check_fax
+    result.check_whole = functools.partial(check, tags, layout)
 
 
-def _deflate(tags: tiff.Directory, layout: tiff_samples.Layout) -> None:
-  """Pillow leaves only compressed files to libtiff, which knows of subsampled colour."""
-  if not 0 < sum(layout.lengths) <= len(tags.data):
+def _pieces(tags: tiff.Directory, layout: tiff_samples.Layout) -> list[bytes]:
+  places = list(zip(layout.starts, layout.lengths, strict=False))
+  if not places or sum(length for _, length in set(places)) > len(tags.data):
     raise errors.damaged("pixels are missing")
-  pieces = [zlib.compress(tags.data[start:start + length], 0)
-            for start, length in zip(layout.starts, layout.lengths, strict=True)]
+  # Equal tiles may share their bytes.
+  pieces = {(start, size): bytes(tags.data[start:start + size]) for start, size in set(places)}
+  return [pieces[place] for place in places]
+
+
+def _change_pieces(tags: tiff.Directory, layout: tiff_samples.Layout,
+                   change: Callable[[bytes], bytes]) -> None:
+  pieces = _pieces(tags, layout)
+  changed = {piece: change(piece) for piece in set(pieces)}
+  starts = {piece: tags.append(changed[piece]) for piece in changed}
   starts_tag, lengths_tag = tiff_samples.piece_tags(tags)
-  tags.replace(lengths_tag, [len(piece) for piece in pieces])
-  tags.replace(starts_tag, [tags.append(piece) for piece in pieces])
-  tags.replace(_Tag.Compression, [_DEFLATE])
+  tags.replace(lengths_tag, [len(changed[piece]) for piece in pieces])
+  tags.replace(starts_tag, [starts[piece] for piece in pieces])
+
+
+def _check_jpeg(tags: tiff.Directory, layout: tiff_samples.Layout) -> None:
+  """libtiff, like libjpeg, fills in gray for what a strip or a tile lacks."""
+  tables = tags.bytes_of(_Tag.JPEGTables)[2:-2]
+  # Pillow opens no JPEG of two channels.
+  for piece in set(_pieces(tags, layout)) if layout.samples != 2 else ():
+    jpeg.take_apart(piece[:2] + tables + piece[2:]).check_whole()
+
+
+def _check_fax(tags: tiff.Directory, layout: tiff_samples.Layout) -> None:
+  """libtiff makes up the rows of a strip that ends early. A whole one reads no filler."""
+  def pixels() -> bytes:
+    with pillow.header(bytes(tags.data)) as image:
+      pillow.load(image)
+      return image.tobytes()
+
+  plain = pixels()
+  _change_pieces(tags, layout, lambda piece: piece + _FAX_FILLER)
+  if pixels() != plain:
+    raise errors.damaged("pixels are missing")
