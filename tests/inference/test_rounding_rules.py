@@ -1,8 +1,10 @@
 """A caller's own rounding rule, passed as `method`."""
 
 import dataclasses
+import gc
 import runpy
 import sys
+import weakref
 
 import helpers
 import numpy as np
@@ -63,6 +65,26 @@ def test_a_model_keeps_the_loops_of_only_a_few_rules(tiny, monkeypatch):
   loops = [loop_for(lambda values, temperature, noise: values) for _ in range(20)]
   assert len(set(loops)) == 20
   assert list(tiny.loops.values()) == [built_in, *loops[-4:]]
+
+
+def test_no_graph_outlives_its_loop(tiny, monkeypatch):
+  """TensorFlow itself would keep any that has a custom gradient, such as `round_st`'s."""
+  monkeypatch.setattr(tiny, "loops", {})
+  graphs = weakref.WeakSet()
+
+  def rule(values, temperature, noise):
+    if tf.inside_function():
+      graphs.add(tf.compat.v1.get_default_graph())
+    return rounding.straight_through(values, temperature, noise)
+
+  tfc_inference.refine(cost, [TARGET], method=rule, steps=1)
+  tfc_inference.refine(lambda latents, quantize: cost(latents, lambda x: rule(x, 0, 0)), [TARGET],
+                       steps=1)
+  tfc_inference.compress(tiny, helpers.photo(16, 16), method=rule, steps=1)
+  assert len(graphs) >= 1
+  tiny.loops.clear()
+  gc.collect()
+  assert len(graphs) == 0
 
 
 @pytest.mark.parametrize("rule, text", [

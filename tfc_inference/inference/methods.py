@@ -15,6 +15,7 @@ import tensorflow as tf
 
 from tfc_inference import errors, options
 from tfc_inference.inference import distortion, family, mean_field, rounding, updates
+from tfc_inference.tf_runtime import custom_gradients
 
 PAPER_STEPS = 2000
 # Time against gain. The time is in proportion to the steps, and the gain flattens.
@@ -77,9 +78,14 @@ class Method:
   settles: bool = False
   touch_up_start: float = _SIDE_SPAN
 
-  @property
-  def has_callers_rule(self) -> bool:
-    return isinstance(getattr(self.update, "rule", None), rounding.CallersRule)
+
+class _CallersAdam(updates.Adam):
+  """Descends through a caller's rule. Its traced loop is freed once it is dropped."""
+
+  def __call__(self, *arguments: Any, **named: Any) -> updates.Step:
+    step = super().__call__(*arguments, **named)
+    custom_gradients.forget(tf.compat.v1.get_default_graph())
+    return step
 
 
 def _papers(rule: rounding.Rule, keeps_best: bool = False, **changes: Any) -> Method:
@@ -133,7 +139,7 @@ def recipe(chosen: options.Options, model: family.Model | None = None) -> Recipe
   if name == "mean_field" and not is_own:
     raise errors.Error("mean_field does not work with TFC's own models; use soft")
   if callable(name):
-    method = _papers(rounding.CallersRule(name))
+    method = Method(_CallersAdam(rounding.CallersRule(name), _paper_rate, paper_temperature))
     if model is not None:
       _make_room(model, method)
   else:
@@ -152,7 +158,7 @@ def _make_room(model: family.Model, method: Method) -> None:
   keys: dict[Method, list[object]] = {}
   for key in list(model.loops):
     for part in key if isinstance(key, tuple) else ():
-      if isinstance(part, Method) and part.has_callers_rule and part != method:
+      if isinstance(part, Method) and isinstance(part.update, _CallersAdam) and part != method:
         keys.setdefault(part, []).append(key)
   for old in list(keys)[:max(len(keys) + 1 - _KEPT_RULES, 0)]:
     for key in keys[old]:

@@ -7,7 +7,7 @@ import tensorflow as tf
 
 from tfc_inference import errors, options
 from tfc_inference.inference import loop, methods, objectives, rounding, rounds
-from tfc_inference.tf_runtime import forking
+from tfc_inference.tf_runtime import custom_gradients, forking
 
 Cost = Callable[[list[tf.Tensor], Callable[[tf.Tensor], tf.Tensor]], tf.Tensor]
 
@@ -16,9 +16,12 @@ class _OwnCost(objectives.Objective):
 
   def __init__(self, cost: Cost):
     self._cost = cost
+    self.graphs: set[tf.Graph] = set()
 
   def cost(self, latents: loop.Latents, quantize: rounding.Quantizer,
            inputs: Any) -> tf.Tensor:
+    if tf.inside_function():
+      self.graphs.add(tf.compat.v1.get_default_graph())
     return tf.reduce_sum(tf.cast(self._cost(list(latents), quantize), tf.float32))
 
 
@@ -54,8 +57,12 @@ def refine(cost: Cost, latents: Sequence[Any], *,
   if callable(method):
     objective.cost(start, rounding.Quantizer(
         rounding.CallersRule(method), methods.paper_temperature(0.), rounding.Noise(seed)), ())
-  run = loop.Run(loop.Loop(objective, recipe.method), start, (), seed)
-  for current in rounds.plan(recipe.steps):
-    run.advance(current)
+  try:
+    run = loop.Run(loop.Loop(objective, recipe.method), start, (), seed)
+    for current in rounds.plan(recipe.steps):
+      run.advance(current)
+  finally:
+    for graph in objective.graphs:
+      custom_gradients.forget(graph)
   improved = objective.cost(run.result, rounding.exact(), ()) < start_cost
   return list(run.result) if improved else start
