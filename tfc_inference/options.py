@@ -4,7 +4,7 @@ import dataclasses
 import hashlib
 import math
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,16 @@ DEVICES = ("auto", "cpu", "gpu")
 XLA_MODES = ("auto", "on", "off")
 # From values, a temperature and a source of noise to what stands in for their rounding.
 RoundingRule = Callable[[Any, Any, Any], Any]
+# The least and the most that a number above 0 may be. They lie far beyond any use, and short of
+# where float32, a counter or an array's size overflows.
+_MAGNITUDES = {
+    "lmbda": (1e-12, 1e12), "target_bpp": (1e-30, 1e30), "target_psnr": (1e-30, 1e30),
+    "max_seconds": (1e-30, 1e30), "learning_rate": (1e-30, 1e6),
+    "final_learning_rate": (1e-30, 1e6), "scale_min": (1e-9, 1e6), "scale_max": (1e-9, 1e6),
+    "num_filters": (1, 2 ** 13), "num_latents": (1, 2 ** 13), "batchsize": (1, 2 ** 20),
+    "patchsize": (1, 2 ** 17), "epochs": (1, 10 ** 12), "steps_per_epoch": (1, 10 ** 12),
+    "max_validation_steps": (1, 2 ** 63 - 1), "preprocess_threads": (1, 2 ** 16),
+    "refine_steps": (1, 10 ** 7), "num_shards": (1, 10 ** 9)}
 
 
 def lambda_of(quality: float) -> float:
@@ -43,6 +53,18 @@ def check_positive(name: str, value: float | None) -> None:
       isinstance(value, numbers.Real) and 0 < value < math.inf):
     name = "lambda" if name == "lmbda" else name
     raise errors.Error(f"{name} must be a number above 0, not {value!r}")
+  check_magnitudes({name: value})
+
+
+def check_magnitudes(values: Mapping[str, Any]) -> None:
+  """Refuses absurd numbers. Whether 0 or less makes sense is for each one's own check."""
+  for name, (least, most) in _MAGNITUDES.items():
+    value = values.get(name)
+    if isinstance(value, int | float) and (abs(value) > most or 0 < value < least):
+      limit = (f"at most {most:.10g}" if value > most else f"at least {least:g}" if value > 0
+               else "positive")
+      raise errors.Error(f"{'lambda' if name == 'lmbda' else name} must be {limit}, "
+                         f"not {value!r:.40}")
 
 
 def check_choice(name: str, value: str | None, known: Sequence[str]) -> None:

@@ -4,13 +4,14 @@ import argparse
 import io
 import logging
 import os
+import signal
 import sys
 import warnings
 from collections.abc import Callable, Sequence
 
-from tfc_inference import errors
+from tfc_inference import errors, options
 from tfc_inference.cli import commands, flags
-from tfc_inference.system import startup
+from tfc_inference.system import signals, startup
 
 
 class _Lines(logging.Handler):
@@ -33,21 +34,26 @@ def guarded(command: Callable[[argparse.Namespace], int | None],
   errors.log.handlers = [_Lines()]
   errors.log.setLevel(logging.INFO)
   errors.log.propagate = False
-  try:
-    return command(args) or 0
-  except errors.Error as error:
+  with signals.as_interrupts() as received:
+    try:
+      options.check_magnitudes(vars(args))
+      return command(args) or 0
+    except (KeyboardInterrupt, Exception) as error:
+      # A library may have turned the interrupt into an error of its own.
+      if not (received or isinstance(error, KeyboardInterrupt)):
+        return _explain(error)
+      errors.log.error("interrupted; run the same command again to go on")
+      return 128 + (received[0] if received else signal.SIGINT)
+
+
+def _explain(error: BaseException) -> int:
+  if isinstance(error, errors.Error):
     errors.log.error("%s", error)
-    return 1
-  except BrokenPipeError:  # The reader has what it wanted, as with `| head`.
-    return 1
-  except KeyboardInterrupt:
-    errors.log.error("interrupted; run the same command again to go on")
-    return 130
-  except Exception as error:
-    if not errors.is_out_of_memory(error):
-      raise
+  elif errors.is_out_of_memory(error):
     errors.log.error("out of memory; use smaller images, patches or batches")
-    return 1
+  elif not isinstance(error, BrokenPipeError):  # The reader has what it wanted, as with `| head`.
+    raise error
+  return 1
 
 
 def run(argv: Sequence[str], bits_back: bool = False, owns_process: bool = False) -> int:

@@ -1,0 +1,46 @@
+"""Lets a cluster's SIGTERM and a closed terminal end a command as Ctrl-C does."""
+
+import contextlib
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+_ENDING = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP")
+           if hasattr(signal, name)]
+
+
+@contextlib.contextmanager
+def as_interrupts() -> Iterator[list[int]]:
+  """Each raises `KeyboardInterrupt`. Yields a list that takes their numbers."""
+  received: list[int] = []
+
+  def interrupt(number: int, frame: Any) -> None:
+    received.append(number)
+    raise KeyboardInterrupt
+
+  with _handled_by(interrupt):
+    yield received
+
+
+@contextlib.contextmanager
+def held() -> Iterator[None]:
+  """Makes them wait for the end of the block."""
+  received: list[int] = []
+  with _handled_by(lambda number, frame: received.append(number)):
+    yield
+  if received:
+    signal.raise_signal(received[0])
+
+
+@contextlib.contextmanager
+def _handled_by(handler: Callable[[int, Any], None]) -> Iterator[None]:
+  """A signal that is ignored, as under `nohup`, stays so."""
+  is_main = threading.current_thread() is threading.main_thread()
+  earlier = {number: signal.signal(number, handler) for number in _ENDING
+             if is_main and signal.getsignal(number) not in (signal.SIG_IGN, None)}
+  try:
+    yield
+  finally:
+    for number, own in earlier.items():
+      signal.signal(number, own)
