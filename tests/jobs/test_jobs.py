@@ -1,28 +1,25 @@
-import csv
 import os
-import pathlib
+import re
+import runpy
 import shutil
 import sys
+from concurrent import futures
 
 import helpers
 import pytest
+from job_helpers import outputs, report
 
 from tfc_inference import decompress, options
-from tfc_inference.jobs import batch, processes, tasks, workers
+from tfc_inference.jobs import batch, planning, processes, workers
+from tfc_inference.jobs.report import Row
 from tfc_inference.system import machine
 from tfc_inference.tf_runtime import plan
 
 FLAGS = "--input_glob", "photos/*.png", "--steps", "12"
 
 
-def outputs(folder):
-  return {str(path.relative_to(folder)): path.read_bytes()
-          for path in pathlib.Path(folder).rglob("*.tfci")}
-
-
-def report(path):
-  with open(path, newline="", encoding="utf-8") as file:
-    return {row["input"]: row for row in csv.DictReader(file)}
+def todo_of(pattern):
+  return planning.of_pattern(pattern, "out", ".tfci").todo
 
 
 def test_a_bad_file_fails_alone_and_a_rerun_skips(cli, tmp_path):
@@ -79,7 +76,14 @@ def test_shards_make_up_the_job(cli, expected):
   for index in range(3):
     cli("compress", *FLAGS, "--output_dir", "out", "--num_shards", 3, "--shard_index", index)
   assert outputs("out") == expected
-  assert [len(report(f"out/report-{index}-of-3.csv")) for index in range(3)] == [3, 3, 2]
+  shares = [report(f"out/report-{index}-of-3.csv") for index in range(3)]
+  assert sorted(name for share in shares for name in share) == [f"photos/{n}.png" for n in range(8)]
+
+
+def test_shards_are_about_equal():
+  names = [f"{number}/img.png" for number in range(3000)]
+  assert [sum(map(planning.Shard(3, index).has, names)) for index in range(3)] == pytest.approx(
+      [1000] * 3, rel=.1)
 
 
 def test_a_killed_job_is_finished_by_a_rerun(cli, expected):
@@ -101,25 +105,85 @@ def test_processes_write_the_same_files_and_report_a_bad_one(cli, tmp_path, expe
 
 
 def test_a_job_takes_a_process_for_each_core(tmp_path, monkeypatch):
-  todo = tasks.plan(helpers.save_photos(tmp_path, 8), "out", ".tfci")
+  todo = todo_of(helpers.save_photos(tmp_path, 8))
   monkeypatch.setattr(machine, "cores", lambda: 3)
   monkeypatch.setattr(machine, "memory", lambda: 2 ** 36)
-  assert [batch.process_count(todo[:count], "cpu", None) for count in (1, 3, 8)] == [0, 0, 3]
+  assert [batch.process_count(todo[:count], None) for count in (1, 3, 8)] == [0, 0, 3]
   monkeypatch.setattr(machine, "memory", lambda: 2 ** 31)
-  assert [batch.process_count(todo, "cpu", jobs) for jobs in (None, 5)] == [0, 5]
+  assert [batch.process_count(todo, jobs) for jobs in (None, 5)] == [0, 5]
 
 
-def test_a_long_job_replaces_its_process_so_that_memory_stays_flat(cli, monkeypatch, expected):
+def test_decoding_takes_the_cores_with_less_memory(monkeypatch):
+  todo = todo_of(str(helpers.GOLDEN / "plain.tfci")) * 12
+  monkeypatch.setattr(machine, "cores", lambda: 3)
+  monkeypatch.setattr(machine, "memory", lambda: 2 ** 30)
+  monkeypatch.setattr(plan, "may_use_gpu", lambda device: True)
+  assert [batch.decoder_count(todo[:count], None, None) for count in (7, 8, 12)] == [0, 2, 3]
+  assert [batch.decoder_count(todo, device, 5) for device in ("auto", "gpu")] == [5, 0]
+  monkeypatch.setattr(machine, "memory", lambda: 2 ** 28)
+  assert batch.decoder_count(todo, None, None) == 0
+
+
+def test_windows_gets_no_more_processes_than_it_can_wait_for(monkeypatch):
+  with monkeypatch.context() as patch:
+    patch.setattr(sys, "platform", "win32")
+    most = runpy.run_path(processes.__file__)["MOST"]
+  monkeypatch.setattr(processes, "MOST", most)
+  todo = todo_of(str(helpers.GOLDEN / "plain.tfci")) * 100
+  assert batch.process_count(todo, 64) == batch.decoder_count(todo, None, 64) == 61
+
+
+@pytest.mark.parametrize("plans, count, device", [
+    ([plan.Plan()], 2, "cpu"), ([plan.for_gpu("/GPU:0", True)], 0, None)])
+def test_a_driver_without_a_usable_gpu_leaves_the_job_its_processes(cli, tmp_path, monkeypatch,
+                                                                    plans, count, device):
+  started = []
+  monkeypatch.setattr(plan, "may_use_gpu", lambda device: True)
+  monkeypatch.setattr(plan, "choose", lambda *flags: plans)
+  monkeypatch.setattr(batch, "run", lambda todo, make_worker, count: started.append(
+      (count, make_worker.args[1].device)) or [])
+  helpers.save_photos(tmp_path / "photos", 2)
+  cli("compress", "photos", "--output_dir", "out", "--jobs", 2).succeeded()
+  assert started == [(count, device)]
+
+
+class Pool(futures.Executor):
+  """Stands in for the processes, and does each task at once."""
+
+  def __init__(self):
+    self._processes, self.submitted = {}, 0
+
+  def submit(self, function, *arguments):
+    self.submitted += 1
+    (result := futures.Future()).set_result(function(*arguments))
+    return result
+
+
+@pytest.mark.parametrize("status, leak, lives", [
+    ("done", 2 ** 20, range(7, 9)), ("skipped", 2 ** 20, [1]), ("done", 2 ** 16, [4])])
+def test_processes_are_replaced_as_they_grow_and_get_each_task_once(monkeypatch, status, leak,
+                                                                    lives):
+  def convert(make_worker, group):
+    return [Row(task, "", status) for task in group], [], leak * pools[-1].submitted
+
+  pools = []
+  monkeypatch.setattr(processes, "_new_pool", lambda count: pools.append(Pool()) or pools[-1])
+  monkeypatch.setattr(processes, "_convert", convert)
+  assert sorted(row.input for row, in processes.run(range(2000), None, 1)) == list(range(2000))
+  assert len(pools) in lives
+  assert sum(pool.submitted for pool in pools) == 2000 + len(pools)
+
+
+def test_a_long_job_goes_on_in_a_new_process(cli, monkeypatch, expected):
   pools, new_pool = [], processes._new_pool
   monkeypatch.setattr(processes, "_new_pool", lambda count: pools.append(count) or new_pool(count))
   monkeypatch.setattr(processes, "FILES_PER_LIFE", 3)
+  monkeypatch.setattr(processes, "_MOST_GROWTH", -2 ** 40)
   cli("compress", *FLAGS, "--output_dir", "out").succeeded()
   assert (outputs("out"), pools) == (expected, [1, 1])
-  cli("compress", *FLAGS, "--output_dir", "out").succeeded()
-  assert len(pools) == 3, "files that are skipped do not count"
   monkeypatch.setattr(processes, "FILES_PER_LIFE", 7)
   cli("decompress", "--input_glob", "out/*.tfci", "--output_dir", "back").succeeded()
-  assert (len(report("back/report.csv")), len(pools)) == (8, 4)
+  assert (len(report("back/report.csv")), len(pools)) == (8, 3)
 
 
 def test_beam_writes_the_same_files(expected):
@@ -133,7 +197,7 @@ def test_beam_writes_the_same_files(expected):
 def test_images_of_one_size_are_refined_together(tiny, expected, tmp_path):
   shutil.move("in.png", "photos")
   helpers.save_photos(tmp_path / "small", 1, 20, 20)
-  work = batch.groups(tasks.plan("*/*.png", "out", ".tfci"), plan.Plan(batch_pixels=5 * 64 * 80))
+  work = batch.groups(todo_of("*/*.png"), plan.Plan(batch_pixels=5 * 64 * 80))
   assert [len(group) for group in work] == [5, 4, 1]
   workers.Compressor(helpers.TINY, options.Options(steps=12)).run(work[1])
   for name in ("5.png", "6.png", "7.png"):
@@ -158,7 +222,7 @@ loop.Run.advance = lambda run, current: advance(run, current) or print(run.laten
 main.main()"""
   result = helpers.run([sys.executable, "-c", program, "--model_path", helpers.TINY, "compress",
                         *FLAGS, "--output_dir", "out"], PYTHONPATH=str(helpers.ROOT))
-  assert {"CPU:0", "CPU:1"} == set(result.stdout.replace("CPU", " CPU").split())
+  assert {"CPU:0", "CPU:1"} == set(re.findall(r"CPU:\d", result.stdout))
   for name, data in outputs("out").items():
     assert len(data) == pytest.approx(len(expected.pop(name)), rel=.1)
   assert not expected

@@ -10,7 +10,7 @@ import helpers
 import pytest
 import tensorflow as tf
 
-from tfc_inference.jobs import tasks
+from tfc_inference.jobs import origins, tasks
 from tfc_inference.storage import folders
 from tfc_inference.system import files
 
@@ -115,11 +115,19 @@ def test_an_output_is_the_old_or_the_new_and_no_rest_is_an_input(store):
 @pytest.mark.parametrize("store", [Store, TearingStore], indirect=True)
 def test_a_task_is_finished_only_when_its_output_is_whole(store):
   task = tasks.Task("in", "os://b/out", "a.tfci")
-  for _ in after_every_kill(store, lambda: task.finish(b"coded", b"input", "settings")):
-    if not task.is_finished(b"input", "settings"):
-      task.finish(b"coded", b"input", "settings")
-    assert task.is_finished(b"input", "settings")
-    assert files.read(task.output) == b"coded"
+  origin, coded = origins.Origin(task, b"input", ""), (helpers.GOLDEN / "plain.tfci").read_bytes()
+  for _ in after_every_kill(store, lambda: origin.finish(coded)):
+    if origin.finished_size() is None:
+      origin.finish(coded)
+    assert origin.finished_size() == len(coded)
+    assert files.read(task.output) == coded
+
+
+def test_two_stars_reach_any_depth_in_a_store(store):
+  for name in ("0.png", "a/1.png", "a/b/2.png", "a/b/2.txt"):
+    files.write(f"os://b/{name}", b"")
+  assert files.glob("os://b/**/*.png") == ["os://b/0.png", "os://b/a/1.png", "os://b/a/b/2.png"]
+  assert files.tree("os://b/a") == (["1.png", "b/2.png", "b/2.txt"], {})
 
 
 def test_a_model_is_never_lost_or_taken_for_whole_too_soon(store, tmp_path):
@@ -147,11 +155,11 @@ def test_a_model_and_a_resumed_batch_in_a_store(cli, store):
   cli("export", "os://models/m/").succeeded()
   assert folders.fingerprint("os://models/m") == folders.fingerprint(helpers.TINY)
   job = "-V", "compress", "--input_glob", "os://b/*", "--output_dir", "os://b/out", "--steps", 0
-  store.changes_left = 20
+  store.changes_left = 11
   with pytest.raises(Killed):
     cli(*job, model="os://models/m")
   store.changes_left = -1
-  lines = cli(*job, model="os://models/m").succeeded().out
+  lines = cli(*job, model="os://models/m").succeeded().out[:-1]
   assert [line.split(",")[0] for line in lines] == ["os://b/a/0.png: skipped",
                                                     "os://b/b/0.png: done"]
   assert files.read("os://b/out/a/0.png.tfci") == files.read("os://b/out/b/0.png.tfci")

@@ -7,13 +7,14 @@ from collections.abc import Iterable, Mapping
 from tfc_inference import errors
 from tfc_inference.format import features
 from tfc_inference.imaging import opening
+from tfc_inference.jobs import report
 from tfc_inference.system import files
 
 TFCI = "a .tfci file"
 _HEAD_BYTES = 2 ** 16
 # The first columns of the tables that commands write.
 REPORT, RESULTS, BD_RATES = "a job's report", "a table of results", "a table of BD-rates"
-_BY_START = {b"input,output,status,": REPORT, b"image,method,quality,": RESULTS,
+_BY_START = {report.START: REPORT, b"image,method,quality,": RESULTS,
              b"method,anchor,bd_rate_percent,": BD_RATES, b"%PDF-": "a PDF file",
              b"PK\3\4": "a ZIP archive", b"\x1f\x8b": "a gzip archive"}
 _CONTROL = re.compile(rb"[\0-\x08\x0e-\x1a]")
@@ -44,6 +45,17 @@ def check(outputs: Mapping[str, str], inputs: Iterable[str | None], force: bool,
   check_places(outputs, inputs)
   for path, kind in outputs.items():
     check_kind(path, kind, force, advice)
+
+
+def warn_if_larger(path: str, size: int, input_size: int) -> None:
+  if size > input_size:
+    errors.log.warning("%s: at %d bytes this is larger than its input, at %d; keep the original, "
+                       "or lower --quality", path, size, input_size)
+
+
+def warn_of_exif(path: str) -> None:
+  errors.log.warning("EXIF data, such as the date and the camera, is left out of %s and any "
+                     "others; add --keep_metadata to carry it", path)
 
 
 def check_places(outputs: Iterable[str], inputs: Iterable[str | None]) -> None:

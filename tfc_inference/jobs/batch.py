@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent import futures
 
 from tfc_inference import errors
+from tfc_inference.format import summary
 from tfc_inference.imaging import images
 from tfc_inference.jobs import processes, report, tasks, workers
 from tfc_inference.system import files, machine, progress
@@ -17,6 +18,9 @@ Work = Sequence[Sequence[tasks.Task]]
 Maker = Callable[[int], workers.Worker]
 # Starting a process takes about as long as coding this many files.
 _FILES_PER_PROCESS = 2
+# The same for decoding without TensorFlow, and what such a process needs, and each of its pixels.
+_DECODED_PER_PROCESS = 4
+_DECODER_BYTES, _DECODED_PIXEL_BYTES = 200 * 2 ** 20, 60
 
 
 def size_of(task: tasks.Task) -> tuple[int, int] | None:
@@ -41,16 +45,38 @@ def groups(todo: Sequence[tasks.Task], plan: plan_lib.Plan) -> Work:
   return result
 
 
-def process_count(todo: Sequence[tasks.Task], device: str | None, jobs: int | None) -> int:
-  """How many processes to start. With none, the job runs in this one."""
-  if plan_lib.may_use_gpu(device):
-    return 0
+def process_count(todo: Sequence[tasks.Task], jobs: int | None) -> int:
+  """How many processes are to compress on the CPU. With none, the job runs in this one."""
   if jobs is None:
     jobs = min(len(todo) // _FILES_PER_PROCESS, machine.cores())
     if jobs > 1:
       jobs = min(jobs, plan_lib.processes(
           max(size[0] * size[1] if size else 0 for size in map(size_of, todo))))
-  jobs = min(jobs, len(todo))
+  return _startable(jobs, todo)
+
+
+def decoder_count(todo: Sequence[tasks.Task], device: str | None, jobs: int | None) -> int:
+  """`process_count` for decoding, where only the models of TFC's scripts need TensorFlow."""
+  most = jobs or min(len(todo) // _DECODED_PER_PROCESS, machine.cores())
+  if device == "gpu" or not _startable(most, todo):
+    return 0
+  largest, needs_tensorflow = 0, False
+  for task in todo:
+    with contextlib.suppress(errors.Error):  # The worker reports it.
+      if not files.is_stream(task.source):
+        file = summary.of(files.read(task.source))
+        largest = max(largest, file.height * file.width)
+        needs_tensorflow |= file.header is None
+  if needs_tensorflow:
+    return 0 if plan_lib.may_use_gpu(device) else _startable(
+        jobs or min(most, plan_lib.processes(largest)), todo)
+  fitting = int(.8 * machine.memory()) // (_DECODER_BYTES + _DECODED_PIXEL_BYTES * largest)
+  return _startable(jobs or min(most, fitting), todo)
+
+
+def _startable(jobs: int, todo: Sequence[tasks.Task]) -> int:
+  """A long job gets a process even on one core, so that it can be replaced."""
+  jobs = min(jobs, len(todo), processes.MOST)
   return jobs if jobs > 1 else int(len(todo) > processes.FILES_PER_LIFE)
 
 

@@ -1,5 +1,7 @@
 """Batch compression as an Apache Beam transform."""
 
+import contextlib
+import hashlib
 import json
 import os
 import shlex
@@ -8,7 +10,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from tfc_inference import errors, options
-from tfc_inference.jobs import report, tasks, workers
+from tfc_inference.jobs import origins, report, tasks, workers
 from tfc_inference.storage import folders
 from tfc_inference.system import files, startup
 
@@ -44,6 +46,9 @@ class CompressImages(beam.PTransform):
                                options.Options(**encoder_options), keep_metadata)
 
   def expand(self, paths: beam.PCollection) -> beam.PCollection:
+    return self._rows(paths) | "Columns" >> beam.Map(_columns)
+
+  def _rows(self, paths: beam.PCollection) -> beam.PCollection:
     keyed = paths | "Key" >> beam.Map(_keyed)
     if paths.is_bounded or not paths.windowing.is_default():
       # The second shuffle spreads a name that many folders have over the workers.
@@ -51,6 +56,10 @@ class CompressImages(beam.PTransform):
     else:
       named = keyed | "Name" >> beam.FlatMap(_named_alone)
     return named | beam.ParDo(self._compress)
+
+
+def _columns(row: dict[str, Any]) -> dict[str, Any]:
+  return {name: row[name] for name in report.COLUMNS}
 
 
 def _keyed(element: Any) -> tuple[str, tuple[str, str]]:
@@ -96,7 +105,7 @@ class _Compress(beam.DoFn):
 
   def process(self, element: tuple[str, str, str]) -> Iterator[dict[str, Any]]:
     path, name, owner = element
-    task = tasks.Task(path, self._output_dir, name + ".tfci")
+    task = tasks.Task(path, self._output_dir, name + tasks.TFCI)
     taken = f"{path}: {task.output} is the output of {owner}; give it another name"
     rows = self._worker.run([task]) if path == owner else [
         report.Row(path, "", "failed", error=taken)]
@@ -104,10 +113,8 @@ class _Compress(beam.DoFn):
 
 
 def run(todo: Sequence[tasks.Task], model_path: str, chosen: options.Options,
-        pipeline_flags: str, keep_metadata: bool = False) -> list[report.Row]:
-  """Runs the tasks in a pipeline of their own, and waits for their rows."""
-  output_dir = todo[0].output_dir
-  rows_path = files.join(output_dir, f".rows-{uuid.uuid4().hex}")
+        pipeline_flags: str, keep_metadata: bool = False) -> Iterator[report.Row]:
+  """Runs the tasks in a pipeline of their own. If that ends early, the rows so far come first."""
   if os.sep == "\\":  # There a backslash is part of a path, and escapes nothing.
     pipeline_flags = pipeline_flags.replace("\\", "\\\\")
   try:
@@ -115,12 +122,47 @@ def run(todo: Sequence[tasks.Task], model_path: str, chosen: options.Options,
     pipeline = beam.Pipeline(options=pipeline_options)
   except ValueError as error:
     raise errors.Error(f"--pipeline_options: {errors.first_line(error)}") from error
-  with pipeline:
-    _ = (pipeline
-         | beam.Create([(task.source, task.name.removesuffix(".tfci")) for task in todo])
-         | CompressImages(output_dir, model_path, keep_metadata=keep_metadata, **vars(chosen))
-         | beam.Map(json.dumps)
-         | beam.io.WriteToText(rows_path, shard_name_template=""))
-  rows = [report.Row(**json.loads(line)) for line in files.read(rows_path).splitlines()]
-  beam.io.filesystems.FileSystems.delete([rows_path])
-  return rows
+  if not todo:
+    return iter(())
+  return _results(pipeline, todo, CompressImages(todo[0].output_dir, model_path,
+                                                 keep_metadata=keep_metadata, **vars(chosen)))
+
+
+def _results(pipeline: beam.Pipeline, todo: Sequence[tasks.Task],
+             compress: CompressImages) -> Iterator[report.Row]:
+  folder = files.join(todo[0].output_dir, origins.FOLDER, f"rows-{uuid.uuid4().hex}")
+  try:
+    with pipeline:
+      paths = pipeline | beam.Create([(task.source, task.name.removesuffix(tasks.TFCI))
+                                      for task in todo])
+      _ = compress._rows(paths) | beam.Map(_leave_row, folder)
+  except (KeyboardInterrupt, Exception) as error:
+    yield from _take_rows(folder)
+    if isinstance(error, KeyboardInterrupt):
+      raise
+    raise errors.Error(f"the pipeline failed ({errors.first_line(error)}); check "
+                       "--pipeline_options, and run the same command again") from error
+  missing = {task.source: task for task in todo}
+  for row in _take_rows(folder):
+    missing.pop(row.input, None)
+    yield row
+  for source in missing:
+    yield workers.failed(source, f"{source}: no worker's result arrived; give an --output_dir "
+                         "that this machine and the workers share")
+
+
+def _leave_row(row: dict[str, Any], folder: str) -> None:
+  """Not through Beam's own file systems, which know other schemes than those of the outputs."""
+  name = hashlib.sha256(os.fsencode(row["input"])).hexdigest()[:32]  # A retry replaces its row.
+  files.write(files.join(folder, name), json.dumps(row).encode())
+
+
+def _take_rows(folder: str) -> list[report.Row]:
+  names = files.names_in(folder) if files.exists(folder) else []
+  paths = [files.join(folder, name) for name in names if not files.is_temporary(name)]
+  rows = [report.Row(**json.loads(files.read(path))) for path in paths]
+  with contextlib.suppress(errors.Error, OSError):
+    for path in paths:
+      files.remove(path)
+    os.rmdir(files.plain(folder))
+  return sorted(rows, key=lambda row: row.input)

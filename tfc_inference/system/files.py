@@ -5,25 +5,25 @@ of some files' names.
 """
 
 import contextlib
-import glob as local_glob
+import fnmatch
 import os
 import pathlib
 import posixpath
 import re
-import shutil
 import sys
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from tfc_inference import errors
-from tfc_inference.system import startup
+from tfc_inference.system import stamps, startup, walking
 
 # Standard input or output.
 STANDARD = "-"
 _STANDARD_OUTPUT = (STANDARD, "/dev/stdout", "/dev/fd/1")
 _TEMPORARY = re.compile(r"\.[0-9a-f]{12}\.partial")
+_UNKNOWN_SCHEME = re.compile(r"File system scheme '(.*?)' not implemented")
 SEPARATORS = os.sep + (os.altsep or "")
 # Windows renames nothing over an open file, and virus scanners open new ones for a moment.
 _RENAME_PAUSES = (.05, .2, 1.) if os.name == "nt" else ()
@@ -31,6 +31,11 @@ _RENAME_PAUSES = (.05, .2, 1.) if os.name == "nt" else ()
 
 def is_remote(path: str) -> bool:
   return "://" in path
+
+
+def plain(path: str) -> str:
+  """Without `file://`, which hides that a file is local and has a date and permissions."""
+  return path.removeprefix("file://") if path.startswith("file:///") and os.sep == "/" else path
 
 
 def is_standard_output(path: str | None) -> bool:
@@ -61,9 +66,15 @@ def explained(path: str, action: str) -> Iterator[None]:
     is_gfile_error = hasattr(error, "error_code")
     if not (isinstance(error, OSError) or is_gfile_error):
       raise
-    raise errors.Error(
-        f"{path}: cannot {action} it ({errors.first_line(error)}); check the "
-        "path, its permissions and the free space") from error
+    raise errors.Error(failure(path, action, error)) from error
+
+
+def failure(path: str, action: str, error: Exception) -> str:
+  if scheme := _UNKNOWN_SCHEME.search(str(error)):
+    return (f"{path}: this TensorFlow has no file system for {scheme[1]}://; mount the store, "
+            "and give its local path")
+  return (f"{path}: cannot {action} it ({errors.first_line(error)}); check the path, its "
+          "permissions and the free space")
 
 
 def exists(path: str) -> bool:
@@ -106,36 +117,87 @@ def make_folder(path: str) -> None:
       os.makedirs(path or ".", exist_ok=True)
 
 
+def is_temporary(path: str) -> bool:
+  """True for what a killed `write` leaves behind."""
+  return bool(_TEMPORARY.search(path))
+
+
 def glob(pattern: str) -> list[str]:
-  """The files that match, sorted. Matching nothing is an error."""
-  with explained(pattern, "list"):
-    found = set(_matches(_with_literal_brackets(pattern)))
-    is_a_folder = _gfile().isdir if is_remote(pattern) else os.path.isdir
-    paths = sorted(os.path.join(".", path) if path == STANDARD else path for path in found
-                   if not (_TEMPORARY.search(path) or is_a_folder(path)))
-  if not paths:
-    raise errors.Error(
-        f"{pattern}: no file matches; give a quoted pattern like 'photos/*.png'")
+  """The files that match, sorted. Matching nothing is an error, and a closed folder a warning."""
+  paths, unreadable = search(pattern)
+  for text in unreadable.values():
+    if not paths:
+      raise errors.Error(text)
+    errors.log.warning("%s", text)
   return paths
 
 
-def _matches(pattern: str) -> list[str]:
-  if not is_remote(pattern):
-    return local_glob.glob(os.path.expanduser(pattern), recursive=True)
+def search(pattern: str) -> tuple[list[str], dict[str, str]]:
+  """`glob`, which leaves to its caller the folders that it could not search, and their lines."""
+  unreadable: walking.Unreadable = {}
+  with explained(pattern, "list"):
+    found = set(_matches(_with_literal_brackets(pattern), unreadable))
+    is_a_folder = _gfile().isdir if is_remote(plain(pattern)) else os.path.isdir
+    paths = sorted(os.path.join(".", path) if path == STANDARD else path for path in found
+                   if not (is_temporary(path) or is_a_folder(plain(path)) or path in unreadable))
+  if not paths and not unreadable:
+    raise errors.Error(
+        f"{pattern}: no file matches; give a quoted pattern like 'photos/*.png'")
+  return paths, _lines(unreadable)
+
+
+def tree(folder: str) -> tuple[list[str], dict[str, str]]:
+  """`search` for all files under a folder, hidden ones too. Gives their names, with slashes."""
+  unreadable: walking.Unreadable = {}
+  if is_remote(folder := plain(folder)):
+    names = names_under(folder)
+  else:
+    paths = (os.path.join(inner, name) for inner, own in walking.folders(folder, unreadable)
+             for name in own)
+    names = [path.removeprefix(folder).lstrip(SEPARATORS).replace(os.sep, "/")
+             for path in paths if path not in unreadable]
+  return sorted(name for name in names if not is_temporary(name)), _lines(unreadable)
+
+
+def _lines(unreadable: walking.Unreadable) -> dict[str, str]:
+  return {path: failure(path, "list", unreadable[path]) for path in sorted(unreadable)}
+
+
+def fixed_start(pattern: str) -> str:
+  """The folder before the pattern's first wildcard."""
+  return os.path.dirname(walking.MAGIC.split(os.path.expanduser(pattern))[0])
+
+
+def _matches(pattern: str, unreadable: walking.Unreadable) -> list[str]:
+  if not is_remote(local := plain(pattern)):
+    return [pattern.removesuffix(local) + path
+            for path in walking.matches(os.path.expanduser(local), unreadable)]
+  if walking.ANY_DEPTH in pattern.split("/"):  # TensorFlow takes it for one level.
+    start = fixed_start(pattern.replace(r"\[", "["))
+    parts = pattern.replace(r"\[", "[[]").removeprefix(start).lstrip("/").split("/")
+    return [join(start, name) for name in names_under(start) if _fits(name.split("/"), parts)]
   with contextlib.suppress(startup.import_tensorflow().errors.NotFoundError):
     return _gfile().glob(pattern)
   return []
 
 
+def _fits(names: Sequence[str], parts: Sequence[str]) -> bool:
+  if not parts:
+    return not names
+  if parts[0] == walking.ANY_DEPTH:
+    return any(_fits(names[depth:], parts[1:]) for depth in range(len(names) + 1))
+  return bool(names) and fnmatch.fnmatchcase(names[0], parts[0]) and _fits(names[1:], parts[1:])
+
+
 def _with_literal_brackets(pattern: str) -> str:
   """Brackets are a set of characters only where no file or folder has them in its name."""
-  bracket = r"\[" if is_remote(pattern) else "[[]"
+  bracket = r"\[" if is_remote(plain(pattern)) else "[[]"
   parts = re.split(f"([{re.escape(SEPARATORS)}])", pattern)
   for index, part in enumerate(parts):
     if "[" in part:
       literal = [*parts[:index], part.replace("[", bracket), *parts[index + 1:]]
       # An object store lists no folders, so there only the whole pattern matches.
-      if _matches("".join(literal[:index + 1])) or _matches("".join(literal)):
+      if _matches("".join(literal[:index + 1]), {}) or _matches("".join(literal), {}):
         parts[index] = literal[index]
   return "".join(parts)
 
@@ -165,6 +227,10 @@ def read(path: str, limit: int = -1) -> bytes:
       return sys.stdin.buffer.read(limit)
     with (_gfile().GFile if is_remote(path) else open)(path, "rb") as file:
       return file.read(limit)
+
+
+def stamp_of(path: str) -> stamps.Stamp | None:
+  return None if path == STANDARD else stamps.of(plain(path))
 
 
 def temporary_beside(path: str) -> str:
@@ -197,8 +263,8 @@ def check_writable(path: str) -> None:
     pass
 
 
-def write(path: str, data: bytes) -> None:
-  """Makes `data` appear at `path` whole or not at all."""
+def write(path: str, data: bytes, stamp: stamps.Stamp | None = None) -> None:
+  """Makes `data` appear at `path` whole or not at all. A file that it replaces gains no reader."""
   with explained(path, "write"):
     if is_standard_output(path):
       sys.stdout.buffer.write(data)
@@ -207,29 +273,80 @@ def write(path: str, data: bytes) -> None:
       with open(path, "wb") as file:
         file.write(data)
     else:
-      make_folder(os.path.dirname(path))
-      target = path if is_remote(path) else os.path.realpath(path)
-      with _temporary(target, data) as temporary:
-        if os.path.isfile(target):
-          shutil.copymode(target, temporary)
+      earlier = stamps.of(target := _target(path))
+      readers = stamps.narrowed(stamp, earlier) if stamp else earlier
+      with _temporary(target, data, readers) as temporary:
+        if stamp:
+          stamps.set_date(temporary, stamp)
         rename(temporary, target)
 
 
+def create(path: str, data: bytes, stamp: stamps.Stamp | None = None) -> bool:
+  """`write`, unless the name is taken. Of two processes that try at once, one gets False."""
+  with explained(path, "write"), _temporary(target := _target(path), data, stamp) as temporary:
+    if is_remote(target):  # `gfile` has no such operation, so a narrow race remains.
+      if exists(target):
+        return False
+      rename(temporary, target)
+      return read(target) == data
+    if stamp:
+      stamps.set_date(temporary, stamp)
+    try:
+      _rename_to_free_name(temporary, target)
+    except FileExistsError:
+      return False
+    return True
+
+
+def _rename_to_free_name(source: str, target: str) -> None:
+  try:
+    os.link(source, target)
+  except FileExistsError:
+    raise
+  except OSError:  # FAT and some network folders have no hard links.
+    open(target, "xb").close()
+    rename(source, target)
+
+
+def _target(path: str) -> str:
+  """Where the contents go, in a folder that now exists."""
+  make_folder(os.path.dirname(path := plain(path)))
+  return path if is_remote(path) else os.path.realpath(path)
+
+
 @contextlib.contextmanager
-def _temporary(beside: str, data: bytes) -> Iterator[str]:
+def _temporary(beside: str, data: bytes, readers: stamps.Stamp | None = None) -> Iterator[str]:
   """A closed file that holds `data`, and that is gone afterwards."""
-  path = temporary_beside(beside)
+  path, mode = temporary_beside(beside), 0o600 if readers else 0o666
   try:
     if is_remote(path):
       with _gfile().GFile(path, "wb") as file:
         file.write(data)
     else:
-      with open(path, "xb") as file:
-        file.write(data)
+      with open(path, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+        if readers:
+          stamps.set_readers(file.fileno(), readers)
         if data:
+          file.write(data)
           file.flush()
           os.fsync(file.fileno())
     yield path
   finally:
     with contextlib.suppress(errors.Error):  # It was renamed, or the first failure says more.
       remove(path)
+
+
+@contextlib.contextmanager
+def locked(path: str) -> Iterator[None]:
+  """One process at a time, where the file system has locks. The file at `path` stays."""
+  with contextlib.ExitStack() as stack:
+    if not is_remote(path := plain(path)):
+      with contextlib.suppress(OSError, errors.Error):
+        file = stack.enter_context(open(_target(path), "ab"))
+        if sys.platform == "win32":
+          import msvcrt
+          msvcrt.locking(file.fileno(), msvcrt.LK_LOCK, 1)
+        else:
+          import fcntl
+          fcntl.flock(file, fcntl.LOCK_EX)
+    yield

@@ -3,55 +3,70 @@
 import argparse
 import dataclasses
 import functools
+import time
 
 from tfc_inference import options
 from tfc_inference.cli import batches, outputs, work
 from tfc_inference.cli.commands import shared
-from tfc_inference.jobs import batch, report, tasks, workers
+from tfc_inference.jobs import batch, planning, report, tasks, workers
 from tfc_inference.storage import folders
 from tfc_inference.system import startup
-
-
-def is_asked_for(args: argparse.Namespace) -> bool:
-  return bool(args.input_glob)
+from tfc_inference.tf_runtime import plan
 
 
 def compress(args: argparse.Namespace, chosen: options.Options) -> int:
-  todo = _plan(args, ".tfci")
-  count = batch.process_count(todo, args.device, args.jobs)
-  path = shared.model_path(args)
+  started = time.monotonic()
+  job, path = _plan(args, tasks.TFCI), shared.model_path(args)
+  count = 0 if args.device == "gpu" else batch.process_count(job.todo, args.jobs)
+  if count and plan.may_use_gpu(args.device):
+    _choose_kernels(path)
+    plans = plan.choose(args.device)
+    if len(plans) > 1 or plans[0].is_gpu:
+      count = 0
+    else:  # No worker needs to try the GPU again, and to warn of it.
+      chosen = dataclasses.replace(chosen, device="cpu")
   if not count:
-    shared.choose_threads(chosen, path, map(batch.size_of, todo))
+    shared.choose_threads(chosen, path, map(batch.size_of, job.todo))
   make_worker = functools.partial(workers.Compressor, path, chosen, show_progress=not count,
                                   keep_metadata=args.keep_metadata)
-  rows = batch.run(todo, make_worker, count)
+  rows = batch.run(job.todo, make_worker, count)
   if args.verbose:
-    if folders.weights_path(path):
-      startup.prefer_onednn()  # As the workers did, if they are other processes.
+    _choose_kernels(path)
     shared.name_devices(args, count)
-  return batches.finish(args, rows)
+  return batches.finish(args, job, rows, started)
+
+
+def _choose_kernels(model_path: str) -> None:
+  """As loading the model does, for a process that may leave that to its workers."""
+  if folders.weights_path(model_path):
+    startup.prefer_onednn()
 
 
 def decompress(args: argparse.Namespace) -> int:
-  todo = _plan(args, ".png")
+  started = time.monotonic()
+  job = _plan(args, "." + (args.output_format or "png"))
   make_worker = functools.partial(workers.Decompressor, args.model_path, args.bits_back,
                                   args.max_pixels, args.device)
-  rows = batch.run(todo, make_worker, batch.process_count(todo, args.device, 1))
-  shared.check_device(args)
-  return batches.finish(args, rows)
+  rows = batch.run(job.todo, make_worker, batch.decoder_count(job.todo, args.device, args.jobs))
+  shared.check_decoding_device(args)
+  return batches.finish(args, job, rows, started)
 
 
 def beam(args: argparse.Namespace) -> int:
-  chosen = shared.options_of(args)
-  todo, path = _plan(args, ".tfci"), shared.model_path(args)
+  started, chosen = time.monotonic(), shared.options_of(args)
+  job, path = _plan(args, tasks.TFCI), shared.model_path(args)
   # Fails here, in one line, and not on a worker. Only the workers need the device.
   workers.Compressor(path, dataclasses.replace(chosen, device="cpu"))
-  return work.pipeline.compress(args, todo, path, chosen)
+  rows = work.pipeline.run(job.todo, path, chosen, args.pipeline_options, args.keep_metadata)
+  return batches.finish(args, job, rows, started)
 
 
-def _plan(args: argparse.Namespace, suffix: str) -> list[tasks.Task]:
-  todo = tasks.plan(args.input_glob, args.output_dir, suffix, args.num_shards,
-                    args.shard_index)
+def _plan(args: argparse.Namespace, suffix: str) -> planning.Job:
+  place = args.input_glob if args.input_file is None else args.input_file
+  is_folder = args.input_file is not None or planning.is_folder(place)
+  job = (planning.of_folder if is_folder else planning.of_pattern)(
+      place, args.output_dir, suffix, planning.Shard(args.num_shards, args.shard_index))
+  job.make_folders(args.output_dir)
   path = report.path_in(args.output_dir, args.num_shards, args.shard_index)
   outputs.check({path: outputs.REPORT}, [], args.force)
-  return todo
+  return job

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from tfc_inference import errors, loading, options
 from tfc_inference.cli import flags
 from tfc_inference.imaging import images, masks
+from tfc_inference.jobs import planning
 from tfc_inference.storage import folders
 from tfc_inference.system import files
 from tfc_inference.tf_runtime import plan
@@ -36,6 +37,12 @@ def check_device(args: argparse.Namespace) -> None:
     plan.choose(args.device)
 
 
+def check_decoding_device(args: argparse.Namespace) -> None:
+  """Decoding needs TensorFlow only for a GPU."""
+  if args.device == "gpu":
+    check_device(args)
+
+
 def name_devices(args: argparse.Namespace, processes: int = 1) -> None:
   plans = plan.choose(args.device, vars(args).get("xla"))
   if "preset" not in args or args.preset == "paper":  # Only a quick search has less precision.
@@ -51,8 +58,10 @@ def model_path(args: argparse.Namespace) -> str:
 
 
 def image_paths(pattern: str) -> Sequence[str]:
-  """Fails for a file that is no image now, and not after the others are coded."""
-  paths = files.glob(pattern)
+  """Fails for a closed folder or a file that is no image now, not after the others are coded."""
+  paths, unreadable = planning.pictures(pattern)
+  for text in unreadable.values():
+    raise errors.Error(text)
   for path in paths:
     if not files.is_stream(path):
       images.read_size(path)

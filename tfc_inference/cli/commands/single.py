@@ -4,7 +4,7 @@ import argparse
 
 from tfc_inference import api, errors, loading
 from tfc_inference.cli import flags, outputs, work
-from tfc_inference.cli.commands import many, shared
+from tfc_inference.cli.commands import shared
 from tfc_inference.format import envelope
 from tfc_inference.imaging import formats, images, masks
 from tfc_inference.system import files
@@ -12,7 +12,8 @@ from tfc_inference.system import files
 
 def compress(args: argparse.Namespace) -> int | None:
   chosen = shared.options_of(args)
-  if many.is_asked_for(args):
+  if _is_batch(args):
+    from tfc_inference.cli.commands import many
     return many.compress(args, chosen)
   output = _output(args, ".tfci")
   data = files.read(args.input_file)
@@ -27,12 +28,14 @@ def compress(args: argparse.Namespace) -> int | None:
   shared.choose_threads(chosen, path, [picture.size])
   model = loading.load(path)
   shared.check_device(args)
-  work.compression.compress(args, model, chosen, picture, side_info, output)
+  size = work.compression.compress(args, model, chosen, picture, side_info, output)
+  outputs.warn_if_larger(output, size, len(data) + len(side_info))
   return None
 
 
 def decompress(args: argparse.Namespace) -> int | None:
-  if many.is_asked_for(args):
+  if _is_batch(args):
+    from tfc_inference.cli.commands import many
     return many.decompress(args)
   output = _output(args, ".png")
   data = files.read(args.input_file)
@@ -42,7 +45,7 @@ def decompress(args: argparse.Namespace) -> int | None:
   resolver = loading.Resolver(args.model_path, args.bits_back, args.max_pixels)
   with errors.about(args.input_file):
     model = resolver.for_file(data)
-  shared.check_device(args)
+  shared.check_decoding_device(args)
   _write_decoded(args, model, data, output)
   return None
 
@@ -50,20 +53,28 @@ def decompress(args: argparse.Namespace) -> int | None:
 def _write_decoded(args: argparse.Namespace, model: loading.Model, data: bytes,
                    output: str) -> None:
   with errors.about(args.input_file):
-    picture = api.decode(model, data)
+    picture = api.decode(model, data, args.device)
     side_info = api.read_side_info(model, data) if args.side_info_out else b""
   if args.side_info_out:
     outputs.check_kind(args.side_info_out, outputs.kind_of(side_info), args.force)
   with errors.about(output):
     image, losses = formats.encode(picture, output)
-  files.write(output, image)
+  stamp = files.stamp_of(args.input_file)
+  files.write(output, image, stamp)
   if args.side_info_out:
-    files.write(args.side_info_out, side_info)
+    files.write(args.side_info_out, side_info, stamp)
   for loss in losses:
     errors.log.warning("%s: %s", output, loss)
   if envelope.is_album(data):
     errors.log.warning("%s: this is an album's first image; unpack_album decodes all",
                        args.input_file)
+
+
+def _is_batch(args: argparse.Namespace) -> bool:
+  """Only then are the jobs' modules imported, which one file should not wait for."""
+  if not args.output_dir and args.input_file != files.STANDARD and files.is_folder(args.input_file):
+    raise errors.Error(f"{args.input_file}: this is a folder; add --output_dir DIR")
+  return bool(args.output_dir)
 
 
 def _output(args: argparse.Namespace, suffix: str) -> str:

@@ -6,22 +6,26 @@ from collections.abc import Sequence
 from typing import TextIO
 
 from tfc_inference import api, errors, options
+from tfc_inference.cli import outputs
 from tfc_inference.encoding import albums, encoder, goals, trials
 from tfc_inference.imaging import images, metrics, pictures
 from tfc_inference.inference import family
-from tfc_inference.jobs import tasks
-from tfc_inference.system import files
+from tfc_inference.jobs import tasks, workers
+from tfc_inference.system import files, stamps
 
 
 def compress(args: argparse.Namespace, model: family.Model, chosen: options.Options,
-             picture: pictures.Picture, side_info: bytes, output: str) -> None:
+             picture: pictures.Picture, side_info: bytes, output: str) -> int:
+  """Returns the size of the output."""
+  stamp = stamps.joint(map(files.stamp_of, filter(None, [args.input_file, args.side_info])))
   with errors.about(args.input_file):
     trial, = encoder.Encoder.of(model, chosen, show_progress=True).encode([picture], side_info)
-  files.write(output, trial.data)
+  files.write(output, trial.data, stamp)
   if args.verbose:
     lines = _metrics(goals.Goal.of(picture, chosen), api.decode(model, trial.data), trial,
                      len(side_info))
     print(*lines, sep="\n", file=_beside(output))
+  return len(trial.data)
 
 
 def _metrics(goal: goals.Goal, decoded: pictures.Picture, trial: trials.Trial,
@@ -49,20 +53,29 @@ def _beside(output: str) -> TextIO:
 def pack_album(args: argparse.Namespace, model: family.Model, chosen: options.Options,
                paths: Sequence[str]) -> None:
   named = dict(zip(tasks.distinct_names(paths), paths, strict=True))
+  stamp = stamps.joint(map(files.stamp_of, paths))
   data = albums.pack(model, named, chosen, args.keep_metadata)
-  files.write(args.album, data)
+  files.write(args.album, data, stamp)
+  if not any(map(files.is_stream, paths)):  # A pipe cannot be read again.
+    outputs.warn_if_larger(args.album, len(data), sum(len(files.read(path)) for path in paths))
+    with_exif = (path for path in paths if workers.has_exif(files.read(path)))
+    if not args.keep_metadata and (first := next(with_exif, None)):
+      outputs.warn_of_exif(first)
   if args.verbose:
     print(f"{len(paths)} images in {len(data)} bytes", file=_beside(args.album))
 
 
 def unpack_album(args: argparse.Namespace, model: family.Model, data: bytes) -> None:
+  stamp = files.stamp_of(args.album)
   with errors.about(args.album):
     for name, picture in albums.unpack(model, data):
       path = files.join(args.output_dir, name + ".png")
       if not files.is_inside(path, args.output_dir):
         raise errors.Error(f"{path} leads out of the folder by a link; use a new one")
       png = images.encode_png(picture)
-      # The album chooses the names, so it must not get to replace anything.
-      if files.exists(path) and files.read(path) != png:
+      if files.create(path, png, stamp):
+        continue
+      # The album chooses the names, so it may replace nothing but a cut copy of the same file.
+      if files.is_stream(path) or not png.startswith(files.read(path)):
         raise errors.Error(f"{path} exists; remove it or use another --output_dir")
-      files.write(path, png)
+      files.write(path, png, stamp)
