@@ -1,23 +1,19 @@
 """Arrays to bytes and back.
 
-The functions import TensorFlow only when called, so that `load_model` gets to
-choose its kernels whatever the order of a program's imports.
+Only the work that needs TensorFlow imports it.
 """
 
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
 from tfc_inference import errors, loading, options
 from tfc_inference.format import extras
 from tfc_inference.imaging import pictures
-from tfc_inference.tf_runtime import forking, plan
-
-if TYPE_CHECKING:
-  from tfc_inference.inference import family
+from tfc_inference.tf_runtime import plan
 
 
-def compress(model: "family.Model", image: np.ndarray, *,
+def compress(model: loading.Model, image: np.ndarray, *,
              quality: float | None = None, lmbda: float | None = None,
              target_bpp: float | None = None, target_psnr: float | None = None,
              preset: str | None = None, method: str | options.RoundingRule | None = None,
@@ -35,7 +31,7 @@ def compress(model: "family.Model", image: np.ndarray, *,
     data = tfc_inference.compress(model, pixels, quality=5)
     decoded = tfc_inference.decompress(model, data)
 
-  Threads may share a model. A forked child of a process that has used one may not.
+  Threads may share a model. A forked child of a process that has compressed may only decompress.
 
   Args:
     model: What `load_model` returned.
@@ -50,6 +46,7 @@ def compress(model: "family.Model", image: np.ndarray, *,
     method: How to search: "mean_field", "soft", "sga", "map", "ste", "noise",
       "anneal", or "none" for no search. With a bits-back model: "bb_sga", "bb_no_sga"
       or "bb_plain". The default is the quickest that suits the model and the metric.
+      A function is a rounding rule of your own, as for `refine`.
     steps: How many steps of refinement, in place of the preset's number.
     seed: For the refinement's noise.
     side_info: Bytes to carry in the free bits. Needs a bits-back model, and
@@ -67,58 +64,71 @@ def compress(model: "family.Model", image: np.ndarray, *,
   Raises:
     Error: If an argument is wrong, or a target is out of reach.
   """
-  chosen = options.Options(quality, lmbda, target_bpp, target_psnr, preset, method, steps, seed,
-                           metric, importance, exact_hidden, max_seconds, device, xla)
-  picture = pictures.Picture.from_array(image)
-  model, side_info = _checked(model), _as_bytes(side_info, "side_info")
-  if side_info or method in options.BITS_BACK_METHODS:
-    model = loading.for_bits_back(model)
+  chosen = options.Options(
+      quality=quality, lmbda=lmbda, target_bpp=target_bpp, target_psnr=target_psnr, preset=preset,
+      method=method, steps=steps, seed=seed, metric=metric, importance=importance,
+      exact_hidden=exact_hidden, max_seconds=max_seconds, device=device, xla=xla)
+  return encode(model, pictures.Picture.from_array(image), chosen, side_info)
+
+
+def encode(model: loading.Model, picture: pictures.Picture, chosen: options.Options,
+           side_info: bytes = b"") -> bytes:
+  model, side_info = loading.checked(model), _as_bytes(side_info, "side_info")
+  needs_bits_back = side_info or chosen.method in options.BITS_BACK_METHODS
+  searched = loading.for_bits_back(model) if needs_bits_back else loading.searchable(model)
   from tfc_inference.encoding import encoder
-  return encoder.Encoder.of(model, chosen).encode([picture], side_info)[0].data
+  return encoder.Encoder.of(searched, chosen).encode([picture], side_info)[0].data
 
 
-def decompress(model: "family.Model", data: bytes, *, device: str | None = None) -> np.ndarray:
+def decompress(model: loading.Model, data: bytes, *, device: str | None = None,
+               max_pixels: int | None = None) -> np.ndarray:
   """Decodes the contents of a `.tfci` file.
 
+  With one of our own models this needs no TensorFlow, and works in threads, in forked workers
+  and inside `tf.data`.
+
   Args:
-    model: The one that compressed it. Any bundled model stands for the others.
+    model: The one that compressed it. Any model stands for the bundled ones.
     data: What `compress` returned.
-    device: "auto" (the default), "cpu" or "gpu".
+    device: "auto" (the default), "cpu" or "gpu". Only the last takes our own models to a GPU.
+    max_pixels: Refuses a file that claims more, before anything large is allocated.
 
   Returns:
     uint8 `[height, width, channels]`, or `[height, width]` for gray without alpha.
 
   Raises:
-    Error: If `data` is damaged, too new, or from another model.
+    Error: If `data` is damaged, too new, too large, or from another model.
   """
   data = _as_bytes(data, "data")
-  return decode(loading.for_file(_checked(model), data), data, device).to_array()
+  return decode(_model_for(model, data, max_pixels), data, device).to_array()
 
 
-def read_side_info(model: "family.Model", data: bytes, *, device: str | None = None) -> bytes:
+def read_side_info(model: loading.Model, data: bytes, *, device: str | None = None,
+                   max_pixels: int | None = None) -> bytes:
   """Recovers the `side_info` that `compress` was given, by running BBVI again.
 
   The arguments are those of `decompress`, and the file must be a bits-back one.
   """
   data = _as_bytes(data, "data")
-  model = loading.for_file(_checked(model), data)
+  searched = loading.searchable(_model_for(model, data, max_pixels))
   from tfc_inference.families.bits_back import coder
   with plan.choose(device)[0].applied():
-    return coder.read_side_info(model, data)
+    return coder.read_side_info(searched, data)
 
 
-def decode(model: "family.Model", data: bytes, device: str | None = None) -> pictures.Picture:
-  with plan.choose(device)[0].applied():
+def decode(model: loading.Model, data: bytes, device: str | None = None) -> pictures.Picture:
+  options.check_choice("device", device, options.DEVICES)
+  is_own = loading.fingerprint(model) is not None
+  if is_own and device != "gpu":
     return extras.restore(*model.read(data))
+  searched: Any = loading.searchable(model)
+  with plan.choose(device)[0].applied():
+    return extras.restore(*(searched.decoder if is_own else searched).read(data))
 
 
-def _checked(model: object) -> "family.Model":
-  forking.check()
-  from tfc_inference.inference import family
-  if not isinstance(model, family.Model):
-    raise errors.Error(f"the model is a {type(model).__name__}; give what load_model "
-                       "returns, after saving the model if it is a Keras one")
-  return model
+def _model_for(model: loading.Model, data: bytes, max_pixels: int | None) -> loading.Model:
+  options.check_positive("max_pixels", max_pixels)
+  return loading.Resolver(loading.checked(model), max_pixels=max_pixels).for_file(data)
 
 
 def _as_bytes(data: object, name: str) -> bytes:

@@ -1,87 +1,126 @@
-"""Finds out what a path holds, and loads it."""
+"""The models that callers hold, and which of them a job or a file gets."""
 
 import functools
 import os
-from typing import TYPE_CHECKING, Any
+import threading
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
 
 from tfc_inference import errors, foreign
+from tfc_inference.decoding import resolver
 from tfc_inference.families import kinds
-from tfc_inference.format import envelope
-from tfc_inference.storage import folders
+from tfc_inference.format import envelope, summary
+from tfc_inference.storage import folders, weights
 from tfc_inference.system import files, startup
 from tfc_inference.tf_runtime import forking
 
 if TYPE_CHECKING:
   from tfc_inference.inference import family
 
+Model: TypeAlias = "OwnModel | family.Model"
+_building = threading.Lock()
 
-def load_model(path: "str | os.PathLike[str] | None" = None) -> "family.Model":
+
+class OwnModel:
+  """One of our models. It decodes with NumPy, and imports TensorFlow only to be searched."""
+
+  def __init__(self, source: weights.Weights, path: str):
+    self.weights = source
+    self.path = path
+    self._decoder = resolver.decoder(source)
+    self._searchable: family.Model | None = None
+
+  def __reduce__(self) -> tuple[Any, ...]:
+    """A data loader's spawned worker gets the weights, without what was built of them."""
+    return OwnModel, (self.weights, self.path)
+
+  def read(self, data: bytes) -> tuple[np.ndarray, bytes]:
+    return self._decoder.read(data)
+
+  def searchable(self) -> "family.Model":
+    with _building:
+      if self._searchable is None:
+        startup.prefer_onednn()
+        startup.import_tensorflow()
+        self._searchable = kinds.from_weights(self.weights)
+    return self._searchable
+
+
+def load_model(path: Any = None) -> Model:
   """Loads a model for `compress` and `decompress`.
 
+  One of our own decodes without TensorFlow, and imports it when it first compresses.
+
   Args:
-    path: A folder that `train` or `export` wrote, or a SavedModel from TFC's
-      `bmshj2018.py`, `bls2017.py` or `ms2020.py`, or the name of a bundled model:
-      "pyramid-1", "photo-1" (the paper's) or "photo-bits-back-1". None is the first.
+    path: A folder that `train` or `export` wrote, or the name of a bundled model: "pyramid-1",
+      "photo-1" (the paper's) or "photo-bits-back-1". None is the first. Or one of TFC's models:
+      a SavedModel, a live Keras model, a metagraph of `tfci.py` or its published name.
 
   Returns:
     The model. It has no public attributes.
 
   Raises:
-    Error: If the path holds none of these.
+    Error: If `path` is none of these.
   """
-  model = load(folders.bundled() if path is None else os.fspath(path)
-               if isinstance(path, os.PathLike) else path)
-  if _fingerprint(model) is None and startup.changed_kernels():
-    errors.log.warning("%s: an earlier load_model turned oneDNN on, so TFC's decoder may need "
+  model = _open(folders.bundled() if path is None else path)
+  if isinstance(model, OwnModel):
+    startup.prefer_onednn()  # The caller may import TensorFlow before we do.
+  elif startup.changed_kernels():
+    errors.log.warning("%s: an earlier model turned oneDNN on, so TFC's decoder may need "
                        "TF_ENABLE_ONEDNN_OPTS=1; use this model in a process of its own", path)
   return model
 
 
 def load(path: str) -> "family.Model":
-  """`load_model`, for a caller that may not code with it."""
+  """The model as the search needs it."""
+  return searchable(_open(path))
+
+
+def _open(source: Any) -> Model:
+  source = os.fspath(source) if isinstance(source, os.PathLike) else source
+  if isinstance(source, str) and (archive := folders.weights_path(source)):
+    with errors.about(archive):
+      return OwnModel(folders.read_weights(archive), source)
   forking.check()
-  # TensorFlow's kernels are chosen when it is imported, and a model of TFC's
-  # must run on the ones that its own script gets.
-  if isinstance(path, str) and (archive := folders.weights_path(path)):
-    source = folders.read_weights(archive)
-    startup.prefer_onednn()
-    startup.import_tensorflow()
-    return kinds.from_weights(source)
-  return foreign.load(path)
+  startup.leave_kernels()  # A model of TFC's must run on the ones that its own script gets.
+  return foreign.load(source)
 
 
-def for_file(model: "family.Model", data: bytes) -> "family.Model":
-  """Lets a bundled model stand for whichever bundled model `data` needs."""
-  from tfc_inference.tf_runtime import container
-  wanted = container.fingerprint(data)
-  if wanted is None or wanted == _fingerprint(model):
-    return model
-  return _sibling(model, folders.BUNDLED_BY_FINGERPRINT.get(wanted))
+_open_bundled = functools.cache(lambda name: _open(folders.bundled_path(name)))
 
 
-def for_bits_back(model: "family.Model") -> "family.Model":
+def checked(model: Any) -> Model:
+  if not callable(getattr(model, "read", None)) or not (
+      isinstance(model, OwnModel) or hasattr(model, "bottleneck")):
+    raise errors.Error(f"the model is a {type(model).__name__}; give what load_model returns")
+  return model
+
+
+def searchable(model: Model) -> "family.Model":
+  forking.check()
+  return model.searchable() if isinstance(model, OwnModel) else model
+
+
+def fingerprint(model: Model) -> int | None:
+  """None for one of TFC's."""
+  source = getattr(model, "weights", None)
+  return source.fingerprint if isinstance(source, weights.Weights) else None
+
+
+def for_bits_back(model: Model) -> "family.Model":
   """Lets a bundled model stand for the bundled bits-back model."""
   return _sibling(model, folders.BUNDLED_BY_FAMILY["bits_back"])
 
 
-def for_plain(model: "family.Model") -> "family.Model":
+def for_plain(model: Model) -> "family.Model":
   """Lets a bundled model stand for the paper's plain one, which every release has."""
   return _sibling(model, folders.BUNDLED_BY_FAMILY["hyperprior"])
 
 
-def _sibling(model: "family.Model", name: str | None) -> "family.Model":
-  own = folders.BUNDLED_BY_FINGERPRINT.get(_fingerprint(model) or 0)
-  if own is None or name is None or name == own:
-    return model
-  return _load_bundled(folders.bundled_path(name))
-
-
-_load_bundled = functools.cache(load)
-
-
-def _fingerprint(model: "family.Model") -> int | None:
-  from tfc_inference.families import portable
-  return model.weights.fingerprint if isinstance(model, portable.PortableModel) else None
+def _sibling(model: Model, name: str) -> "family.Model":
+  own = folders.BUNDLED_BY_FINGERPRINT.get(fingerprint(model) or 0, name)
+  return searchable(model if own == name else _open_bundled(name))
 
 
 def path_for_compress(model_path: str | None, bits_back: bool) -> str:
@@ -90,35 +129,49 @@ def path_for_compress(model_path: str | None, bits_back: bool) -> str:
   default = folders.DEFAULT_FOLDERS[bits_back]
   if files.exists(default):
     return default
-  path = folders.bundled_default(bits_back)
   errors.log.info("using the bundled model, since there is no folder %s", default)
-  return path
+  return folders.bundled_default(bits_back)
 
 
 class Resolver:
-  """Finds the model of each file by its fingerprint, and loads each model once."""
+  """Gives each file its model, and loads each model once.
 
-  def __init__(self, model_path: str | None, bits_back: bool, max_pixels: int | None = None):
-    self._is_given = model_path is not None
-    self._path = folders.DEFAULT_FOLDERS[bits_back] if model_path is None else model_path
-    self._load = functools.cache(load_model)
-    self._fingerprint = functools.cache(folders.fingerprint)
-    if self._is_given:
-      self._load(self._path)
-    elif not folders.is_saved_model(self._path):
-      startup.prefer_onednn()
+  That is the given model, one that `train` moved aside from its path, or a bundled one. With
+  none given, the commands' default folders take its place, unless `bits_back` is None.
+  """
 
-  def for_file(self, data: bytes) -> "family.Model":
+  def __init__(self, given: "str | Model | None", bits_back: bool | None = None,
+               max_pixels: int | None = None):
+    self._max_pixels = max_pixels
+    self._open = functools.cache(_open)
+    self._given = self._open(given) if isinstance(given, str) else given
+    self._default = None if bits_back is None else folders.DEFAULT_FOLDERS[bits_back]
+    if self._given is None:
+      paths = [self._default, *folders.DEFAULT_FOLDERS.values()] if self._default else []
+    else:
+      paths = [given] if isinstance(given, str) else (
+          [given.path] if isinstance(given, OwnModel) else [])
+    self._finder = resolver.Finder(paths)
+
+  def for_file(self, data: bytes) -> Model:
+    summary.check_pixels(data, self._max_pixels)
     wanted = envelope.fingerprint(data)
-    paths = [self._path, *folders.earlier_versions(self._path)]
-    if not self._is_given:
-      paths += [*folders.DEFAULT_FOLDERS.values(), *folders.all_bundled()]
-    for path in paths if wanted is not None else ():
-      if self._fingerprint(path) == wanted:
-        return self._load(path)
+    if self._given is not None and wanted in (None, fingerprint(self._given)):
+      return self._given
+    if wanted in folders.BUNDLED_BY_FINGERPRINT:
+      return _open_bundled(folders.BUNDLED_BY_FINGERPRINT[wanted])
+    if wanted is not None and (path := self._finder.path_of(wanted)):
+      return self._open(path)
     # None fits. The likeliest model is the one to say what is wrong.
-    return self._load(self._path if self._is_given else
-                      foreign.source_for_file(data, self._path) or folders.bundled())
+    if self._given is not None:
+      return self._given
+    source = self._default and foreign.source_for_file(data, self._default)
+    return self._open(source) if source else default_model()
 
 
-Model = Any
+def default_model() -> Model:
+  return _open_bundled(folders.BUNDLED_BY_FAMILY[folders.DEFAULT_FAMILY])
+
+
+def for_file(model: Model, data: bytes) -> Model:
+  return Resolver(model).for_file(data)

@@ -3,33 +3,28 @@
 import contextlib
 import dataclasses
 import functools
-import inspect
 from collections.abc import Iterator
-from typing import IO, TYPE_CHECKING, Any
+from typing import IO, Any
 
 from PIL import Image, ImageFile
 
 from tfc_inference import api, errors, loading, options
 from tfc_inference.format import extras, features, summary
 from tfc_inference.imaging import depth, images, metadata, opening, pictures
-from tfc_inference.storage import folders
-
-if TYPE_CHECKING:
-  from tfc_inference.inference import family
 
 _FORMAT = opening.OWN_FORMAT
-_load_bundled = functools.cache(loading.load_model)
 
 
-def register_pillow(model: "family.Model | None" = None) -> None:
+def register_pillow(model: "loading.Model | None" = None) -> None:
   """Makes `PIL.Image.open` and `Image.save` work with `.tfci` files.
 
   After this call, `image.save("a.tfci", quality=5)` takes the keyword arguments of `compress`,
   and `model` for another model than the registered one. Alpha and the ICC profile are kept. As
   with Pillow's own formats, `exif`, `xmp` and `dpi` are written only if they are given.
 
-  `Image.open("a.tfci")` checks the file, and fills in the size, the mode and `info`. TensorFlow
-  and the model load only when the pixels are needed. A damaged file raises `OSError`.
+  `Image.open("a.tfci")` checks the file, and fills in the size, the mode and `info`. Pillow's
+  limit on pixels applies, and the model loads only when the pixels are needed. A damaged file
+  raises `OSError`.
 
   Args:
     model: What `load_model` returned. None stands for the bundled models.
@@ -54,7 +49,7 @@ class _File(ImageFile.ImageFile):
   format = _FORMAT
   format_description = "tfc-inference"
 
-  def __init__(self, model: "family.Model | None", fp: Any, filename: Any = None):
+  def __init__(self, model: "loading.Model | None", fp: Any, filename: Any = None):
     self._model = model
     super().__init__(fp, filename)
 
@@ -67,27 +62,24 @@ class _File(ImageFile.ImageFile):
     found = {"icc_profile": space.get("iCCP"), "xmp": kept.xmp, "dpi": kept.dpi,
              "exif": kept.exif and metadata.EXIF_LABEL + kept.exif}
     self.info.update({key: value for key, value in found.items() if value})
-    name = folders.BUNDLED_BY_FINGERPRINT.get(file.header.fingerprint) if file.header else None
-    self.tile = [ImageFile._Tile(_FORMAT, (0, 0, *self.size), 0, (self._model, name))]
+    self.tile = [ImageFile._Tile(_FORMAT, (0, 0, *self.size), 0, (self._model,))]
 
 
 class _Decoder(ImageFile.PyDecoder):
-  """Its arguments are the registered model, and the name of the bundled one that the file needs."""
+  """Its argument is the registered model."""
 
   _pulls_fd = True
 
   def decode(self, buffer: Any) -> tuple[int, int]:
     assert self.fd is not None
-    (model, name), data = self.args, self.fd.read()
+    (model,), data = self.args, self.fd.read()
     with _as_os_error():
-      if name or model is None:
-        model = _load_bundled(folders.bundled_path(name) if name else folders.bundled())
-      pixels = api.decompress(model, data)
+      pixels = api.decode(loading.Resolver(model).for_file(data), data).to_array()
     self.set_as_raw(Image.fromarray(pixels).convert(self.mode).tobytes())
     return -1, 0
 
 
-def _save(model: "family.Model | None", image: Image.Image, fp: IO[bytes], filename: Any) -> None:
+def _save(model: "loading.Model | None", image: Image.Image, fp: IO[bytes], filename: Any) -> None:
   given = image.encoderinfo
   pictures.check_size(image.height, image.width)
   losses = [depth.REDUCED] if image.mode in depth.WIDE_MODES else []
@@ -96,8 +88,8 @@ def _save(model: "family.Model | None", image: Image.Image, fp: IO[bytes], filen
   for loss in losses:
     errors.log.warning("%s: %s", filename or "the image", loss)
   # Like any of Pillow's formats, it passes over the options of the others.
-  known = {*inspect.signature(api.compress).parameters,
-           *(field.name for field in dataclasses.fields(options.Options))} - {"model", "image"}
-  model = given.get("model", model) or _load_bundled(folders.bundled())
-  pixels: Any = picture  # `compress` takes it for an array, and keeps the rest too.
-  fp.write(api.compress(model, pixels, **{name: given[name] for name in known & set(given)}))
+  chosen = options.Options(**{field.name: given[field.name]
+                              for field in dataclasses.fields(options.Options)
+                              if field.name in given})
+  model = given.get("model", model) or loading.default_model()
+  fp.write(api.encode(model, picture, chosen, given.get("side_info", b"")))

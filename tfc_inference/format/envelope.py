@@ -6,9 +6,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from tfc_inference import errors
-from tfc_inference.format import features, records
+from tfc_inference.format import features, fingerprints, records
 from tfc_inference.imaging import pictures
-from tfc_inference.system import startup
 
 VERSION = 3
 HEADER_LENGTH = 8
@@ -44,12 +43,7 @@ class Header:
 def checksum(fields: Sequence[int], strings: Sequence[bytes]) -> int:
   """What `container.checksum` computes in a graph."""
   numbers = [b"%d" % number for number in (*fields, *map(len, strings))]
-  text = b",".join([*numbers, *strings])
-  try:
-    import farmhash  # type: ignore[import-untyped]
-  except ImportError:  # It has no wheel for Python 3.14. TensorFlow is only slower to import.
-    return int(startup.import_tensorflow().strings.to_hash_bucket_fast(text, 2 ** 32))
-  return farmhash.Fingerprint64(text) % 2 ** 32
+  return fingerprints.of(b",".join([*numbers, *strings])) % 2 ** 32
 
 
 def extras_checksum(extras: bytes) -> int:

@@ -5,13 +5,14 @@ one row for each rate level, and the arithmetic knows which level is meant.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
-import tensorflow as tf
 
-from tfc_inference.networks import fixed_point
+from tfc_inference.networks import backends, fixed_point
+from tfc_inference.networks.backends import Array
 
 # Larger symbols all have this one's magnitude.
 _LARGEST_MAGNITUDE = 1023
@@ -52,22 +53,26 @@ class Conv:
 class Arithmetic(Protocol):
   """Values are `[batch, rows, columns, channels]`. They may be added and masked freely."""
 
-  def number(self, x: tf.Tensor | float) -> tf.Tensor:
+  @property
+  def backend(self) -> backends.Backend:
+    ...
+
+  def number(self, x: Array | float) -> Array:
     """A symbol or a constant, as a value."""
 
-  def magnitude(self, symbols: tf.Tensor) -> tf.Tensor:
+  def magnitude(self, symbols: Array) -> Array:
     """`log(1 + abs(symbols))`."""
 
-  def widen(self, x: tf.Tensor) -> tf.Tensor:
+  def widen(self, x: Array) -> Array:
     """A convolution's output, in the type that `number` gives."""
 
-  def row(self, table: str) -> tf.Tensor:
+  def row(self, table: str) -> Array:
     ...
 
-  def times(self, x: tf.Tensor, table: str) -> tf.Tensor:
+  def times(self, x: Array, table: str) -> Array:
     ...
 
-  def conv(self, layer: Conv, x: tf.Tensor) -> tf.Tensor:
+  def conv(self, layer: Conv, x: Array) -> Array:
     ...
 
 
@@ -81,36 +86,39 @@ class Floats:
     dtype: What convolutions run in.
   """
 
-  arrays: Mapping[str, tf.Tensor]
-  choose: Callable[[tf.Tensor], tf.Tensor]
-  dtype: tf.DType = tf.float32
+  arrays: Mapping[str, Array]
+  choose: Callable[[Array], Array]
+  dtype: Any = "float32"
 
-  def number(self, x: tf.Tensor | float) -> tf.Tensor:
-    return tf.cast(x, tf.float32)
+  @functools.cached_property
+  def backend(self) -> backends.Backend:
+    return backends.of(next(iter(self.arrays.values())))
+
+  def number(self, x: Array | float) -> Array:
+    return self.backend.cast(x, "float32")
 
   widen = number
 
   @staticmethod
-  def magnitude(symbols: tf.Tensor) -> tf.Tensor:
-    return tf.math.log(1. + tf.abs(symbols))
+  def magnitude(symbols: Array) -> Array:
+    backend = backends.of(symbols)
+    return backend.log(1. + backend.absolute(symbols))
 
-  def row(self, table: str) -> tf.Tensor:
+  def row(self, table: str) -> Array:
     return self.choose(self.arrays[table])
 
-  def times(self, x: tf.Tensor, table: str) -> tf.Tensor:
+  def times(self, x: Array, table: str) -> Array:
     return x * self.row(table)
 
-  def conv(self, layer: Conv, x: tf.Tensor) -> tf.Tensor:
-    dtype = tf.float32 if layer.is_precise else self.dtype
-    x = tf.cast(x, dtype)
-    kernel = tf.cast(self.arrays[f"{layer.name}/kernel"], dtype)
-    x = (tf.nn.conv2d(_reflected(x), kernel, 1, "VALID") if layer.mirrors
-         else tf.nn.conv2d(x, kernel, 1, "VALID" if layer.shrinks else "SAME"))
+  def conv(self, layer: Conv, x: Array) -> Array:
+    backend, dtype = self.backend, "float32" if layer.is_precise else self.dtype
+    x = backend.cast(x, dtype)
+    kernel = backend.cast(self.arrays[f"{layer.name}/kernel"], dtype)
+    x = (backend.conv(_with_margin(backend, layer, x), kernel, "VALID") if layer.mirrors
+         else backend.conv(x, kernel, "VALID" if layer.shrinks else "SAME"))
     if layer.has_bias:
-      bias = tf.cast(self.row(f"{layer.name}/bias"), dtype)
-      # Only `bias_add` is fused with the convolution.
-      x = tf.nn.bias_add(x, bias) if bias.shape.rank == 1 else x + bias
-    return tf.nn.relu(x) if layer.relu else x
+      x = backend.add_bias(x, backend.cast(self.row(f"{layer.name}/bias"), dtype))
+    return backend.relu(x) if layer.relu else x
 
 
 @dataclasses.dataclass(frozen=True)
@@ -122,53 +130,64 @@ class Integers:
     choose: Gives the row of integers of the table with this name.
   """
 
-  arrays: Mapping[str, tf.Tensor]
-  choose: Callable[[str], tf.Tensor]
-  _matrices: dict[object, tf.Tensor] = dataclasses.field(default_factory=dict)
+  arrays: Mapping[str, Array]
+  choose: Callable[[str], Array]
+  _kernels: dict[object, Array] = dataclasses.field(default_factory=dict)
 
-  def number(self, x: tf.Tensor | float) -> tf.Tensor:
-    return fixed_point.clip(tf.cast(x, tf.float64) * fixed_point.ONE)
+  @functools.cached_property
+  def backend(self) -> backends.Backend:
+    return backends.of(self.arrays["magnitudes"])
 
-  def widen(self, x: tf.Tensor) -> tf.Tensor:
+  def number(self, x: Array | float) -> Array:
+    return fixed_point.clip(self.backend.cast(x, "float64") * fixed_point.ONE)
+
+  def widen(self, x: Array) -> Array:
     return x
 
-  def magnitude(self, symbols: tf.Tensor) -> tf.Tensor:
-    places = tf.minimum(tf.abs(tf.cast(symbols, tf.int32)), _LARGEST_MAGNITUDE)
-    return tf.gather(tf.cast(self.arrays["magnitudes"], tf.float64), places)
+  def magnitude(self, symbols: Array) -> Array:
+    backend = self.backend
+    places = backend.minimum(backend.absolute(backend.cast(symbols, "int32")), _LARGEST_MAGNITUDE)
+    return backend.gather(backend.cast(self.arrays["magnitudes"], "float64"), places)
 
-  def row(self, table: str) -> tf.Tensor:
+  def row(self, table: str) -> Array:
     return self.choose(table)
 
-  def times(self, x: tf.Tensor, table: str) -> tf.Tensor:
+  def times(self, x: Array, table: str) -> Array:
     return fixed_point.rescale(fixed_point.clip(x) * self.row(table), fixed_point.ONE)
 
-  def conv(self, layer: Conv, x: tf.Tensor) -> tf.Tensor:
-    if layer.size > 1:
-      ones = [1] * 4
-      x = tf.image.extract_patches(_reflected(x) if layer.mirrors else x, [1, 3, 3, 1], ones,
-                                   ones, "VALID" if layer.mirrors else "SAME")
-    return self._product(layer, tuple(range(layer.size ** 2)), x)
+  def conv(self, layer: Conv, x: Array) -> Array:
+    x = fixed_point.clip(x)
+    x = _with_margin(self.backend, layer, x) if layer.size > 1 else x
+    return self._rounded(layer, self.backend.exact_conv(x, self._kernel(layer), "VALID"))
 
-  def conv_of_taps(self, layer: Conv, taps: tuple[int, ...], x: tf.Tensor) -> tf.Tensor:
+  def conv_of_taps(self, layer: Conv, taps: tuple[int, ...], x: Array) -> Array:
     """For `[positions, taps, channels]`, as if the input were zero under all other taps."""
-    return self._product(layer, taps, tf.reshape(x, [-1, len(taps) * layer.inputs]))
+    x = fixed_point.clip(self.backend.reshape(x, [-1, len(taps) * layer.inputs]))
+    return self._rounded(layer, x @ self._kernel(layer, taps))
 
-  def _product(self, layer: Conv, taps: tuple[int, ...], x: tf.Tensor) -> tf.Tensor:
-    if (layer, taps) not in self._matrices:
-      kernel, divisor = (tf.cast(self.arrays[f"{layer.name}/{part}"], tf.float64)
-                         for part in ("kernel", "divisor"))
-      kernel = tf.gather(tf.reshape(kernel, [-1, layer.inputs, layer.outputs]), taps)
+  def _kernel(self, layer: Conv, taps: tuple[int, ...] = ()) -> Array:
+    """The whole of it, or these taps as a matrix."""
+    if (layer, taps) not in self._kernels:
+      backend = self.backend
+      kernel, divisor = (self.arrays[f"{layer.name}/{part}"] for part in ("kernel", "divisor"))
+      kernel = backend.cast(kernel, "float64")
+      if taps:
+        kernel = backend.gather(backend.reshape(kernel, [-1, layer.inputs, layer.outputs]), taps)
+        kernel = backend.reshape(kernel, [-1, layer.outputs])
       # The divisor is a power of two, so dividing first rounds nothing.
-      self._matrices[layer, taps] = tf.reshape(kernel / divisor, [-1, layer.outputs])
-    x = tf.floor(tf.matmul(fixed_point.clip(x), self._matrices[layer, taps]) + .5)
+      self._kernels[layer, taps] = kernel / backend.cast(divisor, "float64")
+    return self._kernels[layer, taps]
+
+  def _rounded(self, layer: Conv, x: Array) -> Array:
+    x = self.backend.floor(x + .5)
     if layer.has_bias:
       x += self.row(f"{layer.name}/bias")
-    return tf.nn.relu(x) if layer.relu else x
+    return self.backend.relu(x) if layer.relu else x
 
 
 def magnitudes() -> np.ndarray:
   return np.log1p(np.arange(_LARGEST_MAGNITUDE + 1))
 
 
-def _reflected(x: tf.Tensor) -> tf.Tensor:
-  return tf.pad(x, [[0, 0], [1, 1], [1, 1], [0, 0]], "REFLECT")
+def _with_margin(backend: backends.Backend, layer: Conv, x: Array) -> Array:
+  return backend.pad(x, [[0, 0], [1, 1], [1, 1], [0, 0]], layer.mirrors)

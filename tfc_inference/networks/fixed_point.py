@@ -2,15 +2,16 @@
 
 Values are integers held in float64. Products and sums of such integers are
 exact in any order while they stay below 2^53, and `quantize` picks the weights'
-precision so that they do for every input. Convolutions are spelled as matrix
-products, since a convolution kernel may use Winograd or FFT arithmetic.
+precision so that they do for every input.
 """
 
 import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
-import tensorflow as tf
+
+from tfc_inference.networks import backends
+from tfc_inference.networks.backends import Array
 
 FRACTION_BITS = 14
 ONE = 2 ** FRACTION_BITS
@@ -32,9 +33,9 @@ class Layer:
     relu: Whether the clip's lower end is zero.
   """
 
-  kernel: tf.Tensor
-  bias: tf.Tensor
-  divisor: tf.Tensor
+  kernel: Array
+  bias: Array
+  divisor: Array
   stride: int
   transposed: bool
   relu: bool
@@ -60,52 +61,49 @@ def quantize(kernel: np.ndarray, bias: np.ndarray) -> dict[str, np.ndarray]:
 class Convolution:
   """An exact linear convolution with a kernel of integers."""
 
-  def __init__(self, kernel: tf.Tensor, stride: int, transposed: bool):
-    kernel = tf.cast(kernel, tf.float64)
-    self._stride = stride
+  def __init__(self, kernel: Array, stride: int, transposed: bool):
+    self._backend = backend = backends.of(kernel)
+    kernel = backend.cast(kernel, "float64")
     self._upsamples = transposed and stride > 1
+    self._stride = 1 if self._upsamples else stride
     if self._upsamples:
       kernel = sub_pixel_kernel(kernel)
     elif transposed:
-      kernel = tf.reverse(kernel, [0, 1])
-    self._size = kernel.shape[0]
-    self._matrix = tf.reshape(kernel, [-1, kernel.shape[3]])
+      kernel = backend.reverse(kernel, [0, 1])
+    self._kernel = kernel
 
-  def __call__(self, x: tf.Tensor) -> tf.Tensor:
-    step = 1 if self._upsamples else self._stride
-    radius, rows, columns = self._size // 2, tf.shape(x)[1], tf.shape(x)[2]
-    x = tf.pad(x, [[0, 0], [radius, radius], [radius, radius], [0, 0]])
-    x = tf.concat([x[:, :, j:j + columns:step] for j in range(self._size)], -1)
-    patches = tf.concat([x[:, i:i + rows:step] for i in range(self._size)], -1)
-    batch, rows, columns, _ = tf.unstack(tf.shape(patches))
-    inputs, outputs = self._matrix.shape
-    x = tf.matmul(tf.reshape(patches, [-1, inputs]), self._matrix)
+  def __call__(self, x: Array) -> Array:
+    backend, margin = self._backend, [self._kernel.shape[0] // 2] * 2
+    x = backend.exact_conv(backend.pad(x, [[0, 0], margin, margin, [0, 0]]), self._kernel,
+                           "VALID", self._stride)
     if not self._upsamples:
-      return tf.reshape(x, [batch, rows, columns, outputs])
-    x = tf.reshape(x, [batch * rows, columns, 2, outputs // 2])
-    return tf.reshape(tf.transpose(x, [0, 2, 1, 3]),
-                      [batch, 2 * rows, 2 * columns, outputs // 4])
+      return x
+    (batch, rows, columns, _), outputs = backend.shape(x), self._kernel.shape[3]
+    x = backend.reshape(x, [batch * rows, columns, 2, outputs // 2])
+    return backend.reshape(backend.transpose(x, [0, 2, 1, 3]),
+                           [batch, 2 * rows, 2 * columns, outputs // 4])
 
 
-def sub_pixel_kernel(kernel: tf.Tensor, mirrored: bool = False) -> tf.Tensor:
+def sub_pixel_kernel(kernel: Array, mirrored: bool = False) -> Array:
   """A 5x5 upsampling as a 3x3 correlation with four outputs for each input.
 
   The upsampling is TFC's, or with `mirrored` that of TensorFlow's "SAME".
   """
-  _, _, inputs, outputs = kernel.shape
-  kernel = tf.pad(kernel, [[1, 0] if mirrored else [0, 1]] * 2 + [[0, 0]] * 2)
-  kernel = tf.reverse(tf.reshape(kernel, [3, 2, 3, 2, inputs, outputs]), [0, 2])
-  kernel = tf.transpose(kernel, [0, 2, 4, 1, 3, 5])
-  return tf.reshape(kernel, [3, 3, inputs, 4 * outputs])
+  backend, (_, _, inputs, outputs) = backends.of(kernel), kernel.shape
+  kernel = backend.pad(kernel, [[1, 0] if mirrored else [0, 1]] * 2 + [[0, 0]] * 2)
+  kernel = backend.reverse(backend.reshape(kernel, [3, 2, 3, 2, inputs, outputs]), [0, 2])
+  kernel = backend.transpose(kernel, [0, 2, 4, 1, 3, 5])
+  return backend.reshape(kernel, [3, 3, inputs, 4 * outputs])
 
 
-def rescale(x: tf.Tensor, divisor: tf.Tensor | float) -> tf.Tensor:
+def rescale(x: Array, divisor: Array | float) -> Array:
   """Divides by a power of two, rounds half up, and clips to `LIMIT`."""
-  return clip(tf.floor(x / tf.cast(divisor, tf.float64) + .5))
+  backend = backends.of(x)
+  return clip(backend.floor(x / backend.cast(divisor, "float64") + .5))
 
 
-def clip(x: tf.Tensor) -> tf.Tensor:
-  return tf.clip_by_value(x, -LIMIT, LIMIT)
+def clip(x: Array) -> Array:
+  return backends.of(x).clip(x, -LIMIT, LIMIT)
 
 
 class Network:
@@ -117,17 +115,17 @@ class Network:
         Convolution(layer.kernel, layer.stride, layer.transposed)
         for layer in layers]
 
-  def __call__(self, x: tf.Tensor) -> tf.Tensor:
+  def __call__(self, x: Array) -> Array:
     return self.activations(x)[-1]
 
-  def activations(self, x: tf.Tensor) -> list[tf.Tensor]:
+  def activations(self, x: Array) -> list[Array]:
     """The output of every layer."""
     outputs = []
-    x = clip(x)
+    x, backend = clip(x), backends.of(x)
     for layer, convolve in zip(self.layers, self._convolutions, strict=True):
-      x = rescale(convolve(x) + tf.cast(layer.bias, tf.float64), layer.divisor)
+      x = rescale(convolve(x) + backend.cast(layer.bias, "float64"), layer.divisor)
       if layer.relu:
-        x = tf.maximum(x, 0)
+        x = backend.maximum(x, 0)
       outputs.append(x)
     return outputs
 
@@ -141,5 +139,5 @@ def to_fixed_step(steps: np.ndarray) -> np.ndarray:
   return np.maximum(to_fixed(steps), 1)
 
 
-def real(fixed: tf.Tensor) -> tf.Tensor:
-  return tf.cast(fixed, tf.float32) / ONE
+def real(fixed: Array) -> Array:
+  return backends.of(fixed).cast(fixed, "float32") / np.float32(ONE)

@@ -1,11 +1,11 @@
-"""Tables for bell curves whose mean lies between two integers."""
+"""Tables for Gaussians or logistics whose mean lies between two integers."""
 
 import dataclasses
 
 import numpy as np
-import tensorflow as tf
 
-from tfc_inference.networks import fixed_point
+from tfc_inference.networks import backends, fixed_point
+from tfc_inference.networks.backends import Array
 
 
 def layout(scales: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -23,17 +23,24 @@ def layout(scales: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 class Family:
   """Finds tables in a `layout` with these `counts`."""
 
-  counts: tf.Tensor
+  counts: Array
 
-  def centred(self, scale_indexes: tf.Tensor) -> tf.Tensor:
+  def centred(self, scale_indexes: Array) -> Array:
     """The tables with a mean of zero."""
-    return tf.gather(tf.cumsum(self.counts, exclusive=True) + self.counts // 2, scale_indexes)
+    return backends.of(self.counts).gather(self._firsts + self.counts // 2, scale_indexes)
 
-  def locate(self, mean: tf.Tensor, scale_indexes: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+  def locate(self, mean: Array, scale_indexes: Array) -> tuple[Array, Array]:
     """For a fixed-point mean: the integer next to it, and the table around that."""
-    counts = tf.cast(self.counts, tf.int64)
-    count = tf.gather(counts, scale_indexes)
-    nearest = ((tf.cast(mean, tf.int64) * count + fixed_point.ONE // 2)
-               // fixed_point.ONE + count // 2)
-    first = tf.gather(tf.cumsum(counts, exclusive=True), scale_indexes)
-    return tf.cast(nearest // count, tf.int32), tf.cast(first + nearest % count, tf.int32)
+    backend = backends.of(self.counts)
+    count = backend.gather(backend.cast(self.counts, "int64"), scale_indexes)
+    nearest = backend.cast((backend.cast(mean, "int64") * count + fixed_point.ONE // 2)
+                           // fixed_point.ONE, "int32")
+    count = backend.cast(count, "int32")
+    nearest += count // 2
+    origin = nearest // count
+    return origin, backend.gather(self._firsts, scale_indexes) + (nearest - origin * count)
+
+  @property
+  def _firsts(self) -> Array:
+    backend = backends.of(self.counts)
+    return backend.cast(backend.cumsum(self.counts), "int32") - self.counts

@@ -3,14 +3,16 @@
 A mask is `[1, rows, columns, 1]`, with 0 for padding, or None where there is none.
 """
 
-import tensorflow as tf
+from tfc_inference.networks import backends
+from tfc_inference.networks.backends import Array
 
 
-def apply(x: tf.Tensor, mask: tf.Tensor | None) -> tf.Tensor:
-  return x if mask is None else x * tf.cast(mask, x.dtype)
+def apply(x: Array, mask: Array | None) -> Array:
+  return x if mask is None else x * backends.of(x).cast(mask, x.dtype)
 
 
-def enlarge(mask: tf.Tensor | None, factor: int) -> tf.Tensor | None:
+def enlarge(mask: Array | None, factor: int) -> Array | None:
   if mask is None or factor == 1:
     return mask
-  return tf.nn.depth_to_space(tf.tile(mask, [1, 1, 1, factor ** 2]), factor)
+  backend = backends.of(mask)
+  return backend.unfold(backend.tile(mask, [1, 1, 1, factor ** 2]), factor)

@@ -3,10 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
-import tensorflow as tf
+from tfc_inference.networks import backends
+from tfc_inference.networks.backends import Array
 
 # The longest side of a tile in pixels, without its margin.
 SIDE = 1024
+# Pixels per row of y, in our own families.
+STRIDE = 16
 # Tiles start on the grid of the hyper-latents.
 GRID = 64
 
@@ -27,9 +30,9 @@ def boxes(height: int, width: int) -> list[tuple[int, int, int, int]]:
           for top, bottom in spans(height, SIDE) for left, right in spans(width, SIDE)]
 
 
-def apply(function: Callable[..., tf.Tensor], x: tf.Tensor | tuple[tf.Tensor | None, ...],
-          stride_in: int, stride_out: int, margin: int) -> tf.Tensor:
-  """Computes `function(x)`, one tile at a time when running eagerly.
+def apply(function: Callable[..., Array], x: Array | tuple[Array | None, ...],
+          stride_in: int, stride_out: int, margin: int) -> Array:
+  """Computes `function(x)`, tile by tile unless it is building a graph.
 
   Args:
     function: Maps `[batch, rows, columns, channels]` to the same layout.
@@ -43,15 +46,16 @@ def apply(function: Callable[..., tf.Tensor], x: tf.Tensor | tuple[tf.Tensor | N
     What `function(x)` returns.
   """
   inputs: tuple[Any, ...] = x if isinstance(x, tuple) else (x,)
-  if not tf.executing_eagerly():
+  backend = backends.of(inputs[-1])
+  if not backend.is_eager():
     return function(*inputs)
   height, width = inputs[-1].shape[1] * stride_in, inputs[-1].shape[2] * stride_in
   tiles = boxes(height, width)
   if len(tiles) == 1:
     return function(*inputs)
 
-  pieces: dict[int, list[tf.Tensor]] = {}
-  for top, left, bottom, right in tiles:
+  def on_tile(box: tuple[int, int, int, int]) -> Array:
+    top, left, bottom, right = box
     row, column = max(top - margin, 0), max(left - margin, 0)
     windows = [None if each is None else each[
         :, row // stride_in:(bottom + margin) // stride_in,
@@ -59,7 +63,10 @@ def apply(function: Callable[..., tf.Tensor], x: tf.Tensor | tuple[tf.Tensor | N
     rows, columns = ((start - origin) // stride_out
                      for start, origin in ((top, row), (left, column)))
     # The last tile keeps all that the function makes of a ragged edge.
-    pieces.setdefault(top, []).append(function(*windows)[
+    return function(*windows)[
         :, rows:(bottom - row) // stride_out if bottom < height else None,
-        columns:(right - column) // stride_out if right < width else None])
-  return tf.concat([tf.concat(pieces.pop(top), 2) for top in list(pieces)], 1)
+        columns:(right - column) // stride_out if right < width else None]
+
+  pieces, across = backend.each(on_tile, tiles), len(spans(width, SIDE))
+  return backend.concat([backend.concat([pieces.pop(0) for _ in range(across)], 2)
+                         for _ in range(len(tiles) // across)], 1)

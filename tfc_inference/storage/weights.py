@@ -17,6 +17,7 @@ from tfc_inference import errors
 
 VERSION = 3
 _FIELDS_OF_VERSION_2 = {"levels", "groups", "context_width"}
+_ZIP_START = b"PK\3\4"
 # Arrays that only the encoder reads, and that files therefore do not depend on.
 _ENCODER_ONLY = ("analysis/", "prior/")
 
@@ -82,14 +83,30 @@ class Weights:
 
   @classmethod
   def from_bytes(cls, data: bytes) -> "Weights":
+    if not _ZIP_START.startswith(data[:len(_ZIP_START)]):
+      raise _not_ours("it is no NumPy archive")
     try:
       arrays = dict(np.load(io.BytesIO(data), allow_pickle=False))
-      config = json.loads(arrays.pop("config").tobytes())
-    except (ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+    except (ValueError, EOFError, OSError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
+      if "allow_pickle=False" in str(error) and zipfile.is_zipfile(io.BytesIO(data)):
+        raise _not_ours("it holds pickles") from error
       raise errors.damaged("unreadable weights") from error
-    if config.pop("version") > VERSION:
+    try:
+      config = json.loads(arrays.pop("config").tobytes())
+      is_newer = config.pop("version") > VERSION
+      result = None if is_newer else Config(**config | {"lambdas": tuple(config["lambdas"])})
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
+      raise _not_ours("it has no config of ours") from error
+    if result is None:
       raise errors.Error("a newer tfc-inference saved this model; upgrade")
-    return cls(Config(**config | {"lambdas": tuple(config["lambdas"])}), arrays)
+    if "y_tables/cdf" not in arrays:
+      raise _not_ours("it has no coding tables")
+    return cls(result, arrays)
+
+
+def _not_ours(cause: str) -> errors.Error:
+  return errors.Error(f"this is not a model of tfc-inference ({cause}); give a folder from train "
+                      "or export, or its assets.extra/tfc_inference.npz")
 
 
 def group(arrays: Mapping[str, object], prefix: str) -> dict:

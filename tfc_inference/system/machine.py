@@ -8,8 +8,6 @@ import os
 import pathlib
 import sys
 
-import psutil
-
 _CGROUPS = pathlib.Path("/sys/fs/cgroup")
 _OWN_CGROUPS = pathlib.Path("/proc/self/cgroup")
 
@@ -24,8 +22,15 @@ def cores() -> int:
   return min(counts)
 
 
+def share_of_cores() -> int:
+  """How many threads this process should use. `OMP_NUM_THREADS` is how data loaders say it."""
+  limit = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0]
+  return min(cores(), int(limit)) if limit.isdecimal() and int(limit) else cores()
+
+
 def memory() -> int:
   """In bytes. A container's limit counts."""
+  import psutil  # Reading a small file does without it, and starts sooner.
   limits = [*_limits("", "memory.max"), *_limits("memory", "memory.limit_in_bytes")]
   return min([psutil.virtual_memory().total,
               *(int(limit) for limit, in limits if limit.isdigit())])

@@ -3,15 +3,17 @@
 import atexit
 import gc
 import importlib
+import importlib.util
 import logging
 import os
 import platform
 import sys
 import types
 
+from tfc_inference import errors
 from tfc_inference.system import first_import
-from tfc_inference.tf_runtime import libraries
 
+HAS_TFC = importlib.util.find_spec("tensorflow_compression") is not None
 _ONEDNN = "TF_ENABLE_ONEDNN_OPTS"
 _we_enabled_onednn = False
 
@@ -48,14 +50,26 @@ def prefer_onednn() -> None:
   """
   global _we_enabled_onednn
   undecided = _ONEDNN not in os.environ and "tensorflow" not in sys.modules
-  if undecided and platform.machine() in ("x86_64", "AMD64"):
+  if undecided and platform.machine() in ("x86_64", "AMD64") and _has_tensorflow():
     _we_enabled_onednn = _onednn_is_fast()
     os.environ[_ONEDNN] = str(int(_we_enabled_onednn))
 
 
+def leave_kernels() -> None:
+  """Takes back `prefer_onednn`, unless TensorFlow has already acted on it."""
+  global _we_enabled_onednn
+  if _we_enabled_onednn and "tensorflow" not in sys.modules:
+    _we_enabled_onednn = False
+    os.environ.pop(_ONEDNN, None)
+
+
+def _has_tensorflow() -> bool:
+  return importlib.util.find_spec("tensorflow") is not None
+
+
 def _onednn_is_fast() -> bool:
   """Without AVX-512, TensorFlow 2.22 gets oneDNN's reference convolution, which crawls."""
-  if libraries.HAS_TFC:
+  if HAS_TFC:
     return True
   numpy_core = importlib.import_module("numpy._core._multiarray_umath")
   return numpy_core.__cpu_features__.get("AVX512_SKX", False)
@@ -64,6 +78,9 @@ def _onednn_is_fast() -> bool:
 def import_tensorflow() -> types.ModuleType:
   """Imports TensorFlow quietly, and in a way that is safe inside `absl.app.run`."""
   if "tensorflow" not in sys.modules:
+    if not _has_tensorflow():
+      raise errors.Error("this needs TensorFlow, and this install only reads files; get the whole "
+                         "of tfc-inference with 'pip install .' in its checkout")
     _silence_tensorflow()
     # Otherwise it takes all of a GPU's memory at once.
     os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")

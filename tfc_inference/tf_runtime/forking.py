@@ -8,9 +8,9 @@ _user: int | None = None
 
 
 def check() -> None:
-  """Call this before using a model."""
+  """Call this before a model uses TensorFlow."""
   global _user
   if _user not in (None, os.getpid()):
-    raise errors.Error("this process was forked from one that had used a model, and TensorFlow "
-                       "would hang in it; start workers with multiprocessing's 'spawn' method")
+    raise errors.Error("this process was forked from one that had used TensorFlow, which would "
+                       "hang in it; start workers with multiprocessing's 'spawn' method")
   _user = os.getpid()

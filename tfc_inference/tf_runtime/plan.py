@@ -122,6 +122,7 @@ def limit_threads(threads: int) -> None:
   _most_threads = threads
   for pool in ("INTRAOP", "INTEROP"):
     os.environ.setdefault(f"TF_NUM_{pool}_THREADS", str(threads))
+  os.environ.setdefault("OMP_NUM_THREADS", str(threads))
 
 
 def expect_search(sizes: Iterable[tuple[int, int] | None]) -> None:

@@ -5,29 +5,23 @@ follows after all other symbols of its part. TFC has an escape code of its own, 
 can loop for ever on a damaged string.
 """
 
-import contextlib
 import dataclasses
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import tensorflow as tf
 
-from tfc_inference import errors
+from tfc_inference.format import range_decoder
+from tfc_inference.format.range_decoder import HIGH_DIGITS, LOW_DIGITS, PRECISION, ROW_EXTRA
 from tfc_inference.tf_runtime.libraries import tfc
 
-PRECISION = 16
 MAX_SYMBOL = 2 ** 15 - 1
-# An escaped distance is two digits, each with a table after the regular ones.
-_LOW_DIGITS = 256
-_HIGH_DIGITS = 512
-# Besides a sum for each symbol, a row has the precision, a zero and the escape's.
-_ROW_EXTRA = 3
 
 
 def build(pmfs: Sequence[np.ndarray], lowest: Sequence[int]) -> dict[str, np.ndarray]:
   """The fields of `Tables`, where `pmfs[t][0]` is the mass of `lowest[t]`."""
   rows = [np.append(pmf, max(1 - pmf.sum(), 0)) for pmf in pmfs]
-  rows += [(1. + np.arange(_HIGH_DIGITS)) ** -6, (2. + np.arange(_LOW_DIGITS)) ** -2]
+  rows += [(1. + np.arange(HIGH_DIGITS)) ** -6, (2. + np.arange(LOW_DIGITS)) ** -2]
   cdf = []
   for row in rows:
     quantized = tfc.pmf_to_quantized_cdf(np.float32(row / row.sum()), PRECISION)
@@ -39,7 +33,7 @@ def build(pmfs: Sequence[np.ndarray], lowest: Sequence[int]) -> dict[str, np.nda
 
 def frequencies(cdf: np.ndarray, sizes: np.ndarray) -> list[np.ndarray]:
   """The integer weights of each table's symbols, without the escape."""
-  return [np.diff(row[1:-1]) for row in np.split(cdf, np.cumsum(sizes + _ROW_EXTRA))[:-1]]
+  return [np.diff(row[1:-1]) for row in np.split(cdf, np.cumsum(sizes + ROW_EXTRA))[:-1]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,16 +61,12 @@ class Tables:
       where = tf.where(escaped)
       places, sizes = tf.gather_nd(places, where), tf.gather_nd(sizes, where)
       distances = tf.where(places < 0, -2 * places - 1, 2 * (places - sizes))
-      digits = tf.stack([distances // _LOW_DIGITS, distances % _LOW_DIGITS], -1)
+      digits = tf.stack([distances // LOW_DIGITS, distances % LOW_DIGITS], -1)
       handle = tfc.entropy_encode_index(handle, _digit_indexes(self, where), digits)
     return tfc.entropy_encode_finalize(handle)
 
-  def decode(self, string: tf.Tensor, indexes: tf.Tensor) -> tf.Tensor:
-    """Inverts `encode`, or raises `tf.errors.InvalidArgumentError`."""
-    reader = Reader(self, string)
-    symbols = reader.read(indexes)
-    with tf.control_dependencies([reader.check_end()]):
-      return tf.identity(symbols)
+  def reader(self, string: tf.Tensor) -> "Reader":
+    return Reader(self, string)
 
 
 class Reader:
@@ -85,10 +75,10 @@ class Reader:
   def __init__(self, tables: Tables, string: tf.Tensor):
     self._tables = tables
     self._handle = tfc.create_range_decoder(string, tables.cdf)
-    self._starts = tf.cumsum(tables.sizes + _ROW_EXTRA, exclusive=True) + 1
+    self._starts = tf.cumsum(tables.sizes + ROW_EXTRA, exclusive=True) + 1
     masses = tf.cast(tables.cdf[1:] - tables.cdf[:-1], tf.float32) / 2 ** PRECISION
     self._bits = tf.math.log(masses) / -np.log(2)
-    self._bits_left = 8.1 * tf.cast(tf.strings.length(string), tf.float32) + 128
+    self._bits_left = range_decoder.most_bits(tf.cast(tf.strings.length(string), tf.float32))
 
   def read(self, indexes: tf.Tensor) -> tf.Tensor:
     """The next part, in the shape of its `indexes`."""
@@ -101,15 +91,17 @@ class Reader:
 
     where = tf.where(places == tf.gather(self._tables.sizes, indexes))
     digits = self._decode(_digit_indexes(self._tables, where))
-    distances = digits[:, 0] * _LOW_DIGITS + digits[:, 1]
+    distances = digits[:, 0] * LOW_DIGITS + digits[:, 1]
     outside = tf.where(distances % 2 == 1, -(distances + 1) // 2,
                        tf.gather_nd(places, where) + distances // 2)
     places = tf.tensor_scatter_nd_update(places, where, outside)
     with tf.control_dependencies([_check(self._bits_left >= 0)]):
       return tf.reshape(places + tf.gather(self._tables.lowest, indexes), shape)
 
-  def check_end(self) -> tf.Operation:
-    return _check(tfc.entropy_decode_finalize(self._handle))
+  def finish(self, result: tf.Tensor) -> tf.Tensor:
+    """Gives `result` if the string ends here."""
+    with tf.control_dependencies([_check(tfc.entropy_decode_finalize(self._handle))]):
+      return tf.identity(result)
 
   def _decode(self, indexes: tf.Tensor) -> tf.Tensor:
     self._handle, places = tfc.entropy_decode_index(
@@ -130,11 +122,3 @@ def to_symbols(values: tf.Tensor) -> tf.Tensor:
   values = tf.where(tf.math.is_nan(values), 0., values)
   return tf.cast(tf.round(tf.clip_by_value(values, -MAX_SYMBOL, MAX_SYMBOL)),
                  tf.int32)
-
-
-@contextlib.contextmanager
-def failing_clearly() -> Iterator[None]:
-  try:
-    yield
-  except tf.errors.InvalidArgumentError as error:
-    raise errors.damaged("the range decoder lost its place") from error

@@ -8,6 +8,7 @@ from typing import Any
 
 import tensorflow as tf
 
+from tfc_inference.format import envelope
 from tfc_inference.imaging import pictures
 from tfc_inference.storage import folders, weights
 from tfc_inference.system import files
@@ -49,7 +50,7 @@ class Codec(keras.Model):
   @tf.function(input_signature=container.SIGNATURE, autograph=False)
   def decompress(self, fields: tf.Tensor, strings: tf.Tensor) -> tf.Tensor:
     version, *rest, checksum = tf.unstack(fields)
-    header = container.Header(version, *rest)
+    header = envelope.Header(version, *rest)
     checks = {
         "The file has another format version.": version == self._source.config.version,
         "The file is damaged.": checksum == container.checksum(fields[:-1], strings),

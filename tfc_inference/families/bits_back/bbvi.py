@@ -7,18 +7,16 @@ curve is a table that is stored with the model.
 """
 
 import dataclasses
-from typing import TYPE_CHECKING
 
 import tensorflow as tf
 
+from tfc_inference.decoding import bits_back
 from tfc_inference.families.bits_back import posterior_tables
-from tfc_inference.families.hyperprior import freezing, stacked
+from tfc_inference.families.hyperprior import stacked
 from tfc_inference.inference import family
 from tfc_inference.networks import fixed_point
+from tfc_inference.networks.hyperprior import layouts
 from tfc_inference.storage import weights
-
-if TYPE_CHECKING:
-  from tfc_inference.families.bits_back import codec
 
 ONE = fixed_point.ONE
 MAX_STEPS = 2000
@@ -49,15 +47,15 @@ class Bbvi:
   its deviation.
   """
 
-  def __init__(self, model: "codec.Codec", jit_compile: bool = False):
+  def __init__(self, model: bits_back.Decoder, jit_compile: bool = False):
     self._model = model
     self._tables = {name: tf.cast(table, tf.int64)
                     for name, table in weights.group(model.arrays, "bbvi").items()}
-    self._hyper_analysis = freezing.network(model.arrays, "hyper_analysis")
+    self._hyper_analysis = layouts.network(model.arrays, "hyper_analysis")
     self._backward = [
         fixed_point.Convolution(tf.transpose(layer.kernel, [0, 1, 3, 2]), layer.stride,
                                 transposed=False)
-        for layer in model.exact_hyper_synthesis.layers]
+        for layer in model.hyper_synthesis.layers]
     channels = model.arrays["inverse_steps"].shape[1]
     self._fit = tf.function(self._run, [
         tf.TensorSpec([1, None, None, channels], tf.int32), tf.TensorSpec([], tf.int32),
@@ -116,7 +114,7 @@ class Bbvi:
 
   def _slope(self, z: tf.Tensor, y: tf.Tensor, setting: tf.Tensor) -> tf.Tensor:
     """The gradient of the bits of z and y, by a symbol of z."""
-    network = self._model.exact_hyper_synthesis
+    network = self._model.hyper_synthesis
     hyper_steps = self._model.at_level("hyper_steps", setting)
     *hidden, output = network.activations(tf.cast(_times(z, hyper_steps), tf.float64))
     slope = self._output_slope(family.crop_like(output, y), y, setting)

@@ -9,8 +9,7 @@ from tfc_inference.families.bits_back import bbvi as bbvi_lib
 from tfc_inference.families.bits_back import posterior_tables
 from tfc_inference.families.hyperprior import codec as hyperprior_codec
 from tfc_inference.inference import family, rates, rounding
-from tfc_inference.networks import fixed_point, gaussians
-from tfc_inference.tf_runtime import container, range_coding
+from tfc_inference.tf_runtime import range_coding
 from tfc_inference.tf_runtime.libraries import tfc
 
 
@@ -41,30 +40,18 @@ class Codec(hyperprior_codec.HyperpriorCodec):
   """The latents are y, and the mean and log-deviation of q(z) side by side."""
 
   symbols_per_step = posterior_tables.SYMBOLS_PER_STEP
-  string_counts = {  # noqa: RUF012
-      container.Kind.PLAIN: 2, container.Kind.BITS_BACK: 3, container.Kind.ALBUM: 3}
 
   @functools.cached_property
   def bbvi(self) -> bbvi_lib.Bbvi:
-    return bbvi_lib.Bbvi(self)
-
-  def inverse_steps(self, setting: tf.Tensor) -> tf.Tensor:
-    """Fixed point, since y's table depends on its mean in steps."""
-    return self.between_levels("inverse_steps", setting)
-
-  def mean_in_steps(self, mean: tf.Tensor, setting: tf.Tensor) -> tf.Tensor:
-    return fixed_point.rescale(mean * self.inverse_steps(setting), fixed_point.ONE)
-
-  def _steps(self, setting: tf.Tensor) -> tf.Tensor:
-    return 1 / fixed_point.real(self.inverse_steps(setting))
+    return bbvi_lib.Bbvi(self.decoder)
 
   def analyze(self, images: tf.Tensor, setting: tf.Tensor) -> family.Latents:
-    y = self._analyze_y(images, family.STRIDE) / self._steps(setting)
+    y = self._analyze_y(images, family.STRIDE) / self.decoder.steps(setting)
     return y, self.amortized_posterior(tf.round(y), setting)
 
   def amortized_posterior(self, symbols: tf.Tensor, setting: tf.Tensor) -> tf.Tensor:
-    mean, log_variance = tf.split(self._hyper_analyze(symbols * self._steps(setting)), 2, -1)
-    gain = fixed_point.real(self.at_level("mean_gains", setting))
+    mean, log_variance = tf.split(self._hyper_analyze(symbols * self.decoder.steps(setting)), 2, -1)
+    gain = self.real_row("mean_gains", setting)
     return tf.concat(
         [mean * gain / posterior_tables.SYMBOLS_PER_STEP, log_variance / 2], -1)
 
@@ -73,16 +60,10 @@ class Codec(hyperprior_codec.HyperpriorCodec):
     y, (z_mean, log_ratio) = latents[0], tf.split(latents[1], 2, -1)
     z, side_bits = sample_posterior(
         z_mean, log_ratio, quantize.normal(z_mean), self.prior,
-        fixed_point.real(self.at_level("prior_steps", setting)) * self.symbols_per_step)
+        self.real_row("prior_steps", setting) * self.symbols_per_step)
     mean, log_scale = self._predict(z * self.symbols_per_step, y, setting, masks[1])
     return family.Prediction(
         tf.zeros([]), lambda symbols: rates.gaussian_bits(symbols - mean, log_scale), side_bits)
-
-  def _locate(self, mean: tf.Tensor, indexes: tf.Tensor,
-              setting: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    origin, tables = gaussians.Family(self.arrays["y_counts"]).locate(
-        self.mean_in_steps(mean, setting), indexes)
-    return tf.cast(origin, tf.float32), tables
 
   def y_symbols(self, y: tf.Tensor) -> tf.Tensor:
     """Rounds y, within a range from which any origin can be reached."""

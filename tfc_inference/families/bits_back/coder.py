@@ -9,6 +9,7 @@ import tensorflow as tf
 from tfc_inference import errors, options
 from tfc_inference.families.bits_back import bbvi, side_info
 from tfc_inference.families.bits_back import codec as bits_back_codec
+from tfc_inference.format import envelope
 from tfc_inference.inference import family
 from tfc_inference.networks import gaussians
 from tfc_inference.tf_runtime import container, range_coding
@@ -39,7 +40,7 @@ class Writer:
   model: bits_back_codec.Codec
   schedule: bbvi.Schedule
   info: bytes
-  kind: container.Kind = container.Kind.BITS_BACK
+  kind: envelope.Kind = envelope.Kind.BITS_BACK
 
   def __call__(self, latents: family.Latents, size: tuple[int, int],
                setting: tf.Tensor, extras: bytes) -> tuple[bytes, int]:
@@ -55,19 +56,19 @@ class Writer:
 
 def read_side_info(model: family.Model, data: bytes) -> bytes:
   model = require_model(model)
-  file = model.open(data)
-  if file.kind == container.Kind.PLAIN:
+  file = model.receiver.open(data)
+  if file.kind == envelope.Kind.PLAIN:
     raise errors.Error("the file was written without bits-back coding, and has no "
                        "side information")
   head, rest = file.strings[2][:_SCHEDULE.size], file.strings[2][_SCHEDULE.size:]
   recorded = bbvi.Schedule(*_SCHEDULE.unpack(head.ljust(_SCHEDULE.size, b"\xff")))
   if recorded.steps > bbvi.MAX_STEPS:
     raise errors.damaged("bad BBVI settings")
-  with range_coding.failing_clearly():
-    z, symbols, origin = model.decode_strings(file.strings, file.size, file.setting)
-  y = symbols + tf.cast(origin, tf.int32)
-  lowest, tables, frequencies = _posterior(model, y, file.setting, recorded)
-  return side_info.recover(z.numpy() - lowest, rest, tables, frequencies)
+  with model.receiver.backend.coding(file.size[0] * file.size[1]):
+    z, symbols, origin = model.receiver.decode_strings(file.strings, file.size, file.position)
+  y = tf.constant(symbols + origin.astype(np.int32))
+  lowest, tables, frequencies = _posterior(model, y, tf.constant(file.position), recorded)
+  return side_info.recover(z - lowest, rest, tables, frequencies)
 
 
 def _posterior(model: bits_back_codec.Codec, y: tf.Tensor, setting: tf.Tensor,

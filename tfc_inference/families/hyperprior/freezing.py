@@ -8,7 +8,6 @@ import numpy as np
 import tensorflow as tf
 
 from tfc_inference import errors
-from tfc_inference.families.hyperprior import transforms
 from tfc_inference.networks import fixed_point
 from tfc_inference.networks.hyperprior import stacks
 from tfc_inference.storage import weights
@@ -41,29 +40,6 @@ def exact_arrays(name: str, convs: Sequence[stacks.Conv]) -> Arrays:
                          "a lower learning rate") from error
     arrays |= weights.prefixed(f"{name}/{index}", layer)
   return arrays
-
-
-def convs(arrays: Mapping[str, tf.Tensor], name: str) -> list[stacks.Conv]:
-  """The float32 layers of a transform that either function above stored."""
-  layout, result = transforms.LAYOUTS[name], []
-  for index, (_, stride, activation) in enumerate(layout.layers):
-    parts = {part: tf.cast(value, tf.float32) for part, value
-             in weights.group(arrays, f"{name}/{index}").items()}
-    if (divisor := parts.pop("divisor", None)) is not None:
-      parts["kernel"] /= divisor
-      parts["bias"] /= divisor * fixed_point.ONE
-    result.append(stacks.Conv(
-        bias=parts.pop("bias", None), stride=stride, activation=activation,
-        transposed=layout.transposed, **parts))
-  return result
-
-
-def network(arrays: Mapping[str, tf.Tensor], name: str) -> fixed_point.Network:
-  layout = transforms.LAYOUTS[name]
-  return fixed_point.Network([
-      fixed_point.Layer(**weights.group(arrays, f"{name}/{index}"), stride=stride,
-                        transposed=layout.transposed, relu=activation == "relu")
-      for index, (_, stride, activation) in enumerate(layout.layers)])
 
 
 def prior_arrays(prior: tfc.DeepFactorized) -> Arrays:

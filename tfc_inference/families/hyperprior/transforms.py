@@ -1,40 +1,22 @@
 """The four transforms of Ballé et al. (2018), made of TFC's layers."""
 
-import dataclasses
 from collections.abc import Sequence
 
 import tensorflow as tf
 
-from tfc_inference.networks.hyperprior import stacks
+from tfc_inference.networks.hyperprior import layouts, stacks
 from tfc_inference.tf_runtime.libraries import keras, tfc
 
-
-@dataclasses.dataclass(frozen=True)
-class Layout:
-  """The shape of a transform, apart from its widths."""
-
-  transposed: bool
-  # Kernel size, stride and activation.
-  layers: Sequence[tuple[int, int, str]]
-
-
-LAYOUTS = {
-    "analysis": Layout(False, [(5, 2, "gdn")] * 3 + [(5, 2, "linear")]),
-    "synthesis": Layout(True, [(5, 2, "igdn")] * 3 + [(5, 2, "linear")]),
-    "hyper_analysis": Layout(
-        False, [(3, 1, "relu"), (5, 2, "relu"), (5, 2, "linear")]),
-    "hyper_synthesis": Layout(
-        True, [(5, 2, "relu"), (5, 2, "relu"), (3, 1, "linear")]),
-}
+LAYOUTS, Layout = layouts.LAYOUTS, layouts.Layout
 
 
 class Transform(keras.layers.Layer):
-  """One of `LAYOUTS`. TFC's layers hold the weights and a `Stack` runs them."""
+  """One of `layouts.LAYOUTS`. TFC's layers hold the weights and a `Stack` runs them."""
 
   def __init__(self, name: str, inputs: int, filters: int, outputs: int,
                kernel_parameter: str):
     super().__init__(name=name, autocast=False)
-    self._layout = LAYOUTS[name]
+    self._layout = layouts.LAYOUTS[name]
     convolutions = []
     for index, (size, stride, activation) in enumerate(self._layout.layers):
       is_last = index == len(self._layout.layers) - 1

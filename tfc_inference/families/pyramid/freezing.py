@@ -47,15 +47,17 @@ def freeze(architecture: architecture_lib.Architecture, lambdas: Sequence[float]
   return weights.Weights(config, arrays)
 
 
-def floats(arrays: Mapping[str, tf.Tensor]) -> dict[str, tf.Tensor]:
-  """The float32 weights that `freeze` was given, but for its rounding."""
+def context_floats(arrays: Mapping[str, tf.Tensor]) -> dict[str, tf.Tensor]:
+  """The float32 weights of the context model that `freeze` was given, but for its rounding."""
   result = {}
   for name, array in arrays.items():
+    if not name.startswith("context/") or name.endswith("/divisor"):
+      continue
     if array.dtype.is_floating:
-      result[name] = tf.cast(array, tf.float32)
+      result[name] = array
     elif name.endswith("/kernel"):
       result[name] = tf.cast(array, tf.float32) / tf.cast(arrays[_divisor_of(name)], tf.float32)
-    elif name.startswith("context/") and not name.endswith("/divisor"):
+    else:
       result[name] = fixed_point.real(array)
   return result
 

@@ -6,12 +6,10 @@ from collections.abc import Callable
 import tensorflow as tf
 
 from tfc_inference.inference import family, rates
-from tfc_inference.networks import arithmetic, masking
+from tfc_inference.networks import arithmetic
 from tfc_inference.networks.pyramid import architecture as architecture_lib
 
 SCALE_MIN, SCALE_MAX, NUM_SCALES = .04, 64., 80
-# The coarser of two scales of passes needs two rows to reflect.
-LEAST_SIDE = 3 * family.STRIDE
 # Past this many nats the coder's escape code takes over, and the price rises slowly.
 _ESCAPE_NATS = 14.
 
@@ -19,7 +17,7 @@ _ESCAPE_NATS = 14.
 def analyze(architecture: architecture_lib.Architecture, ops: arithmetic.Floats,
             images: tf.Tensor) -> tf.Tensor:
   """The latents in quantization steps, for pixels in 0..255."""
-  x = tf.cast(family.extend(images, family.STRIDE, LEAST_SIDE), tf.float32)
+  x = tf.cast(family.extend(images, family.STRIDE, architecture_lib.LEAST_SIDE), tf.float32)
   y = architecture.transforms.analyze(ops, (x - 127.5) * (1 / (255. * ops.row("unit"))))
   y *= ops.row("unit") / ops.row("steps")
   # Small values are not worth their bits. Without this way to drop them, training
@@ -27,17 +25,6 @@ def analyze(architecture: architecture_lib.Architecture, ops: arithmetic.Floats,
   squares = tf.square(y)
   y *= squares / (squares + tf.square(ops.row("analysis/dead_zones")))
   return architecture.stretches["analysis"](ops, y) if architecture.stretches else y
-
-
-def synthesize(architecture: architecture_lib.Architecture, ops: arithmetic.Floats,
-               symbols: tf.Tensor, mask: tf.Tensor | None = None) -> tf.Tensor:
-  """Pixels in about 0..255, from the channels of the first groups."""
-  y = architecture.stretches["synthesis"](ops, symbols) if architecture.stretches else symbols
-  y *= (ops.row("steps") / ops.row("unit"))[..., :symbols.shape[-1]]
-  x = architecture.transforms.synthesize(ops, y, mask)
-  if architecture.filter:
-    x = architecture.filter(ops, x, masking.enlarge(mask, family.STRIDE))
-  return x * (255. * ops.row("unit")) + 127.5
 
 
 def pricing(log_scale: tf.Tensor) -> Callable[[tf.Tensor], tf.Tensor]:

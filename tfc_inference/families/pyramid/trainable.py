@@ -79,7 +79,7 @@ class PyramidModel(trainable.TrainableModel):
         context.predict(ops, tf.split(symbols, context.sizes, -1)), strict=True):
       each = latents.pricing(log_scale)(values if mean is None else values - mean)
       bits += tf.reduce_mean(tf.reduce_sum(each, [2, 3, 4]), 0)
-    return bits, latents.synthesize(self.architecture, ops, symbols + strays)
+    return bits, self.architecture.synthesize(ops, symbols + strays)
 
   def _loss(self, costs: tf.Tensor, lambdas: tf.Tensor) -> tf.Tensor:
     return _TYPICAL_LOSS * tf.math.log1p(super()._loss(costs, lambdas) / _TYPICAL_LOSS)

@@ -1,11 +1,16 @@
-"""The widths of a pyramid, which its saved weights record."""
+"""The widths of a pyramid, which its saved weights record, and the networks that they give."""
 
 import dataclasses
 import functools
 from collections.abc import Mapping
 from typing import Any
 
+from tfc_inference.networks import arithmetic, masking, tiles
+from tfc_inference.networks.backends import Array
 from tfc_inference.networks.pyramid import context, corrections, transforms
+
+# The coarser of two scales of passes needs two rows to reflect.
+LEAST_SIDE = 3 * tiles.STRIDE
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,7 +68,17 @@ class Architecture:
 
   @property
   def pixel_reach(self) -> int:
-    return self.transforms.reach(self.filter.reach if self.filter else 0)
+    reach = self.transforms.reach(self.filter.reach if self.filter else 0)
+    return tiles.round_up(reach, tiles.STRIDE)
+
+  def synthesize(self, ops: arithmetic.Floats, symbols: Array, mask: Array | None = None) -> Array:
+    """Pixels in about 0..255, from the channels of the first groups."""
+    y = self.stretches["synthesis"](ops, symbols) if self.stretches else symbols
+    y = y * (ops.row("steps") / ops.row("unit"))[..., :symbols.shape[-1]]
+    x = self.transforms.synthesize(ops, y, mask)
+    if self.filter:
+      x = self.filter(ops, x, masking.enlarge(mask, tiles.STRIDE))
+    return x * (255. * ops.row("unit")) + 127.5
 
   @functools.cached_property
   def filter(self) -> corrections.Filter | None:

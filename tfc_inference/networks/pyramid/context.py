@@ -6,9 +6,8 @@ Channels are coded in groups, and a group's positions in passes.
 import dataclasses
 from collections.abc import Iterator, Sequence
 
-import tensorflow as tf
-
 from tfc_inference.networks import arithmetic
+from tfc_inference.networks.backends import Array
 from tfc_inference.networks.pyramid import passes
 
 # Keeps the values of a saturated pattern near the range of those in photos.
@@ -64,35 +63,36 @@ class GroupModel:
     """Those whose kernel's centre must be zero, since it would show a symbol to itself."""
     return [*self.spatial, *self.linear]
 
-  def summarize(self, ops: arithmetic.Arithmetic, symbols: tf.Tensor,
-                magnitudes: tf.Tensor | None = None) -> tf.Tensor:
+  def summarize(self, ops: arithmetic.Arithmetic, symbols: Array,
+                magnitudes: Array | None = None) -> Array:
     features = ops.magnitude(symbols) if magnitudes is None else magnitudes
     if self.group.has_mean:
       limit = ops.number(_SIGNED_LIMIT)
       signed = ops.times(ops.number(symbols), f"{self.name}/input_gain")
-      features = tf.concat([features, tf.maximum(tf.minimum(signed, limit), -limit)], -1)
+      signed = ops.backend.maximum(ops.backend.minimum(signed, limit), -limit)
+      features = ops.backend.concat([features, signed], -1)
     return ops.conv(self.summary, features)
 
-  def predict(self, ops: arithmetic.Arithmetic, state: tf.Tensor | None, symbols: tf.Tensor,
-              summary: tf.Tensor, places: passes.Places = passes.EVERYWHERE
-              ) -> tuple[tf.Tensor | None, tf.Tensor]:
+  def predict(self, ops: arithmetic.Arithmetic, state: Array | None, symbols: Array,
+              summary: Array, places: passes.Places = passes.EVERYWHERE
+              ) -> tuple[Array | None, Array]:
     """The mean, if the group has one, and the log-scale, in quantization steps."""
     x = places.from_earlier(ops, self.spatial, summary)
     x = x if state is None else x + places.pick(state)
-    x = tf.nn.relu(x)
+    x = ops.backend.relu(x)
     for layer in self.hidden:
-      x += ops.conv(layer, x)
+      x = x + ops.conv(layer, x)
     x = ops.widen(ops.conv(self.out, x))
     mean = None
     if self.group.has_mean:
-      mean, x = tf.split(x, 2, -1)
+      mean, x = ops.backend.split(x, [self.group.channels] * 2)
       mean = ops.times(mean, f"{self.name}/mean_gain")
     if self.linear:
       mean += places.from_earlier(ops, self.linear, ops.number(symbols))
     return mean, x + ops.row(f"{self.name}/log_scale")
 
-  def advance(self, ops: arithmetic.Arithmetic, state: tf.Tensor | None,
-              summary: tf.Tensor) -> tf.Tensor:
+  def advance(self, ops: arithmetic.Arithmetic, state: Array | None,
+              summary: Array) -> Array:
     """The state for the next group."""
     change = ops.conv(self.update[1], ops.conv(self.update[0], summary))
     return change if state is None else state + change
@@ -111,9 +111,9 @@ class ContextModel:
     """How many positions away a symbol can change a prediction."""
     return 2 ** (max(model.group.scales for model in self.groups) - 1)
 
-  def predict(self, ops: arithmetic.Arithmetic, symbols: Sequence[tf.Tensor],
-              magnitudes: Sequence[tf.Tensor] = ()
-              ) -> Iterator[tuple[tf.Tensor | None, tf.Tensor]]:
+  def predict(self, ops: arithmetic.Arithmetic, symbols: Sequence[Array],
+              magnitudes: Sequence[Array] = ()
+              ) -> Iterator[tuple[Array | None, Array]]:
     """Yields the mean and the log-scale of each of the first groups' `symbols`."""
     state = None
     for index, (model, own) in enumerate(zip(self.groups, symbols, strict=False)):

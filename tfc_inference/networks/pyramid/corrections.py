@@ -1,8 +1,10 @@
 """Small networks at the two ends of the transforms. With zero output weights they do nothing."""
 
-import tensorflow as tf
+import functools
 
-from tfc_inference.networks import arithmetic, masking
+from tfc_inference.networks import arithmetic, backends, masking
+from tfc_inference.networks.backends import Array
+from tfc_inference.networks.pyramid import transforms
 
 # A stretch fades out at about this many steps, so that it cannot harm a sharp pattern.
 _STRETCH_RANGE = 4.
@@ -20,12 +22,17 @@ class Stretch:
     self.hidden = arithmetic.Conv(f"{name}/hidden", 1, channels, width, has_bias=True, relu=True)
     self.out = arithmetic.Conv(f"{name}/out", 1, width, channels, has_bias=True)
 
-  def __call__(self, ops: arithmetic.Floats, y: tf.Tensor) -> tf.Tensor:
-    trunk, rest = tf.split(y, [self.hidden.inputs, y.shape[-1] - self.hidden.inputs], -1)
-    small = tf.nn.softsign(trunk * (1 / _STRETCH_RANGE)) * _STRETCH_RANGE
-    change = tf.nn.softsign(ops.conv(self.out, ops.conv(self.hidden, tf.abs(small))))
-    trunk += small * ops.widen(change)
-    return tf.concat([trunk, rest], -1) if rest.shape[-1] else trunk
+  def __call__(self, ops: arithmetic.Floats, y: Array) -> Array:
+    backend, channels = ops.backend, self.hidden.inputs
+
+    def stretched(y: Array) -> Array:
+      small = backend.softsign(y * (1 / _STRETCH_RANGE)) * _STRETCH_RANGE
+      change = ops.conv(self.out, ops.conv(self.hidden, backend.absolute(small)))
+      return y + small * ops.widen(backend.softsign(change))
+
+    trunk, rest = backend.split(y, [channels, y.shape[-1] - channels])
+    trunk = backend.by_position(stretched, trunk)
+    return backend.concat([trunk, rest], -1) if rest.shape[-1] else trunk
 
 
 class Filter:
@@ -43,19 +50,18 @@ class Filter:
     self.gate = conv("filter/gate", 1, width, width)
     self.out = conv("filter/out", 3, width, 12)
 
-  def __call__(self, ops: arithmetic.Floats, x: tf.Tensor, mask: tf.Tensor | None) -> tf.Tensor:
-    gain = ops.row("filter/gain")
+  def __call__(self, ops: arithmetic.Floats, x: Array, mask: Array | None) -> Array:
+    backend, gain = ops.backend, ops.row("filter/gain")
     if mask is not None:
-      mask = -tf.nn.max_pool2d(-_without_rim(mask), 2 * _RIM, 2, "VALID")
-    hidden = ops.conv(self.first, tf.nn.space_to_depth(_without_rim(x), 2) * gain)
-    hidden = masking.apply(tf.nn.softsign(tf.cast(hidden, ops.dtype)), mask)
-    hidden = masking.apply(tf.nn.softsign(ops.conv(self.second, hidden)), mask)
-    hidden += hidden * ops.conv(self.gate, tf.abs(hidden))
+      mask = backend.erode(_without_rim(backend, mask), 2 * _RIM, 2)
+    hidden = ops.conv(self.first, backend.fold(_without_rim(backend, x), 2) * gain)
+    hidden = backend.by_position(backend.softsign, backend.cast(hidden, ops.dtype))
+    hidden = masking.apply(ops.conv(self.second, masking.apply(hidden, mask)), mask)
+    hidden = backend.by_position(functools.partial(transforms.gated, ops, self.gate), hidden)
     change = masking.apply(ops.widen(ops.conv(self.out, hidden)) * (1 / gain), mask)
-    return x + tf.pad(tf.nn.depth_to_space(change, 2), [[0, 0], *[[_RIM, _RIM]] * 2, [0, 0]])
+    return x + backend.pad(backend.unfold(change, 2), [[0, 0], *[[_RIM, _RIM]] * 2, [0, 0]])
 
 
-def _without_rim(x: tf.Tensor) -> tf.Tensor:
-  _, rows, columns, _ = tf.unstack(tf.shape(x))
-  # The gradient of `slice` is far quicker than that of an index.
-  return tf.slice(x, [0, 1, 1, 0], [-1, rows - 2, columns - 2, x.shape[-1]])
+def _without_rim(backend: backends.Backend, x: Array) -> Array:
+  _, rows, columns, _ = backend.shape(x)
+  return backend.crop(x, 1, rows - 2, columns - 2)

@@ -14,9 +14,10 @@ import functools
 import math
 from collections.abc import Sequence
 
-import tensorflow as tf
+import numpy as np
 
-from tfc_inference.networks import arithmetic, masking
+from tfc_inference.networks import arithmetic, backends, masking
+from tfc_inference.networks.backends import Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,13 +51,21 @@ class Block:
     self.gate = conv(f"{name}/gate", 1, level.width, level.width)
     self.out = conv(f"{name}/out", 1, level.width, level.channels)
 
-  def __call__(self, ops: arithmetic.Floats, x: tf.Tensor, mask: tf.Tensor | None) -> tf.Tensor:
+  def __call__(self, ops: arithmetic.Floats, x: Array, mask: Array | None) -> Array:
     hidden = masking.apply(x, mask)
     for layer in self.inward:
       hidden = ops.conv(layer, hidden)
-    hidden = tf.nn.softsign(hidden)
-    hidden += hidden * ops.conv(self.gate, tf.abs(hidden))
-    return x + ops.widen(ops.conv(self.out, hidden))
+
+    def added(x: Array, hidden: Array) -> Array:
+      return x + ops.widen(ops.conv(self.out, gated(ops, self.gate, hidden)))
+
+    return ops.backend.by_position(added, x, hidden)
+
+
+def gated(ops: arithmetic.Floats, gate: arithmetic.Conv, hidden: Array) -> Array:
+  """The activation: bounded, odd, and able to turn a value down by the size of the others."""
+  hidden = ops.backend.softsign(hidden)
+  return hidden + hidden * ops.conv(gate, ops.backend.absolute(hidden))
 
 
 class Transforms:
@@ -80,63 +89,66 @@ class Transforms:
       total = -(-total // stride) * stride + (blocks + (blocks > 0)) * stride
     return total
 
-  def analyze(self, ops: arithmetic.Floats, x: tf.Tensor) -> tf.Tensor:
+  def analyze(self, ops: arithmetic.Floats, x: Array) -> Array:
     """All the latents: the trunk's, and then the details from coarse to fine."""
-    details: list[tf.Tensor] = []
+    details: list[Array] = []
     for index, level in enumerate(self.levels):
-      x, *details = (tf.nn.space_to_depth(part, level.factor) for part in (x, *details))
+      x, *details = (ops.backend.fold(part, level.factor) for part in (x, *details))
       basis = ops.arrays[f"basis/{index}"]
       if level.channels < basis.shape[1]:
         details.insert(0, _project(x, basis[:, level.channels:]))
       x = _project(x, basis[:, :level.channels] @ ops.arrays[f"analysis/{index}/mix"][0, 0])
       x = self._residuals(ops, "analysis", index, x)
-    return tf.concat([x, *details], -1)
+    return ops.backend.concat([x, *details], -1)
 
-  def synthesize(self, ops: arithmetic.Floats, y: tf.Tensor,
-                 mask: tf.Tensor | None = None) -> tf.Tensor:
+  def synthesize(self, ops: arithmetic.Floats, y: Array,
+                 mask: Array | None = None) -> Array:
     """Inverts `analyze`. Details that `y` leaves out count as zero, and cost no time."""
     trunk = self.levels[-1].channels
-    x, rest = tf.split(y, [trunk, y.shape[-1] - trunk], -1)
+    x, rest = ops.backend.split(y, [trunk, y.shape[-1] - trunk])
     factors: list[int] = []
     for index, level in reversed(list(enumerate(self.levels))):
-      basis = tf.transpose(ops.arrays[f"basis/{index}"])
+      basis = ops.backend.transpose(ops.arrays[f"basis/{index}"])
       x = self._residuals(ops, "synthesis", index, x, mask)
       x = _project(x, ops.arrays[f"synthesis/{index}/mix"][0, 0] @ basis[:level.channels])
       count = (basis.shape[0] - level.channels) * math.prod(factors) ** 2
       if count and rest.shape[-1]:
-        detail, rest = tf.split(rest, [count, rest.shape[-1] - count], -1)
-        detail = functools.reduce(tf.nn.depth_to_space, factors, detail)
+        detail, rest = ops.backend.split(rest, [count, rest.shape[-1] - count])
+        detail = functools.reduce(ops.backend.unfold, factors, detail)
         x += _project(detail, basis[level.channels:])
-      x = tf.nn.depth_to_space(x, level.factor)
+      x = ops.backend.unfold(x, level.factor)
       mask = masking.enlarge(mask, level.factor)
       factors.append(level.factor)
     return x
 
-  def _residuals(self, ops: arithmetic.Floats, side: str, index: int, x: tf.Tensor,
-                 mask: tf.Tensor | None = None) -> tf.Tensor:
+  def _residuals(self, ops: arithmetic.Floats, side: str, index: int, x: Array,
+                 mask: Array | None = None) -> Array:
     if not self.blocks[side, index]:
       return x
     colours = self._flat_colours(ops, index)
-    smooth = _project(_local_mean(_project(x, tf.transpose(colours)), mask), colours)
+    means = _local_mean(_project(x, ops.backend.transpose(colours)), mask)
+    smooth = _project(means, colours)
     gain = ops.row(f"{side}/{index}/gain")
     x = (x - smooth) * gain
     for block in self.blocks[side, index]:
       x = block(ops, x, mask)
     return x * (1 / gain) + smooth
 
-  def _flat_colours(self, ops: arithmetic.Floats, last: int) -> tf.Tensor:
+  def _flat_colours(self, ops: arithmetic.Floats, last: int) -> Array:
     """Flat red, green and blue in the trunk of a level, as `[3, channels]`."""
-    colours = tf.eye(3)
+    colours = ops.number(np.eye(3))
     for index, level in enumerate(self.levels[:last + 1]):
-      folded = tf.tile(colours, [1, level.factor ** 2]) / level.factor
+      folded = ops.backend.tile(colours, [1, level.factor ** 2]) / level.factor
       colours = folded @ ops.arrays[f"basis/{index}"][:, :level.channels]
     return colours
 
 
-def _local_mean(x: tf.Tensor, mask: tf.Tensor | None) -> tf.Tensor:
-  mean = functools.partial(tf.nn.avg_pool2d, ksize=3, strides=1, padding="SAME")
-  return mean(x) if mask is None else mean(x * mask) / tf.maximum(mean(mask), 1e-3)
+def _local_mean(x: Array, mask: Array | None) -> Array:
+  backend = backends.of(x)
+  if mask is None:
+    return backend.local_mean(x)
+  return backend.local_mean(x * mask) / backend.maximum(backend.local_mean(mask), 1e-3)
 
 
-def _project(x: tf.Tensor, matrix: tf.Tensor) -> tf.Tensor:
-  return tf.nn.conv2d(x, matrix[None, None], 1, "SAME")
+def _project(x: Array, matrix: Array) -> Array:
+  return backends.of(matrix).conv(x, matrix[None, None])

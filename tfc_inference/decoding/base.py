@@ -1,0 +1,115 @@
+"""What the decoders of all families share: rate levels, and the container."""
+
+import abc
+import dataclasses
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+
+from tfc_inference import errors
+from tfc_inference.format import envelope, lossless
+from tfc_inference.networks import backends, fixed_point, tiles
+from tfc_inference.networks.backends import Array
+from tfc_inference.storage import weights
+
+# A height and a width. These and a position are integers, or in a graph int32 tensors.
+Size = Sequence[Array]
+
+
+@dataclasses.dataclass(frozen=True)
+class OpenFile:
+  """A file that is whole, and is for this model."""
+
+  kind: int
+  strings: Sequence[bytes]
+  size: tuple[int, int]
+  position: int
+  extras: bytes
+
+
+class Decoder(abc.ABC):
+  """Reads the files of one model, to the same symbols on any machine and on either backend.
+
+  On tensors it also makes up the functions of a SavedModel.
+
+  Attributes:
+    string_counts: How many strings each kind of file has that this family reads.
+    pixel_reach: How many pixels past its own a y can change.
+  """
+
+  string_counts: ClassVar[Mapping[envelope.Kind, int]]
+  pixel_reach: int
+
+  def __init__(self, source: weights.Weights, arrays: Mapping[str, Array] | None = None):
+    """Runs on the backend of `arrays`, if those are given to stand for the ones of `source`."""
+    self.weights = source
+    self.arrays = arrays or source.arrays
+    self.backend = backends.of(next(iter(self.arrays.values())))
+
+  @abc.abstractmethod
+  def decode_latents(self, strings: Sequence[Array], size: Size, position: Array) -> Array:
+    """The input of `synthesize`, from the strings of a lossy file."""
+
+  @abc.abstractmethod
+  def synthesize(self, y: Array, position: Array) -> Array:
+    """Float pixels in about 0..255."""
+
+  def decode_pixels(self, strings: Sequence[Array], size: Size, position: Array) -> Array:
+    return self.pixels(self.decode_latents(strings, size, position), size, position)
+
+  def pixels(self, y: Array, size: Size, position: Array) -> Array:
+    """The uint8 RGB image."""
+    return tiles.apply(lambda y: self.backend.to_pixels(self.synthesize(y, position)), y,
+                       tiles.STRIDE, 1, self.pixel_reach)[0, :size[0], :size[1]]
+
+  def open(self, data: bytes) -> OpenFile:
+    if envelope.is_from_tfc(data):
+      raise errors.Error("the file comes from one of TFC's own models; give that "
+                         "model with --model_path")
+    header, strings, extras = envelope.unseal(data)
+    if header.fingerprint != self.weights.fingerprint:
+      raise errors.Error(
+          f"the file needs model {header.fingerprint:08x} and this is model "
+          f"{self.weights.fingerprint:08x}; give the one that compressed it with "
+          "--model_path")
+    config = self.weights.config
+    if (len(strings) != self.string_counts.get(envelope.Kind(header.kind))
+        or header.version != config.version
+        or not 0 <= header.position <= envelope.POSITIONS * (len(config.lambdas) - 1)):
+      raise errors.damaged("bad header")
+    return OpenFile(header.kind, strings, (header.height, header.width), header.position, extras)
+
+  def read(self, data: bytes) -> tuple[np.ndarray, bytes]:
+    """The uint8 RGB or RGBA pixels and the extras of a file, or an `Error`."""
+    file = self.open(data)
+    if file.kind == envelope.Kind.LOSSLESS:
+      return lossless.decode(file.strings[0], *file.size), file.extras
+    with self.backend.coding(file.size[0] * file.size[1]):
+      return np.asarray(self.decode_pixels(file.strings, file.size, file.position)), file.extras
+
+  @functools.cached_property
+  def y_tables(self) -> Any:
+    return self.backend.tables(weights.group(self.arrays, "y_tables"))
+
+  def between_levels(self, name: str, position: Array) -> Array:
+    """A fixed-point table's row for a position among the rate levels, exactly."""
+    backend, last = self.backend, len(self.weights.config.lambdas) - 1
+    below, beyond = position // envelope.POSITIONS, position % envelope.POSITIONS
+    # Under XLA a slice would make the position a constant, and compile for each.
+    first, second = (backend.cast(backend.gather(self.arrays[name], level), "float64")
+                     for level in (below, backend.minimum(below + 1, last)))
+    return first + backend.floor(
+        (second - first) * backend.cast(beyond, "float64") / envelope.POSITIONS)
+
+  def nearest_scale(self, above_lowest: Array) -> Array:
+    """The index of a scale, from the fixed-point log of its ratio to the smallest."""
+    backend = self.backend
+    gain = backend.cast(self.arrays["index_gain"], "float64") / fixed_point.ONE ** 2
+    indexes = backend.floor(fixed_point.clip(above_lowest) * gain + .5)
+    return backend.cast(backend.clip(indexes, 0, self.weights.config.num_scales - 1), "int32")
+
+
+def positions_along(pixels: Array, stride: int) -> Array:
+  return -(-pixels // stride)

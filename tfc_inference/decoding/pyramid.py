@@ -1,0 +1,78 @@
+"""The decoder of a pyramid."""
+
+import functools
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from tfc_inference.decoding import base, pyramid_symbols
+from tfc_inference.format import envelope
+from tfc_inference.networks import arithmetic, fixed_point, gaussians, tiles
+from tfc_inference.networks.backends import Array
+from tfc_inference.networks.pyramid import architecture
+from tfc_inference.storage import weights
+
+
+class Decoder(base.Decoder):
+  """There is one latent, y, whose channels are the trunk's and then the details.
+
+  Where the details are all zero, y and the file may end before them: a file's first string is
+  the number of groups that it holds.
+  """
+
+  string_counts = {envelope.Kind.PLAIN: 2, envelope.Kind.LOSSLESS: 1}  # noqa: RUF012
+
+  def __init__(self, source: weights.Weights, arrays: Mapping[str, Array] | None = None):
+    super().__init__(source, arrays)
+    self.architecture = architecture.Architecture.from_dict(source.config.architecture or {})
+    self.pixel_reach = self.architecture.pixel_reach
+    self.floats = {name: self.backend.cast(array, "float32") for name, array in self.arrays.items()
+                   if not name.startswith(("context/", "y_", "index_", "magnitudes"))}
+    self.ends = list(itertools.accumulate(self.architecture.context.sizes))
+    self._kernels: dict[object, Array] = {}
+
+  def float_ops(self, position: Array, dtype: Any = "float32",
+                floats: Mapping[str, Array] | None = None) -> arithmetic.Floats:
+    """For one position, or for one for each image."""
+    backend = self.backend
+    level = backend.cast(backend.cast(position, "float32") / envelope.POSITIONS, "float32")
+    if len(level.shape):
+      level = level[:, None, None, None]
+    levels = backend.cast(backend.arange(len(self.weights.config.lambdas)), "float32")
+    shares = backend.relu(1 - backend.absolute(level - levels))
+    return arithmetic.Floats(floats or self.floats,
+                             lambda table: backend.total(shares[..., None] * table, -2), dtype)
+
+  def synthesize(self, y: Array, position: Array) -> Array:
+    return self.architecture.synthesize(self.float_ops(position), self.backend.cast(y, "float32"))
+
+  def coder(self, position: Array) -> pyramid_symbols.Coder:
+    # Making the kernels takes longer than coding a small image. A graph's cannot outlive it.
+    ops = arithmetic.Integers(
+        self.arrays, functools.cache(lambda name: self.between_levels(name, position)),
+        self._kernels if self.backend.is_eager() else {})
+    return pyramid_symbols.Coder(self.architecture.context, ops, self._locate)
+
+  def _locate(self, mean: Array | None, log_scale: Array) -> tuple[Array | None, Array]:
+    offset = self.backend.cast(self.arrays["index_offset"], "float64")
+    indexes = self.nearest_scale(fixed_point.clip(log_scale) + offset)
+    tables = gaussians.Family(self.arrays["y_counts"])
+    if mean is None:
+      return None, tables.centred(indexes)
+    return tables.locate(fixed_point.clip(mean), indexes)
+
+  def decode_latents(self, strings: Sequence[Array], size: base.Size, position: Array) -> Array:
+    """The int32 symbols. In a graph they have all channels, and otherwise the file's."""
+    backend = self.backend
+    rows, columns = (base.positions_along(backend.maximum(side, architecture.LEAST_SIDE),
+                                          tiles.STRIDE) for side in (size[0], size[1]))
+    fewest, most = self.ends.index(self.architecture.levels[-1].channels) + 1, len(self.ends)
+    tables = self.y_tables
+
+    def decode(count: int) -> Array:
+      string = backend.require(strings[0] == bytes([count]), strings[1])
+      y = self.coder(position).decode(tables.reader(string), rows, columns, count)
+      missing = 0 if backend.is_eager() else self.ends[-1] - y.shape[-1]
+      return backend.pad(y, [[0, 0]] * 3 + [[0, missing]]) if missing else y
+
+    return backend.branch(strings[0] == bytes([most]), lambda: decode(most), lambda: decode(fewest))

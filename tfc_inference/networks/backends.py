@@ -1,0 +1,23 @@
+"""A backend is a module of array functions: `numpy_backend`, or `tf_runtime.backend`.
+
+The first documents them. A network asks for the backend of its weights, and so runs on either.
+"""
+
+import importlib
+import types
+from typing import Any
+
+import numpy as np
+
+from tfc_inference.networks import numpy_backend
+
+# Of either backend. Pictures and activations are `[batch, rows, columns, channels]`.
+Array = Any
+Backend = types.ModuleType
+
+
+def of(array: Array) -> Backend:
+  """Only a caller that already has a tensor gets TensorFlow's."""
+  if isinstance(array, np.ndarray | np.generic | int | float):
+    return numpy_backend
+  return importlib.import_module("tfc_inference.tf_runtime.backend")

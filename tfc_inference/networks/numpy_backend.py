@@ -1,0 +1,147 @@
+"""The backend that receivers use. A type is given by its name, such as "float32"."""
+
+import contextlib
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from tfc_inference.format import range_decoder
+from tfc_inference.networks import numpy_convolutions
+from tfc_inference.system import threads
+
+_T = TypeVar("_T")
+# So many values of a layer stay in the processor's cache.
+_CACHED_VALUES = 2 ** 16
+
+absolute, floor, exp, log, add_bias = np.abs, np.floor, np.exp, np.log, np.add
+minimum, maximum, total, cumsum = np.minimum, np.maximum, np.sum, np.cumsum
+concat, reshape, transpose, reverse = np.concatenate, np.reshape, np.transpose, np.flip
+tile, zeros, arange, shape = np.tile, np.zeros, np.arange, np.shape
+nonzero, constant = np.flatnonzero, np.asarray
+conv = exact_conv = numpy_convolutions.conv
+upsample = numpy_convolutions.upsample
+
+
+def cast(x: Any, dtype: str) -> np.ndarray:
+  return np.asarray(x, dtype)
+
+
+def clip(x: np.ndarray, lowest: float, highest: float) -> np.ndarray:
+  return np.minimum(np.maximum(x, lowest), highest)
+
+
+def relu(x: np.ndarray) -> np.ndarray:
+  return np.maximum(x, 0)
+
+
+def softsign(x: np.ndarray) -> np.ndarray:
+  return x / (1 + np.abs(x))
+
+
+def to_pixels(x: np.ndarray) -> np.ndarray:
+  return clip(np.rint(x), 0, 255).astype(np.uint8)
+
+
+def split(x: np.ndarray, sizes: Sequence[int]) -> list[np.ndarray]:
+  """Along the channels."""
+  return np.split(x, list(itertools.accumulate(sizes[:-1])), -1)
+
+
+def pad(x: np.ndarray, widths: Sequence[Sequence[int]], mirrors: bool = False) -> np.ndarray:
+  """With zeros, or with a reflection that does not repeat the edge."""
+  return np.pad(x, np.array(widths), "reflect") if mirrors else np.pad(x, np.array(widths))
+
+
+def crop(x: np.ndarray, start: int, rows: int, columns: int) -> np.ndarray:
+  return x[:, start:start + rows, start:start + columns]
+
+
+def gather(x: np.ndarray, indexes: Any) -> np.ndarray:
+  """Along the first axis."""
+  return x.take(indexes, 0)
+
+
+def scatter(x: np.ndarray, indexes: np.ndarray, values: np.ndarray) -> np.ndarray:
+  """The inverse of `gather`. The caller gives up `x`."""
+  x[indexes] = values
+  return x
+
+
+def fold(x: np.ndarray, factor: int) -> np.ndarray:
+  """Squares of positions become channels, in raster order."""
+  batch, rows, columns, _ = x.shape
+  x = x.reshape(batch, rows // factor, factor, columns // factor, -1).swapaxes(2, 3)
+  return x.reshape(batch, rows // factor, columns // factor, -1)
+
+
+def unfold(x: np.ndarray, factor: int) -> np.ndarray:
+  batch, rows, columns, _ = x.shape
+  x = x.reshape(batch, rows, columns, factor, -1).swapaxes(2, 3)
+  return x.reshape(batch, rows * factor, columns * factor, -1)
+
+
+def local_mean(x: np.ndarray) -> np.ndarray:
+  """Over those of the 3x3 positions that lie inside."""
+  def sums(x: np.ndarray) -> np.ndarray:
+    x = np.pad(x, [(0, 0), (1, 1), (1, 1), (0, 0)])
+    x = x[:, :-2] + x[:, 1:-1] + x[:, 2:]
+    return x[:, :, :-2] + x[:, :, 1:-1] + x[:, :, 2:]
+
+  return sums(x) / sums(np.ones_like(x[:1, ..., :1]))
+
+
+def erode(mask: np.ndarray, side: int, stride: int) -> np.ndarray:
+  """The least value of each square that lies inside."""
+  squares = np.lib.stride_tricks.sliding_window_view(mask, (side, side), (1, 2))
+  return squares[:, ::stride, ::stride].min((-2, -1))
+
+
+def is_eager() -> bool:
+  """Whether shapes and values are known now, so that work can be cut into tiles."""
+  return True
+
+
+def each(function: Callable[[_T], Any], items: Iterable[_T]) -> list[Any]:
+  """`map`, for work that may run side by side."""
+  def quietly(item: _T) -> Any:
+    with np.errstate(all="ignore"):  # Each thread has its own.
+      return function(item)
+
+  return threads.each(quietly, items)
+
+
+def by_position(function: Callable[..., np.ndarray], *inputs: np.ndarray) -> np.ndarray:
+  """Computes `function(*inputs)`, in which no position sees another."""
+  rows = max(_CACHED_VALUES // max(x[:, 0].size for x in inputs), 1)
+  first = function(*(x[:, :rows] for x in inputs))
+  result = np.empty((*inputs[0].shape[:2], *first.shape[2:]), first.dtype)
+  result[:, :rows] = first
+  for start in range(rows, result.shape[1], rows):
+    result[:, start:start + rows] = function(*(x[:, start:start + rows] for x in inputs))
+  return result
+
+
+def branch(condition: bool, if_true: Callable[[], _T], if_false: Callable[[], _T]) -> _T:
+  return if_true() if condition else if_false()
+
+
+def require(condition: bool, x: _T) -> _T:
+  """Gives `x`, unless the file is damaged."""
+  if not condition:
+    raise range_decoder.lost()
+  return x
+
+
+def tables(arrays: Mapping[str, np.ndarray]) -> range_decoder.Tables:
+  """Their `reader(string)` decodes."""
+  return range_decoder.Tables(**arrays)
+
+
+@contextlib.contextmanager
+def coding(pixels: int) -> Iterator[None]:
+  """Surrounds the work on one image. What is wrong with its file leaves it as an `Error`."""
+  # A forged file's values may overflow, and then give pixels as good as any.
+  with threads.for_image(pixels), np.errstate(all="ignore"):
+    yield

@@ -1,0 +1,81 @@
+"""Spreads NumPy's work on one image over the cores.
+
+The threads are ours, and last as long as the image, so a fork finds none. Meanwhile BLAS is held
+to one thread: its own would spin against them, and against the other workers of a data loader.
+"""
+
+import contextlib
+import functools
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent import futures
+from typing import Any, TypeVar
+
+import threadpoolctl
+
+from tfc_inference.system import machine
+
+_T = TypeVar("_T")
+# A thread needs a tile to work on.
+_PIXELS_PER_THREAD = 2 ** 19
+# What a tile's activations take, with room to spare.
+_THREAD_BYTES = 2 ** 30
+_own = threading.local()
+
+
+@contextlib.contextmanager
+def for_image(pixels: int) -> Iterator[None]:
+  """Inside this, `each` uses as many threads as so many pixels can keep busy."""
+  count = pixels // _PIXELS_PER_THREAD
+  if count > 1:
+    count = min(count, machine.share_of_cores(), machine.memory() // _THREAD_BYTES)
+  earlier = getattr(_own, "pool", None)
+  _own.pool = pool = futures.ThreadPoolExecutor(count) if count > 1 else None
+  try:
+    with _single_blas.held():
+      yield
+  finally:
+    _own.pool = earlier
+    if pool:
+      pool.shutdown(cancel_futures=True)
+
+
+def each(function: Callable[[_T], Any], items: Iterable[_T]) -> list[Any]:
+  pool = getattr(_own, "pool", None)
+  return list((pool.map if pool else map)(function, items))
+
+
+class _SingleBlas:
+  """BLAS has one setting for the process, which the last caller to leave puts back."""
+
+  def __init__(self) -> None:
+    self._limit: Any = None
+    self.forget_callers()
+
+  def forget_callers(self) -> None:
+    self._lock, self._callers = threading.Lock(), 0
+
+  @contextlib.contextmanager
+  def held(self) -> Iterator[None]:
+    with self._lock:
+      self._limit = self._limit or _libraries().limit(limits=1)
+      self._callers += 1
+    try:
+      yield
+    finally:
+      with self._lock:
+        self._callers -= 1
+        if not self._callers:
+          self._limit.restore_original_limits()
+          self._limit = None
+
+
+@functools.cache
+def _libraries() -> threadpoolctl.ThreadpoolController:
+  return threadpoolctl.ThreadpoolController().select(user_api="blas")
+
+
+_single_blas = _SingleBlas()
+if hasattr(os, "register_at_fork"):
+  os.register_at_fork(after_in_child=_single_blas.forget_callers)
