@@ -36,6 +36,7 @@ py_library(
         "docs/*",
         "examples/*",
         "pyproject.toml",
+        "reader/*",
         "setup.py",
         "tests/**/*.py",
         "tests/golden/*",

@@ -8,6 +8,7 @@ if not (3, 10) <= sys.version_info[:2] <= (3, 14):
            "python3.13 -m venv .venv")
 
 import pathlib
+from typing import Any
 
 import setuptools
 
@@ -40,26 +41,36 @@ CUDA_11 = [
     "nvidia-nccl-cu11==2.16.5",
 ]
 BEAM = ["apache-beam>=2.60"]
+FORMATS = ["imagecodecs>=2025.3.30", "pillow-heif>=1.8.1", "rawpy>=0.25"]
 EVALUATE = ["bjontegaard>=1.3", "matplotlib>=3.7", "scipy"]
 
-setuptools.setup(
-    name="tfc-inference",
-    version="0.1.0",
-    description="Better inference for learned image codecs, on tensorflow-compression",
-    long_description=pathlib.Path(__file__).with_name("README.md").read_text("utf-8"),
-    long_description_content_type="text/markdown",
-    license="Apache-2.0",
-    python_requires=">=3.10,<3.15",
-    packages=setuptools.find_packages(include=["tfc_inference*"]),
-    package_data={"tfc_inference": ["py.typed", "storage/bundled/*.npz",
-                                    "evaluation/*.csv"]},
-    install_requires=[
-        "absl-py>=1.0",
-        "numpy>=1.23.5",
-        "pillow>=11.3",
-        "protobuf>=3.20.3",
-        "psutil>=5.9",
-        "tqdm>=4.60",
+# All that reading files takes. Each has wheels for every platform, or is plain Python.
+TO_READ = [
+    "absl-py>=1.0",
+    "numpy>=1.23.5",
+    "pillow>=11.3",
+    "protobuf>=3.20.3",
+    "psutil>=5.9",
+    "threadpoolctl>=3.1",
+    "tqdm>=4.60",
+]
+ROOT = pathlib.Path(__file__).resolve().parent
+# What this distribution shares with the one in reader/.
+SHARED: "dict[str, Any]" = {
+    "version": "0.1.0",
+    "long_description": (ROOT / "README.md").read_text("utf-8"),
+    "long_description_content_type": "text/markdown",
+    "license": "Apache-2.0",
+    "python_requires": ">=3.10,<3.15",
+    "packages": setuptools.find_packages(str(ROOT), include=["tfc_inference*"]),
+    "package_data": {"tfc_inference": ["py.typed", "storage/bundled/*.npz", "evaluation/*.csv"]},
+    "entry_points": {"console_scripts": ["tfc-inference = tfc_inference.cli.main:main"]},
+}
+WHOLE: "dict[str, Any]" = {
+    "name": "tfc-inference",
+    "description": "Better inference for learned image codecs, on tensorflow-compression",
+    "install_requires": [
+        *TO_READ,
         *where(['python_version < "3.14"'], "cityhash>=0.4.7"),  # It has no newer wheels.
         # Its output may change between minor versions, and files depend on it.
         *where([HAS_CONSTRICTION], "constriction~=0.5.0"),
@@ -67,18 +78,21 @@ setuptools.setup(
         *where([WITHOUT_TFC], "tensorboard", "tensorflow" + CURRENT_TENSORFLOW,
                "tf-keras" + CURRENT_TENSORFLOW),
     ],
-    extras_require={
+    "extras_require": {
         "beam": BEAM,
         "clic": ["importlib-resources",
                  *where([WITH_TFC], "tensorflow-datasets==4.9.4", "tensorflow-metadata<1.17"),
                  *where([WITHOUT_TFC], "tensorflow-datasets>=4.9.9")],
         "evaluate": EVALUATE,
+        "formats": FORMATS,
         "gpu": [*where([HAS_CUDA, WITH_TFC], *CUDA_11),
                 *where([HAS_CUDA, WITHOUT_TFC], "tensorflow[and-cuda]" + CURRENT_TENSORFLOW)],
         "test": ["hypothesis", "pytest", "pytest-xdist>=3.8", "setuptools>=70.1",
-                 "tensorflow-probability", *BEAM, *EVALUATE],
+                 "tensorflow-probability", "tifffile", *BEAM, *EVALUATE, *FORMATS],
         "lint": ["mypy", "ruff", "types-protobuf", "types-psutil", "types-setuptools",
                  "types-tqdm"],
     },
-    entry_points={"console_scripts": ["tfc-inference = tfc_inference.cli.main:main"]},
-)
+}
+
+if __name__ == "__main__":
+  setuptools.setup(**SHARED, **WHOLE)

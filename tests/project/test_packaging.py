@@ -70,7 +70,7 @@ def test_an_unsupported_python_gets_a_plain_message(monkeypatch):
 def test_each_platform_gets_one_stack(monkeypatch, python, system, machine, expected):
   declared = {}
   monkeypatch.setattr(setuptools, "setup", declared.update)
-  runpy.run_path(str(helpers.ROOT / "setup.py"))
+  runpy.run_path(str(helpers.ROOT / "setup.py"), run_name="__main__")
   platform = {"python_version": python, "sys_platform": system, "platform_machine": machine}
   wanted = [each for each in map(requirements.Requirement, [
       *declared["install_requires"], *declared["extras_require"]["gpu"]])
