@@ -1,7 +1,9 @@
 """The checkpoint that lets a killed run go on where it was."""
 
+import dataclasses
 import json
 import os
+from typing import Any
 
 import tensorflow as tf
 
@@ -11,6 +13,24 @@ from tfc_inference.families import trainable
 from tfc_inference.system import files
 from tfc_inference.tf_runtime.libraries import keras
 
+_SETTINGS = "settings.json"
+# What a backup that does not name these settings was made with.
+_BEFORE_THE_FLAG = {"keep_layers": True}
+
+
+def as_begun(settings: settings_lib.Settings) -> settings_lib.Settings:
+  """A run that an earlier release began goes on with the layers that it had."""
+  folder = os.path.join(settings.train_path, "backup")
+  if not files.exists(os.path.join(folder, "checkpoint")):
+    return settings
+  try:
+    earlier = json.loads(files.read(os.path.join(folder, _SETTINGS)))
+  except (errors.Error, json.JSONDecodeError):  # `restore` reports it.
+    return settings
+  unnamed: dict[str, Any] = {name: value for name, value in _BEFORE_THE_FLAG.items()
+                             if name not in earlier}
+  return dataclasses.replace(settings, **unnamed)
+
 
 class Backup(keras.callbacks.Callback):
   """Saves weights and optimizer after each epoch, in `train_path/backup`."""
@@ -19,7 +39,7 @@ class Backup(keras.callbacks.Callback):
                settings: settings_lib.Settings, is_chief: bool):
     super().__init__()
     self._folder = os.path.join(settings.train_path, "backup")
-    self._settings_path = os.path.join(self._folder, "settings.json")
+    self._settings_path = os.path.join(self._folder, _SETTINGS)
     self._settings = settings.binding()
     self._is_chief = is_chief
     self._epoch = tf.Variable(0, trainable=False)
@@ -39,7 +59,7 @@ class Backup(keras.callbacks.Callback):
       return 0
     remedy = "delete it or choose another --train_path"
     try:
-      earlier = json.loads(files.read(self._settings_path))
+      earlier = _BEFORE_THE_FLAG | json.loads(files.read(self._settings_path))
       changed = [f"{name} was {earlier.get(name)!r}"
                  for name, value in self._settings.items()
                  if earlier.get(name, getattr(settings_lib.Settings, name, None)) != value]

@@ -35,6 +35,7 @@ def train(settings: settings_lib.Settings) -> None:
   if is_chief:
     folders.check_can_save(settings.model_path)
     files.make_folder(settings.train_path)
+  settings = backup.as_begun(settings)
   source = starting.load_source(settings)
   data = (patches.FilePatches if settings.train_glob else patches.ClicPatches)(settings)
   with _numerics(settings) as policy:

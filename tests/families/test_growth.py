@@ -1,0 +1,82 @@
+"""A pyramid's filter and stretch, and how a model comes by them."""
+
+import json
+
+import helpers
+import numpy as np
+import pytest
+import tensorflow as tf
+
+from tfc_inference import compress, decompress, settings
+from tfc_inference.families import kinds
+from tfc_inference.families.pyramid import starting
+from tfc_inference.format import envelope
+from tfc_inference.networks import tiles
+from tfc_inference.training import backup, soap
+
+
+@pytest.fixture(scope="module")
+def grown(tiny_pyramid):
+  return starting.build(settings.Settings("m"), tiny_pyramid, None)
+
+
+@pytest.fixture(scope="module")
+def trained(grown):
+  """As if training had brought the new layers to life."""
+  frozen, random = grown.freeze(), np.random.default_rng(0)
+  changed = {name: np.float16(random.normal(0, .02, array.shape))
+             for name, array in frozen.arrays.items()
+             if name.endswith(("filter/out/kernel", "stretch/out/kernel"))}
+  assert len(changed) == 3
+  return kinds.from_weights(type(frozen)(frozen.config, frozen.arrays | changed))
+
+
+def test_a_grown_model_starts_with_the_same_pictures(tiny_pyramid, grown):
+  kept = starting.build(settings.Settings("m", keep_layers=True), tiny_pyramid, None)
+  assert len(grown.values) > len(kept.values)
+  image = helpers.photo()[None]
+  np.testing.assert_allclose(grown.reconstruct(image), kept.reconstruct(image), atol=1e-3)
+  assert json.dumps(kept.architecture.to_dict()) == json.dumps(
+      tiny_pyramid.weights.config.architecture)
+
+
+def test_its_files_decode_alike_on_both_backends_and_in_tiles(trained, tiny_pyramid, monkeypatch):
+  image = helpers.photo(200, 275)
+  data = compress(trained, image, steps=0)
+  pixels = decompress(trained, data)
+  assert envelope.peek(data).version == 3
+  assert helpers.distance(
+      pixels, decompress(tiny_pyramid, compress(tiny_pyramid, image, steps=0))) > 3
+  assert helpers.distance(trained.decoder.read(data)[0], pixels) <= 1
+  monkeypatch.setattr(tiles, "SIDE", 128)
+  assert helpers.distance(decompress(trained, data), pixels) <= 1
+
+
+def test_padding_changes_none_of_its_pixels(trained):
+  setting = trained.setting(.01)
+  y = tf.round(trained.analyze(helpers.photo(48, 64)[None], setting)[0])
+  padded, mask = (tf.pad(x, [[0, 0], [0, 2], [0, 1], [0, 0]]) for x in (y, y[..., :1] * 0 + 1))
+  np.testing.assert_allclose(trained.synthesis()(padded, setting, mask)[:, :48, :64],
+                             trained.synthesis()(y, setting, None), atol=.02)
+
+
+def test_the_filter_is_blind_to_a_flat_colour(trained):
+  flat = np.float32([.9, -2., .3]) * np.ones([1, 16, 16, 1], np.float32)
+  ops = trained.receiver.float_ops(0)
+  np.testing.assert_allclose(trained.architecture.filter(ops, flat, None), flat, atol=2e-3)
+
+
+@pytest.mark.parametrize("recorded, keeps", [({}, True), ({"keep_layers": False}, False)])
+def test_a_run_of_an_earlier_release_resumes_without_growing(tmp_path, recorded, keeps):
+  chosen = settings.Settings("m", train_path=str(tmp_path))
+  (tmp_path / "backup").mkdir()
+  (tmp_path / "backup/settings.json").write_text(json.dumps(recorded))
+  assert backup.as_begun(chosen) == chosen
+  (tmp_path / "backup/checkpoint").touch()
+  assert backup.as_begun(chosen).keep_layers == keeps
+
+
+def test_a_stage_ends_at_the_rate_that_the_next_begins_with():
+  schedule = soap.WarmUpAndDecay(3e-3, 1000, 100, final=2e-3)
+  np.testing.assert_allclose([schedule(step) for step in (49, 500, 1000)],
+                             [2.951e-3 / 2, 2.5e-3, 2e-3], 1e-4)
