@@ -16,7 +16,6 @@ import tensorflow_probability as tfp
 from tfc_inference import loading
 from tfc_inference.families.hyperprior import codec as hyperprior_codec
 from tfc_inference.families.hyperprior import transforms
-from tfc_inference.networks import fixed_point
 
 
 def tfc_layers(model: hyperprior_codec.HyperpriorCodec, name: str,
@@ -41,7 +40,7 @@ def refine(model: hyperprior_codec.HyperpriorCodec, image: np.ndarray, lmbda: fl
   synthesis = tfc_layers(model, "synthesis", "rdft")
   hyper_synthesis = tfc_layers(model, "hyper_synthesis", "variable")
   config, setting = model.weights.config, model.setting(lmbda)
-  step, hyper_step, offset = (fixed_point.real(model.at_level(name, setting))
+  step, hyper_step, offset = (model.real_row(name, setting)
                               for name in ("log_steps", "hyper_steps", "index_offsets"))
   step, prior = tf.exp(step), model.prior
   y, z = map(tf.Variable, model.analyze(tf.constant(image[None]), setting))
@@ -69,7 +68,7 @@ def refine(model: hyperprior_codec.HyperpriorCodec, image: np.ndarray, lmbda: fl
 
 
 def main(model_path: str, images: str, lambdas: str, steps: str, output: str) -> None:
-  model = loading.load_model(model_path)
+  model = loading.load(model_path)
   assert isinstance(model, hyperprior_codec.HyperpriorCodec)
   latents, seconds = zip(*(refine(model, image, float(lmbda), int(steps)) for image, lmbda
                            in zip(np.load(images), lambdas.split(","), strict=True)), strict=True)

@@ -29,9 +29,9 @@ class Nelbo:
   """The estimated net bytes of a file's y, under various q(z)."""
 
   def __init__(self, model: bits_back_codec.Codec, data: bytes):
-    file = model.open(data)
-    _, symbols, origin = model.decode_strings(file.strings, file.size, file.setting)
-    self._model, self._setting = model, file.setting
+    file = model.receiver.open(data)
+    _, symbols, origin = model.receiver.decode_strings(file.strings, file.size, file.position)
+    self._model, self._setting = model, tf.constant(file.position)
     self._y = tf.cast(symbols, tf.float32) + origin
 
   def _bits(self, posterior: list[tf.Tensor], quantize: Any) -> tf.Tensor:
@@ -66,8 +66,8 @@ def main() -> None:
   parser.add_argument("--steps", type=int, nargs="+", default=[],
                       help="Compare these lengths of BBVI with floating-point Adam instead.")
   args = parser.parse_args()
-  model = coder.require_model(loading.load_model(args.model_path))
-  fit = bbvi.Bbvi(model)
+  model = coder.require_model(loading.load(args.model_path))
+  fit = bbvi.Bbvi(model.decoder)
   for path in args.files:
     data = path.read_bytes()
     nelbo = Nelbo(model, data)

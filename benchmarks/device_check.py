@@ -13,7 +13,7 @@ import numpy as np
 from PIL import Image
 
 import tfc_inference
-from tfc_inference import options
+from tfc_inference import loading, options
 from tfc_inference.imaging import pictures
 from tfc_inference.tf_runtime import plan
 
@@ -40,7 +40,7 @@ def golden_rows(device: str | None) -> Iterator[Row]:
 
 
 def search_rows(name: str, image: np.ndarray, where: plan.Plan) -> Iterator[Row]:
-  model: Any = tfc_inference.load_model(name)
+  model = loading.load(name)
   from tfc_inference.encoding import encoder
 
   def coded(how: plan.Plan, steps: int) -> Any:

@@ -32,7 +32,7 @@ def main() -> None:
   parser.add_argument("--plain_layers", action="store_true",
                       help="First run the paper's recipe on TFC's layers. For a hyperprior model.")
   args = parser.parse_args()
-  model = loading.load_model(args.model_path)
+  model = loading.load(args.model_path)
   import tensorflow as tf
 
   from tfc_inference.encoding import encoder

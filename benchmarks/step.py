@@ -62,7 +62,7 @@ def hyperprior_products(model: Any) -> float:
 
 def main() -> None:
   plan.limit_threads(1)
-  models = {name: (loading.load_model(name), count) for name, count
+  models = {name: (loading.load(name), count) for name, count
             in (("pyramid-1", pyramid_products), ("photo-1", hyperprior_products))}
   import tensorflow as tf
 

@@ -7,9 +7,10 @@ import hypothesis
 import pytest
 from PIL import Image
 
-import tfc_inference
+from tfc_inference import errors, loading
 from tfc_inference.cli import main
 from tfc_inference.families import kinds
+from tfc_inference.storage import folders
 from tfc_inference.system import machine, startup
 
 # The kernels that the command line uses, so that both write the same bytes.
@@ -46,32 +47,53 @@ def shared_models():
 
   with pytest.MonkeyPatch.context() as patch:
     patch.setattr(kinds, "from_weights", shared)
-    yield
+    yield build
+
+
+@pytest.fixture
+def unshared_models(shared_models, monkeypatch):
+  monkeypatch.setattr(kinds, "from_weights", shared_models)
+
+
+@pytest.fixture(autouse=True)
+def refined_files_decode(request):
+  """The encoder only warns of this, and a test of shapes would pass with the plain file."""
+  seen = []
+
+  def watch(record):
+    seen.append(record.getMessage())
+    return True
+
+  errors.log.addFilter(watch)
+  yield
+  errors.log.removeFilter(watch)
+  if not request.node.get_closest_marker("breaks_refined_files"):
+    assert not [line for line in seen if "did not decode" in line]
 
 
 @pytest.fixture(scope="session")
 def tiny():
-  return tfc_inference.load_model(helpers.TINY)
+  return loading.load(helpers.TINY)
 
 
 @pytest.fixture(scope="session")
 def tiny_bits_back():
-  return tfc_inference.load_model(helpers.TINY_BITS_BACK)
+  return loading.load(helpers.TINY_BITS_BACK)
 
 
 @pytest.fixture(scope="session")
 def bundled():
-  return tfc_inference.load_model()
+  return loading.load(folders.bundled())
 
 
 @pytest.fixture(scope="session")
 def tiny_pyramid():
-  return tfc_inference.load_model(helpers.TINY_PYRAMID)
+  return loading.load(helpers.TINY_PYRAMID)
 
 
 @pytest.fixture(scope="session")
 def paper():
-  return tfc_inference.load_model("photo-1")
+  return loading.load("photo-1")
 
 
 @pytest.fixture(scope="session")

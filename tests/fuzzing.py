@@ -18,8 +18,8 @@ _MODELS = [helpers.TINY] * 2 + [helpers.TINY_BITS_BACK] * 2 + [helpers.TINY_PYRA
 
 @functools.cache
 def _model(name):
-  import tfc_inference
-  return tfc_inference.load_model(_MODELS[FILES.index(name)])
+  from tfc_inference import loading
+  return loading.load(_MODELS[FILES.index(name)])
 
 
 def _edited(data, edits):
@@ -33,30 +33,44 @@ def _edited(data, edits):
 
 def resealed(data, part, edits):
   """Changes one field, one string or the extras, and makes the checksums right."""
-  import tensorflow as tf
-
-  from tfc_inference.tf_runtime import container
-  header, strings, extras = container.unseal(data)
+  from tfc_inference.format import envelope
+  header, strings, extras = envelope.unseal(data)
   (version, *fields), blobs = vars(header).values(), [*strings, extras]
   part %= len(fields) + len(blobs)
   if part < len(fields):
     fields[part] = int.from_bytes(edits[:8], "little", signed=True)
   else:
     blobs[part - len(fields)] = _edited(blobs[part - len(fields)], edits)
-  header = container.Header(version, *fields[:-1], container.extras_checksum(blobs[-1]))
-  return container.pack(container.seal(header, tf.constant(blobs[:-1])), blobs[-1])
+  *strings, extras = blobs
+  numbers = [version, *fields[:-1], envelope.extras_checksum(extras)]
+  return envelope.write([[*numbers, envelope.checksum(numbers, strings)], strings], extras)
+
+
+def changed(choices):
+  """The name of a pinned file, and that file with the changes that `choices` spell."""
+  which, part, edits = *choices[:2].ljust(2, b"\0"), choices[2:]
+  name = FILES[which % len(FILES)]
+  data = (helpers.GOLDEN / f"{name}.tfci").read_bytes()
+  return name, _edited(data, edits) if part % 8 == 7 else resealed(data, part // 8, edits)
+
+
+def _pixels(decoder, data):
+  import tfc_inference
+  try:
+    return decoder.read(data)[0]
+  except tfc_inference.Error:
+    return None
 
 
 def read_changed(choices):
-  """Every reader must either succeed or raise `Error`."""
+  """Every reader must either succeed or raise `Error`, and both backends must agree on which."""
   import tfc_inference
   from tfc_inference import api
   from tfc_inference.encoding import albums
   from tfc_inference.imaging import images
-  which, part, edits = *choices[:2].ljust(2, b"\0"), choices[2:]
-  name = FILES[which % len(FILES)]
-  model, data = _model(name), (helpers.GOLDEN / f"{name}.tfci").read_bytes()
-  data = _edited(data, edits) if part % 8 == 7 else resealed(data, part // 8, edits)
+  name, data = changed(choices)
+  model = _model(name)
+  assert (_pixels(model.receiver, data) is None) == (_pixels(model.decoder, data) is None)
   with contextlib.suppress(tfc_inference.Error):
     images.encode_png(api.decode(model, data))
     if name == "album":

@@ -27,6 +27,10 @@ OTHER_KERNELS = [
     {"TF_ENABLE_ONEDNN_OPTS": "1", "ONEDNN_MAX_CPU_ISA": "SSE41",
      "TF_NUM_INTRAOP_THREADS": "2", "TF_NUM_INTEROP_THREADS": "2"},
 ]
+_NUMPY_CORE = importlib.import_module("numpy._core._multiarray_umath")
+OTHER_NUMPY_KERNELS = [{}, {
+    "OPENBLAS_CORETYPE": "NEHALEM", "OPENBLAS_NUM_THREADS": "1",
+    "NPY_DISABLE_CPU_FEATURES": " ".join(_NUMPY_CORE.__cpu_dispatch__)}]
 # All that TFC's script does with a model, where our package cannot be imported.
 PLAIN_USER = """
 import sys
@@ -92,6 +96,19 @@ def psnr(a, b):
 
 def cost(image, data, decoded, lmbda):
   return 8 * len(data) / (image.shape[0] * image.shape[1]) + lmbda * mse(image, decoded)
+
+
+def costs_before_and_after(model, image, method, steps, lmbda=.01):
+  """Of the files of the first and the searched latents, even if `compress` would drop the last."""
+  from tfc_inference import options
+  from tfc_inference.encoding import encoder
+  from tfc_inference.imaging import pictures
+  bench = encoder.Encoder.of(model, options.Options(method=method, steps=steps)).workbench(
+      [pictures.Picture(image)])
+  setting = bench.setting(lmbda)
+  first = bench.analyze(setting)
+  return [bench.measure(latents, setting).cost(lmbda)
+          for latents in (first, bench.refine(first, setting, bench.prices(lmbda), steps))]
 
 
 def environment(**changes):

@@ -10,9 +10,10 @@ from PIL import Image, ImageDraw
 
 import tfc_inference
 from tfc_inference import compress, decompress, options
+from tfc_inference.format import envelope
 from tfc_inference.inference import rounding, search
 from tfc_inference.networks import tiles
-from tfc_inference.tf_runtime import container, plan
+from tfc_inference.tf_runtime import plan
 
 
 def true_cost(model, image, lmbda=.01, **chosen):
@@ -33,17 +34,16 @@ def test_any_size_round_trips(tiny, height, width):
 
 def test_no_latents_are_spent_on_padding(tiny):
   data = compress(tiny, helpers.photo(65, 17), method="none")
-  file = tiny.open(data)
-  z, y, _ = tiny.decode_strings(file.strings, file.size, file.setting)
+  file = tiny.receiver.open(data)
+  z, y, _ = tiny.receiver.decode_strings(file.strings, file.size, file.position)
   assert (y.shape[1:3], z.shape[1:3]) == ((5, 2), (2, 1))
   assert len(data) - sum(map(len, file.strings)) <= 60
 
 
 @pytest.mark.parametrize("method", options.METHODS[:-1])
 def test_each_method_lowers_the_true_cost(tiny, method):
-  image = helpers.photo(96, 96)
-  refined, plain = (true_cost(tiny, image, method=m, steps=100) for m in (method, "none"))
-  assert refined <= plain if method == "ste" else refined < .99 * plain
+  plain, searched = helpers.costs_before_and_after(tiny, helpers.photo(96, 96), method, 100)
+  assert searched < (.9999 if method == "ste" else .99) * plain
 
 
 def test_a_harmful_refinement_is_not_used(tiny, monkeypatch):
@@ -67,7 +67,7 @@ def test_strings_cost_what_the_model_estimates(trained, bundled, lmbda):
   image, setting = helpers.photo(384, 384), trained.setting(lmbda)
   latents = trained.analyze(tf.constant(image[None]), setting)
   _, bits = trained.bottleneck(latents, rounding.exact(), setting)
-  _, strings, _ = container.unseal(compress(trained, image, lmbda=lmbda, method="none"))
+  _, strings, _ = envelope.unseal(compress(trained, image, lmbda=lmbda, method="none"))
   # The pyramid's estimate only approximates the escape code, which shows in its smallest file.
   least = .99 if trained is bundled and lmbda == .0017 else .995
   assert least < 8 * sum(map(len, strings)) / sum(map(np.sum, bits)) < 1.005
@@ -79,8 +79,8 @@ def test_files_decode_alike_on_other_kernels(bundled, paper, tmp_path):
       [(paper, 2.5), (paper, 4.5), (paper, 6.5), (bundled, 2.5), (bundled, 8.5)]):
     data = compress(model, helpers.photo(192, 256, seed), quality=quality, steps=2)
     (tmp_path / f"{seed}.tfci").write_bytes(data)
-    expected.append(decompress(bundled, data))
-  for index, kernels in enumerate(helpers.OTHER_KERNELS):
+    expected.append(model.decoder.read(data)[0])  # On TensorFlow.
+  for index, kernels in enumerate(helpers.OTHER_NUMPY_KERNELS):
     result = helpers.run([*helpers.SGA, "decompress", "--input_glob", "*.tfci", "--output_dir",
                           index], tmp_path, **kernels)
     assert result.stderr == ""

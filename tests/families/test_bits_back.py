@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 from tfc_inference import Error, compress, decompress, loading, options, read_side_info
 from tfc_inference.encoding import albums, encoder
 from tfc_inference.families.bits_back import bbvi, coder, posterior_tables, side_info
+from tfc_inference.format import envelope
 from tfc_inference.imaging import pictures
 from tfc_inference.inference import loop, methods, objectives, rates, rounding, rounds, updates
 from tfc_inference.networks import fixed_point
-from tfc_inference.tf_runtime import container
 
 FREQUENCIES = [np.array([1, 10, 50, 10, 1]), np.array([3, 1])]
 BITS_BACK = helpers.TINY_BITS_BACK
@@ -81,7 +81,7 @@ def test_exact_bbvi_is_as_good_as_the_papers_float_adam(tiny_bits_back):
   for current in rounds.plan(2000):
     run.advance(current)
   floating = nelbo.mean(*run.result)
-  fit = bbvi.Bbvi(tiny_bits_back)
+  fit = bbvi.Bbvi(tiny_bits_back.decoder)
   amortized, exact = (nelbo.of_exact(*fit(y, setting, schedule))
                       for schedule in (bbvi.Schedule(0), bbvi.Schedule()))
   assert amortized == pytest.approx(nelbo.mean(start), rel=.002)
@@ -91,7 +91,7 @@ def test_exact_bbvi_is_as_good_as_the_papers_float_adam(tiny_bits_back):
 
 def test_bbvi_gives_the_same_bits_under_xla(tiny_bits_back):
   y, setting = symbols(tiny_bits_back, 150)
-  plain, compiled = (bbvi.Bbvi(tiny_bits_back, jit)(y, setting, bbvi.Schedule())
+  plain, compiled = (bbvi.Bbvi(tiny_bits_back.decoder, jit)(y, setting, bbvi.Schedule())
                      for jit in (False, True))
   np.testing.assert_array_equal(plain, compiled)
 
@@ -101,8 +101,8 @@ def test_the_net_rate_is_the_nelbo(tiny_bits_back):
   info = np.random.default_rng(0).bytes(2000)
   data, _ = coder.Writer(tiny_bits_back, bbvi.Schedule(), info)(
       [tf.cast(y, tf.float32)], (768, 768), setting, b"")
-  net_bits = 8 * (sum(map(len, container.unseal(data)[1])) - len(info))
-  posterior = bbvi.Bbvi(tiny_bits_back)(y, setting, bbvi.Schedule())
+  net_bits = 8 * (sum(map(len, envelope.unseal(data)[1])) - len(info))
+  posterior = bbvi.Bbvi(tiny_bits_back.decoder)(y, setting, bbvi.Schedule())
   assert net_bits == pytest.approx(Nelbo(tiny_bits_back, y, setting).of_exact(*posterior), rel=.01)
 
 
@@ -154,7 +154,7 @@ def test_a_bundled_album_ends_in_a_plain_file(bundled, paper, tmp_path, count, m
 @pytest.mark.parametrize("name", [b"../x", b"/x", b"a/../../x", b"..\\x", b"", b"x\0\0../y"])
 def test_an_albums_names_cannot_leave_the_folder(tiny_bits_back, name):
   album, = encoder.Encoder.of(tiny_bits_back, options.Options(method="bb_plain"),
-                              bits_back_kind=container.Kind.ALBUM).encode(
+                              bits_back_kind=envelope.Kind.ALBUM).encode(
                                [pictures.Picture(helpers.photo())], name + b"\0")
   with pytest.raises(Error, match="out of the output folder"):
     list(albums.unpack(tiny_bits_back, album.data))
@@ -162,7 +162,7 @@ def test_an_albums_names_cannot_leave_the_folder(tiny_bits_back, name):
 
 def test_the_integer_backward_pass_is_the_float_gradient(tiny_bits_back):
   y, setting = symbols(tiny_bits_back, 300)
-  exact = bbvi.Bbvi(tiny_bits_back)
+  exact = bbvi.Bbvi(tiny_bits_back.decoder)
   mean, _ = exact(y, setting, bbvi.Schedule(0))
   mean += tf.random.stateless_uniform(mean.shape, [0, 0], 0, 2 * fixed_point.ONE, tf.int64)
   slope = exact._slope(mean, tf.cast(y, tf.int64), setting) - exact._prior_slope(mean, setting)

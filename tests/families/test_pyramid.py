@@ -10,19 +10,13 @@ import tensorflow as tf
 from hypothesis import strategies as st
 from PIL import Image, ImageDraw
 
-from tfc_inference import Error, compress, decompress, load_model, options, settings
-from tfc_inference.families.pyramid import (
-  architecture,
-  basis,
-  latents,
-  passes,
-  refined,
-  starting,
-  trainable,
-)
-from tfc_inference.format import lossless
+from tfc_inference import Error, compress, decompress, load_model, loading, options, settings
+from tfc_inference.families.pyramid import basis, latents, refined, starting, trainable
+from tfc_inference.format import envelope, lossless
 from tfc_inference.imaging import pictures
-from tfc_inference.networks import arithmetic, tiles
+from tfc_inference.networks import arithmetic, numpy_backend, tiles
+from tfc_inference.networks.pyramid import architecture, passes
+from tfc_inference.tf_runtime import backend as tf_backend
 from tfc_inference.tf_runtime import container
 from tfc_inference.training import patches
 
@@ -47,22 +41,24 @@ def test_an_untrained_pyramid_loses_nothing_but_the_rounding():
 
 def test_the_passes_are_those_of_the_format():
   numbers = np.full([4, 5], -1)
-  for each in passes.in_order(tf.constant([4, 5]), 2):
-    assert each.where.numpy().tolist() == sorted(each.where.numpy().tolist())
-    numbers[tuple(each.where.numpy().T)] = each.number
+  for each in passes.in_order(numpy_backend, 4, 5, 2):
+    assert each.where.tolist() == sorted(each.where)
+    numbers.flat[each.where] = each.number
   assert numbers.tolist() == [[0, 4, 2, 4, 0], [4, 3, 4, 3, 4], [2, 4, 1, 4, 2], [4, 3, 4, 3, 4]]
 
 
 @pytest.mark.parametrize("rows, columns", [(3, 3), (4, 6), (9, 7), (8, 5)])
 def test_the_coder_predicts_what_training_does(tiny_pyramid, rows, columns):
   """One takes a pass at a time, and the other all at once."""
-  setting, model = tf.constant(700), tiny_pyramid.architecture.context.groups[0]
-  ops = arithmetic.Integers(tiny_pyramid.arrays,
-                            lambda name: tiny_pyramid.between_levels(name, setting))
+  decoder = tiny_pyramid.decoder
+  model = decoder.architecture.context.groups[0]
+  ops = arithmetic.Integers(decoder.arrays, lambda name: decoder.between_levels(name, 700))
   symbols = np.random.default_rng(0).integers(-9, 10, (1, rows, columns, 8), np.int32)
   summary = model.summarize(ops, symbols)
   at_once = model.predict(ops, None, symbols, summary)
-  for each in passes.in_order(tf.constant([rows, columns]), 2):
+  symbols, summary, *at_once = (np.reshape(x, [rows * columns, -1])
+                                for x in (symbols, summary, *at_once))
+  for each in passes.in_order(tf_backend, rows, columns, 2):
     for own, whole in zip(model.predict(ops, None, symbols, summary, each), at_once, strict=True):
       np.testing.assert_array_equal(own, each.pick(whole))
 
@@ -76,9 +72,10 @@ def test_any_symbols_come_back(tiny_pyramid, height, width, spread):
   setting = tf.constant(700)
   shape = 1, max(-(-height // 16), 3), max(-(-width // 16), 3), 768
   y = np.float32(np.random.default_rng(0).integers(-spread, spread + 1, shape))
-  file = tiny_pyramid.open(tiny_pyramid.write([y], (height, width), setting, b""))
-  np.testing.assert_array_equal(tiny_pyramid.decode_symbols(file.strings, file.size, setting),
-                                np.clip(y, -2 ** 14, 2 ** 14))
+  file = tiny_pyramid.receiver.open(tiny_pyramid.write([y], (height, width), setting, b""))
+  for decoder in (tiny_pyramid.receiver, tiny_pyramid.decoder):
+    np.testing.assert_array_equal(decoder.decode_latents(file.strings, file.size, 700),
+                                  np.clip(y, -2 ** 14, 2 ** 14))
 
 
 def test_the_file_does_not_depend_on_the_tiling(tiny_pyramid, monkeypatch):
@@ -93,10 +90,8 @@ def test_the_file_does_not_depend_on_the_tiling(tiny_pyramid, monkeypatch):
 
 @pytest.mark.parametrize("method", options.METHODS[:-1])
 def test_each_method_lowers_the_true_cost(tiny_pyramid, method):
-  image = helpers.photo(96, 96)
-  refined, plain = (helpers.cost(image, data, decompress(tiny_pyramid, data), .01) for data in (
-      compress(tiny_pyramid, image, method=name, steps=100) for name in (method, "none")))
-  assert refined <= plain if method in ("ste", "map") else refined < .995 * plain
+  plain, searched = helpers.costs_before_and_after(tiny_pyramid, helpers.photo(96, 96), method, 100)
+  assert searched < (.9999 if method in ("ste", "map") else .995) * plain
 
 
 @pytest.mark.parametrize("quality", [1, 5, 9])
@@ -108,8 +103,10 @@ def test_every_bundled_block_is_alive(bundled, monkeypatch, quality):
     shares.append(np.mean(np.std(softsign(x), (0, 1, 2)) > .02))
     return softsign(x)
 
-  monkeypatch.setattr(tf.nn, "softsign", watched)
-  compress(bundled, helpers.photo(256, 256), method="none", quality=quality)
+  monkeypatch.setattr(tf_backend, "softsign", watched)
+  setting = bundled.setting(options.lambda_of(quality))
+  y, = bundled.analyze(tf.constant(helpers.photo(256, 256)[None]), setting)
+  bundled.synthesis()(tf.round(y), setting, None)
   assert len(shares) == 7 and min(shares) > .5, shares
 
 
@@ -185,14 +182,14 @@ def test_a_lossless_file_cannot_hold_another_size(tiny_pyramid):
 
 def test_only_a_pyramid_needs_the_second_format(tiny, tiny_pyramid):
   for model, version in ((tiny, 1), (tiny_pyramid, 2)):
-    assert container.peek(compress(model, helpers.photo(), steps=0)).version == version
+    assert envelope.peek(compress(model, helpers.photo(), steps=0)).version == version
     config = np.load(io.BytesIO(model.weights.to_bytes()))["config"].tobytes()
     assert (f'"version": {version}'.encode() in config, b"architecture" in config) == (
         True, version == 2)
 
 
 def test_a_warm_start_is_a_copy(tiny_pyramid):
-  copy = starting.build(settings.Settings("m"), tiny_pyramid, None).freeze()
+  copy = starting.build(settings.Settings("m", keep_layers=True), tiny_pyramid, None).freeze()
   for name, array in tiny_pyramid.weights.arrays.items():
     np.testing.assert_allclose(copy.arrays[name], array, rtol=1e-3, err_msg=name,
                                atol=1e-5 if array.dtype.kind == "f" else 2)
@@ -255,7 +252,7 @@ main.main()"""
   assert "resuming" in result.stderr and "2 CPU" in result.stderr
   assert "Epoch 6/6" in result.stdout and "val_bpp" in result.stdout
 
-  model, saved = load_model("exported"), tf.saved_model.load("exported")
+  model, saved = loading.load("exported"), tf.saved_model.load("exported")
   assert model.weights.fingerprint != load_model(helpers.TINY_PYRAMID).weights.fingerprint
   image, setting = helpers.photo(), model.setting(.01)
   trunk = model.write([model.analyze(image[None], setting)[0][..., :48]], (64, 80), setting, b"")

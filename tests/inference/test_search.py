@@ -158,12 +158,12 @@ def test_a_gpus_choices_gain_as_much_as_float32(request, name, seeds):
 
 def test_twenty_sizes_at_three_qualities_compile_twice(tmp_path):
   program = f"""
-import itertools, numpy as np, tfc_inference
-from tfc_inference import options
+import itertools, numpy as np
+from tfc_inference import loading, options
 from tfc_inference.inference import methods, search
 from tfc_inference.tf_runtime import plan
 for path in ({helpers.TINY!r}, {helpers.TINY_PYRAMID!r}):
-  model = tfc_inference.load_model(path)
+  model = loading.load(path)
   recipe = methods.recipe(options.Options(steps=1), model)
   for index, quality in itertools.product(range(20), (1, 4, 7)):
     image = np.zeros([1, 17 + 11 * index, 200 - 9 * index, 3], np.uint8)
@@ -245,7 +245,8 @@ def test_the_probe_finds_how_far_a_latent_moves_the_pixels(tiny):
         np.sum((after - before) ** 2) / np.sum(change ** 2), rel=.3)
 
 
-def test_threads_get_the_bytes_of_single_calls():
+def test_threads_get_the_bytes_of_single_calls(unshared_models):
+  """The models are new, so the threads also race to build and to trace them."""
   calls = [(helpers.photo(40 + 8 * seed, 64, seed), 1 + seed) for seed in range(4)]
   for path in (helpers.TINY, helpers.TINY_PYRAMID):
     model = tfc_inference.load_model(path)
@@ -260,14 +261,16 @@ def test_threads_get_the_bytes_of_single_calls():
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="this system cannot fork")
-def test_a_forked_child_is_told_to_spawn(tiny):
-  data = compress(tiny, helpers.photo(), steps=0)
+def test_a_forked_child_that_needs_tensorflow_is_told_to_spawn(tiny):
+  compress(tiny, helpers.photo(), steps=0)
   context = multiprocessing.get_context("fork")
   messages = context.SimpleQueue()
 
   def child():
-    for call in (lambda: compress(tiny, helpers.photo()), lambda: decompress(tiny, data),
-                 tfc_inference.load_model):
+    for call in (lambda: compress(tiny, helpers.photo()),
+                 lambda: compress(tfc_inference.load_model(), helpers.photo()),
+                 lambda: tfc_inference.read_side_info(
+                     tiny, (helpers.GOLDEN / "photo-bits-back-1.tfci").read_bytes())):
       with pytest.raises(tfc_inference.Error) as caught:
         call()
       messages.put(str(caught.value))

@@ -1,6 +1,8 @@
 """Imports point one way."""
 
 import ast
+import re
+import sys
 
 import helpers
 
@@ -9,6 +11,8 @@ PACKAGE = helpers.ROOT / "tfc_inference"
 ORDER = ["cli", "evaluation", "jobs", "training", "pillow_plugin", "api", "encoding", "loading",
          "foreign", "families", "inference", "tf_runtime", "decoding", "networks", "format",
          "storage", "imaging", "system", "settings", "options", "errors"]
+# From this part on, nothing imports TensorFlow.
+LINE = "decoding"
 SUBCLASSING = {("bits_back", "hyperprior")}
 
 
@@ -28,6 +32,19 @@ def test_imports_point_down():
   pairs = list(imports())
   assert len(pairs) > 100
   assert [(a, b) for a, b in pairs if ORDER.index(a[0]) > ORDER.index(b[0])] == []
+
+
+def test_nothing_below_the_line_imports_tensorflow():
+  """It may only be asked for at run time, through `startup.import_tensorflow`."""
+  modules = [".".join(path.relative_to(helpers.ROOT).with_suffix("").parts)
+             for path in PACKAGE.rglob("*.py")
+             if path.relative_to(PACKAGE).with_suffix("").parts[0] in ORDER[ORDER.index(LINE):]]
+  assert len(modules) > 40
+  statement = re.compile(r"^ *(import|from) (tensorflow|keras|tf_keras)", re.MULTILINE)
+  assert [name for name in modules if statement.search(
+      (helpers.ROOT / (name.replace(".", "/") + ".py")).read_text("utf-8"))] == []
+  helpers.run([sys.executable, "-c", f"import sys, {', '.join(modules)}\n"
+               "assert 'tensorflow' not in sys.modules"], helpers.ROOT)
 
 
 def test_a_family_imports_another_only_to_subclass_it():

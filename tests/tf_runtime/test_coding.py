@@ -17,10 +17,15 @@ TABLES = range_coding.Tables(**{
 SYMBOLS = st.integers(-4, 4) | st.integers(-range_coding.MAX_SYMBOL, range_coding.MAX_SYMBOL)
 
 
+def decode(string, indexes):
+  reader = TABLES.reader(string)
+  return reader.finish(reader.read(indexes))
+
+
 @hypothesis.given(st.lists(st.tuples(SYMBOLS, st.integers(0, 1)), min_size=1))
 def test_any_symbol_comes_back(pairs):
   symbols, indexes = tf.unstack(tf.constant(pairs), axis=1)
-  np.testing.assert_array_equal(TABLES.decode(TABLES.encode(symbols, indexes), indexes), symbols)
+  np.testing.assert_array_equal(decode(TABLES.encode(symbols, indexes), indexes), symbols)
 
 
 def some_symbols(count, seed=0):
@@ -31,9 +36,7 @@ def some_symbols(count, seed=0):
 
 def through_the_coder(parts):
   reader = range_coding.Reader(TABLES, TABLES.encode_parts(parts))
-  symbols = [reader.read(indexes) for _, indexes in parts]
-  with tf.control_dependencies([reader.check_end()]):
-    return tf.concat(symbols, 0)
+  return reader.finish(tf.concat([reader.read(indexes) for _, indexes in parts], 0))
 
 
 def test_threads_code_long_and_empty_parts_at_once():
@@ -60,15 +63,17 @@ def test_parts_come_back_within_a_saved_condition(tmp_path):
 def test_a_string_of_the_wrong_length_is_refused(damage):
   symbols, indexes = some_symbols(500)
   with pytest.raises(tf.errors.InvalidArgumentError, match="damaged"):
-    TABLES.decode(damage(TABLES.encode(symbols, indexes).numpy()), indexes)
+    decode(damage(TABLES.encode(symbols, indexes).numpy()), indexes)
 
 
 @pytest.mark.parametrize("stride, transposed", [(1, False), (2, False), (1, True), (2, True)])
-def test_exact_convolution_is_the_float_one(stride, transposed):
+@pytest.mark.parametrize("array", [np.asarray, tf.constant])
+def test_exact_convolution_is_the_float_one(stride, transposed, array):
   random = np.random.default_rng(0)
   kernel, x = random.integers(-9, 9, (5, 5, 3, 4)), random.integers(-9, 9, (2, 7, 6, 3))
-  stack = stacks.Stack([stacks.Conv(np.float32(kernel), None, stride, transposed, "linear")])
-  exact = fixed_point.Convolution(kernel, stride, transposed)(tf.constant(x, tf.float64))
+  stack = stacks.Stack([
+      stacks.Conv(tf.constant(np.float32(kernel)), None, stride, transposed, "linear")])
+  exact = fixed_point.Convolution(array(kernel), stride, transposed)(array(np.float64(x)))
   np.testing.assert_array_equal(exact, np.rint(stack(np.float32(x))))
 
 
@@ -76,7 +81,7 @@ def test_the_worst_input_cannot_overflow():
   channels = 2000
   layer = fixed_point.quantize(np.full((3, 3, channels, 1), 1.9), np.ones(1))
   x = tf.fill([1, 3, 3, channels], tf.constant(fixed_point.LIMIT - 1, tf.float64))
-  total = fixed_point.Convolution(layer["kernel"], 1, False)(x)[0, 1, 1, 0]
+  total = fixed_point.Convolution(tf.constant(layer["kernel"]), 1, False)(x)[0, 1, 1, 0]
   assert int(total) == int(layer["kernel"].sum(dtype=np.int64)) * (fixed_point.LIMIT - 1)
   assert 2 ** 51 < int(total) + int(layer["bias"][0]) < 2 ** 53
 
@@ -86,5 +91,5 @@ def test_a_fractional_mean_finds_the_nearest_table():
   means = np.linspace(-3, 3, 301)
   for index, count in enumerate(counts):
     origin, table = gaussians.Family(counts).locate(
-        fixed_point.to_fixed(means), tf.fill(means.shape, index))
-    assert np.abs(origin.numpy() + table_means[table] - means).max() <= .5 / count + 1e-4
+        fixed_point.to_fixed(means), np.full(means.shape, index))
+    assert np.abs(origin + table_means[table] - means).max() <= .5 / count + 1e-4

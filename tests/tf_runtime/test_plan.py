@@ -9,6 +9,7 @@ from PIL import Image
 from tensorflow.python.framework import config
 
 from tfc_inference import Error, compress, decompress, load_model, loading
+from tfc_inference.networks import numpy_backend
 from tfc_inference.system import machine
 from tfc_inference.tf_runtime import plan
 
@@ -64,7 +65,7 @@ def test_a_gpu_repeats_its_results_and_the_process_is_left_as_it_was(tiny, monke
   seen, read = [], tiny.read
   monkeypatch.setattr(tiny, "read", lambda data: seen.append(settings()) or read(data))
   monkeypatch.setattr(plan.Plan, "is_gpu", True)
-  decompress(tiny, compress(tiny, helpers.photo(), steps=2))
+  compress(tiny, helpers.photo(), steps=2)
   assert set(seen) == {(True, False)}
   assert settings() == (False, True)
 
@@ -78,8 +79,17 @@ def test_deterministic_kernels_need_no_global_seed(path, monkeypatch):
   assert decompress(model, data).shape == helpers.photo().shape
 
 
+@pytest.mark.parametrize("name", ["photo-1", "pyramid-1"])
+def test_asking_for_a_gpu_decodes_on_tensorflow(bundled, monkeypatch, name):
+  data = (helpers.GOLDEN / f"{name}.tfci").read_bytes()
+  expected = decompress(bundled, data)
+  monkeypatch.setattr(plan, "choose", lambda device: [plan.Plan()])
+  monkeypatch.delattr(numpy_backend, "coding")
+  assert helpers.distance(decompress(bundled, data, device="gpu"), expected) <= 1
+
+
 def test_gpu_memory_is_taken_as_needed():
-  program = (f"import os, tfc_inference; tfc_inference.load_model({helpers.TINY!r}); "
+  program = (f"import os, tfc_inference.loading as loading; loading.load({helpers.TINY!r}); "
              "print(os.environ['TF_FORCE_GPU_ALLOW_GROWTH'])")
   assert helpers.run([sys.executable, "-c", program], helpers.ROOT).stdout == "true\n"
 
@@ -92,10 +102,10 @@ def test_gpu_memory_is_taken_as_needed():
     ((1, 9000), [], (8, 2 ** 34), None, "1"), ((1, 9000), [], (9, 2 ** 34), None, None)])
 def test_tensorflow_gets_one_thread_where_tiles_fill_the_cores(cli, monkeypatch, job, size, flags,
                                                                machines, given, expected):
-  def load_model(path):
+  def load(path):
     raise Error(f"loading with {os.environ.get('TF_NUM_INTRAOP_THREADS')} threads")
 
-  monkeypatch.setattr(loading, "load_model", load_model)
+  monkeypatch.setattr(loading, "load", load)
   monkeypatch.setattr(machine, "cores", lambda: machines[0])
   monkeypatch.setattr(machine, "memory", lambda: machines[1])
   monkeypatch.delenv("TF_NUM_INTRAOP_THREADS")

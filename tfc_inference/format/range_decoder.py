@@ -55,7 +55,7 @@ class Reader:
     self._tables = tables
     self._string = string + bytes(len(string) % 2)
     self._words = itertools.chain(
-        memoryview(np.frombuffer(self._string, ">u2").astype(np.uint16)), itertools.repeat(0))
+        np.frombuffer(self._string, ">u2").astype(np.uint16).data, itertools.repeat(0))
     self._bits_left = most_bits(len(string))
     # The string lies `offset` above the start of an interval of this `width`.
     self._offset = float(next(self._words) * _WORD + next(self._words))
@@ -98,7 +98,7 @@ class Reader:
     offset, width, taken = self._offset + big, self._width, self._taken
     shares, words, search = self._tables.shares, self._words, bisect.bisect_left
     guesses = iter(self._tables.guesses[indexes].tolist())
-    left, misses, found = guesses.__length_hint__, [], []  # type: ignore[attr-defined]
+    left, misses, found = guesses.__length_hint__, [], []
     for lower, upper, bounds in guesses:
       below = width * lower - half + big
       above = width * upper - half + big

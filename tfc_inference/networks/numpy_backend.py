@@ -94,8 +94,7 @@ def local_mean(x: np.ndarray) -> np.ndarray:
 
 def erode(mask: np.ndarray, side: int, stride: int) -> np.ndarray:
   """The least value of each square that lies inside."""
-  squares = np.lib.stride_tricks.sliding_window_view(mask, (side, side), (1, 2))
-  return squares[:, ::stride, ::stride].min((-2, -1))
+  return numpy_convolutions.squares(mask, (side, side), stride).min((-2, -1))
 
 
 def is_eager() -> bool:

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -34,13 +35,18 @@ def upsample(x: np.ndarray, kernel: np.ndarray, stride: int) -> np.ndarray:
   return result
 
 
+def squares(x: np.ndarray, size: Sequence[int], stride: int) -> np.ndarray:
+  """A view with two more axes, for the neighbourhoods that lie inside."""
+  axes: Any = (1, 2)  # NumPy's own annotation lacks this form.
+  return np.lib.stride_tricks.sliding_window_view(x, size, axes)[:, ::stride, ::stride]
+
+
 def _padded(x: np.ndarray, widths: Sequence[tuple[int, int]]) -> np.ndarray:
   return np.pad(x, [(0, 0), *widths, (0, 0)])
 
 
 def _correlate(x: np.ndarray, kernel: np.ndarray, stride: int) -> np.ndarray:
-  windows = np.lib.stride_tricks.sliding_window_view(x, kernel.shape[:2], (1, 2))
-  windows = np.moveaxis(windows[:, ::stride, ::stride], 3, -1)
+  windows = np.moveaxis(squares(x, kernel.shape[:2], stride), 3, -1)
   matrix = kernel.reshape(-1, kernel.shape[3])
   result = np.empty((*windows.shape[:3], matrix.shape[1]), x.dtype)
   # Each product packs the matrix anew, so a large one needs more rows to pay for that.

@@ -7,7 +7,8 @@ import tensorflow as tf
 from tfc_inference.networks.hyperprior import layouts, stacks
 from tfc_inference.tf_runtime.libraries import keras, tfc
 
-LAYOUTS, Layout = layouts.LAYOUTS, layouts.Layout
+LAYOUTS = layouts.LAYOUTS
+Layout = layouts.Layout
 
 
 class Transform(keras.layers.Layer):
