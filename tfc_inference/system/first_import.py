@@ -27,7 +27,10 @@ class _Finder:
 
   def find_spec(self, name: str, path: Sequence[str] | None,
                 target: object = None) -> importlib.machinery.ModuleSpec | None:
-    spec = importlib.machinery.PathFinder.find_spec(name, path) if name == "tensorflow" else None
+    if name != "tensorflow":
+      return None
+    specs = (finder.find_spec(name, path) for finder in sys.meta_path if finder is not self)
+    spec = next(filter(None, specs), None)
     if spec and spec.loader:
       for guard in (_without_early_logs, _without_test_callback, _without_keras):
         spec.loader.exec_module = guard()(spec.loader.exec_module)  # type: ignore[method-assign]
