@@ -177,7 +177,16 @@ def test_a_run_on_other_images_keeps_the_earlier_tables(cli, undrawn):
   assert {name: pathlib.Path("out/earlier-1", name).read_bytes() for name in first} == first
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT])
+def test_a_rerun_leaves_out_its_own_pictures_and_a_private_photo_stays_private(cli, undrawn):
+  os.chmod("in.png", 0o600)
+  for _ in range(2):
+    cli(*JPEG, "--input_glob", ".").succeeded()
+    assert {row["image"] for row in table("out/results.csv")} == {"in.png"}
+  for path in ("out/crops.png", "out/files/in.png.jpeg.3"):
+    assert os.stat(path).st_mode == os.stat("in.png").st_mode
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_an_interrupted_run_has_its_rows_and_the_earlier_ones(cli, undrawn, monkeypatch, number):
   cli(*JPEG, "--qualities", 7).succeeded()
   encode = classical.encode
@@ -189,7 +198,7 @@ def test_an_interrupted_run_has_its_rows_and_the_earlier_ones(cli, undrawn, monk
 
 @pytest.mark.parametrize("flag, value", [
     ("--qualities", "1e308"), ("--qualities", "nan"), ("--qualities", "1,,2"), ("--lambdas", "0"),
-    ("--lambdas", "inf"), ("--seed", 2 ** 64),
+    ("--lambdas", "1e308"), ("--lambdas", "inf"), ("--max_seconds", "1e308"), ("--seed", 2 ** 64),
     ("--steps", 10 ** 30)])
 def test_an_absurd_number_gets_one_line(cli, flag, value):
   cli(*JPEG, "--methods", "refined", flag, value).failed_with(flag[2:7])

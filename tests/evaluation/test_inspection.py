@@ -24,6 +24,7 @@ def coded_bytes(stage):
 
 
 def test_it_shows_the_files_that_compress_writes(cli):
+  pathlib.Path("in.png").chmod(0o600)
   lines = cli("inspect", "in.png", "--output_dir", "out", "--steps", 10).succeeded().out
   arrays, sizes = np.load("out/latents.npz"), []
   for stage, steps in (("unrefined", 0), ("refined", 10)):
@@ -40,6 +41,7 @@ def test_it_shows_the_files_that_compress_writes(cli):
   assert np.any(arrays["refined_latent_0"] != arrays["unrefined_latent_0"])
   for name in ("map", "channels", "strings"):
     assert Image.open(f"out/{name}.png").width > 500
+  assert pathlib.Path("out/map.png").stat().st_mode == pathlib.Path("in.png").stat().st_mode
 
 
 def test_the_bits_lie_where_the_detail_is_and_add_up_to_the_strings(bundled):

@@ -1,30 +1,52 @@
-"""Keeps one evaluation from destroying what another wrote into the same folder."""
+"""An evaluation's folder: its files, and how runs that share it keep from harming each other."""
 
 import contextlib
 import csv
+import dataclasses
 import itertools
 import os
+import re
 import sys
-from collections.abc import Iterable, Iterator
+import time
+from collections.abc import Iterable, Iterator, Sequence
 
 from tfc_inference import errors
 from tfc_inference.evaluation import scores
-from tfc_inference.system import files
+from tfc_inference.jobs import tasks
+from tfc_inference.system import files, stamps
 
 RESULTS = "results.csv"
 BD_TABLES = tuple(score.table for score in scores.ALL)
 PLOTS = ("rate_distortion.png", "savings.png", "crops.png", "objective.png")
 _CURVES = "curves"
+_OWN_SUBFOLDER = re.compile(r"(files|earlier-\d+)/")
 
 
 def curve_file(method: str) -> str:
   return f"{_CURVES}/{method}.json"
 
 
+def readers_of(image: str) -> stamps.Stamp | None:
+  """For an output that shows the image: its permissions, with today's date."""
+  stamp = files.stamp_of(image)
+  return stamp and dataclasses.replace(stamp, modified_ns=time.time_ns())
+
+
+def without_outputs(paths: Sequence[str], folder: str) -> Sequence[str]:
+  """A pattern that covers the folder of an earlier run must not feed on its plots and files."""
+  if not (files.exists(files.join(folder, RESULTS))
+          and files.is_folder(files.join(folder, "files"))):
+    return paths
+  inside = tasks.from_root(folder).rstrip("/") + "/"
+  kept = [path for path in paths if not (
+      (name := tasks.from_root(path).removeprefix(inside)) in PLOTS or _OWN_SUBFOLDER.match(name))]
+  return kept or paths
+
+
 @contextlib.contextmanager
 def claimed(folder: str) -> Iterator[None]:
   """The system frees the lock when the process ends, however it does. Object stores have none."""
-  if files.is_remote(folder):
+  if files.is_remote(folder := files.plain(folder)):
     yield
     return
   path = files.join(folder, "files", ".lock")
@@ -71,7 +93,7 @@ def keep_earlier(folder: str, planned: Iterable[tuple[str, str, float]]) -> None
     names += [f"{_CURVES}/{name}" for name in files.names_in(curves) if name.endswith(".json")]
   for name in names:
     if files.exists(source := files.join(folder, name)):
-      files.write(files.join(target, name), files.read(source))
+      files.write(files.join(target, name), files.read(source), files.stamp_of(source))
   errors.log.warning("%s has other images, methods or qualities; its tables and plots are kept "
                      "in %s", path, target)
 

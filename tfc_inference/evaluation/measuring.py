@@ -12,7 +12,7 @@ from tfc_inference import api, errors, options
 from tfc_inference.encoding import encoder
 from tfc_inference.evaluation import classical, points, traces
 from tfc_inference.imaging import metrics, pictures
-from tfc_inference.system import files
+from tfc_inference.system import files, stamps
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,14 +73,15 @@ class Bench:
       return None
     return Result(name, point.method, point.quality, *(record[figure] for figure in _FIGURES))
 
-  def measure(self, name: str, rgb: np.ndarray, point: points.Point) -> Result:
+  def measure(self, name: str, rgb: np.ndarray, point: points.Point,
+              readers: stamps.Stamp | None) -> Result:
     path, carried = self._path(name, point), _carried(rgb, point)
     if files.exists(path) or self.has_record(name, point):
       errors.log.warning("%s or its record is not whole; making both again", path)
     started = time.perf_counter()
     data = self._encode(rgb, point, carried)
     seconds = time.perf_counter() - started
-    files.write(path, data)
+    files.write(path, data, readers)
     decoded = self.decoded(name, point)
     if carried and point.source and api.read_side_info(point.source.model, data) != carried:
       raise errors.Error(f"{path}: the side information did not come back")

@@ -83,7 +83,7 @@ class Evaluation:
           rgb = images.read(path).rgb
           for point in missing:
             with errors.about(path):
-              results[name, point] = self.bench.measure(name, rgb, point)
+              results[name, point] = self.bench.measure(name, rgb, point, folder.readers_of(path))
             bar.update()
             if time.monotonic() > saved + _SECONDS_BETWEEN_SAVES:
               self._save(results)
@@ -153,7 +153,8 @@ class Evaluation:
     middles = [sorted(own, key=lambda point: results[name, point].bytes if point.in_series
                       else point.quality)[(len(own) - 1) // 2] for own in self.methods.values()]
     files.write(self._output("crops.png"), plots.crops(
-        self._at_equal_size(name, rgb, middles, results[name, middles[0]].bytes)))
+        self._at_equal_size(name, rgb, middles, results[name, middles[0]].bytes)),
+                folder.readers_of(path))
     if traces := {point.method: self.bench.trace(name, rgb, point)
                   for point in middles if point.method in _SEARCHES}:
       files.write(self._output("objective.png"),
@@ -170,7 +171,8 @@ class Evaluation:
         point = point.at_size(size)
       # A method that cannot reach this size has no picture.
       with contextlib.suppress(errors.Error):
-        result = self.bench.recall(name, rgb, point) or self.bench.measure(name, rgb, point)
+        result = self.bench.recall(name, rgb, point) or self.bench.measure(
+            name, rgb, point, folder.readers_of(self.paths[name]))
         caption = f"{plots.label(point.method)}\n{result.bytes} bytes, {result.psnr:.1f} dB"
         pictures[caption] = self.bench.decoded(name, point)
     return pictures

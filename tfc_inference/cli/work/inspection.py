@@ -4,7 +4,7 @@ import argparse
 
 from tfc_inference import errors, options
 from tfc_inference.encoding import encoder
-from tfc_inference.evaluation import bit_plots, bits
+from tfc_inference.evaluation import bit_plots, bits, folder
 from tfc_inference.imaging import pictures
 from tfc_inference.inference import family
 from tfc_inference.system import files
@@ -21,7 +21,7 @@ def inspect(args: argparse.Namespace, model: family.Model, chosen: options.Optio
       "channels.png": bit_plots.channels(before, after),
       "strings.png": bit_plots.strings(before, after)}
   for name, data in outputs.items():
-    files.write(files.join(args.output_dir, name), data)
+    files.write(files.join(args.output_dir, name), data, folder.readers_of(args.input_file))
 
   rows = {"": [stage.name for stage in stages],
           "File (bytes)": [f"{len(stage.trial.data)}" for stage in stages]}
