@@ -94,5 +94,12 @@ WHOLE: "dict[str, Any]" = {
     },
 }
 
+
+def compiled(root: str) -> "list[setuptools.Extension]":
+  """Optional: where it does not build, plain Python takes its place."""
+  return [setuptools.Extension("tfc_inference.format._range_decoder",
+                               [root + "/tfc_inference/format/_range_decoder.c"], optional=True)]
+
+
 if __name__ == "__main__":
-  setuptools.setup(**SHARED, **WHOLE)
+  setuptools.setup(**SHARED, **WHOLE, ext_modules=compiled("."))

@@ -9,4 +9,4 @@ whole = runpy.run_path(str(pathlib.Path(__file__).resolve().parents[1] / "setup.
 setuptools.setup(
     name="tfc-inference-reader", description="Reads the files of tfc-inference without TensorFlow",
     package_dir={"tfc_inference": "../tfc_inference"}, install_requires=whole["TO_READ"],
-    **whole["SHARED"])
+    ext_modules=whole["compiled"](".."), **whole["SHARED"])

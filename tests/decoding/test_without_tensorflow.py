@@ -72,7 +72,8 @@ for name in {PINNED}:
   sga = ["sga.py", *(["--model_path", model] if model else [])]
   assert main.run([*sga, "decompress", path, name + ".command.png"]) == 0
   assert main.run([*sga, "info", "--decode", path]) == 0
-  assert main.run([*sga, "decompress", "--input_glob", path, "--output_dir", name]) == 0
+  batch = main.run([*sga, "decompress", "--input_glob", path, "--output_dir", name])
+  assert batch == name.endswith("album")  # A job that leaves an album's other images out says so.
   tfc_inference.register_pillow(model and tfc_inference.load_model(model))
   Image.open(path).save(name + ".pillow.png")
 """, cwd=tmp_path)
@@ -126,7 +127,8 @@ def test_tiles_on_several_threads_give_the_same_picture(request, monkeypatch, na
   monkeypatch.setattr(threads, "_PIXELS_PER_THREAD", 1000)
   monkeypatch.setattr(machine, "cores", lambda: 3)
   monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
-  monkeypatch.setattr(futures, "ThreadPoolExecutor", lambda n: pools.append(n) or pool(n))
+  monkeypatch.setattr(futures, "ThreadPoolExecutor",
+                      lambda n, *rest: pools.append(n) or pool(n, *rest))
   assert helpers.distance(decompress(model, data), whole) <= 1
   assert pools == [3]
 

@@ -1,4 +1,4 @@
-"""The decoder in plain Python, beside TFC's and beside the manual's."""
+"""Our range decoder, beside TFC's and beside the manual's."""
 
 import re
 
@@ -22,6 +22,16 @@ PAIRS = st.lists(st.tuples(SYMBOLS, st.integers(0, 2)), min_size=1).map(
     lambda pairs: np.array(pairs, np.int32).T)
 
 
+@pytest.fixture(scope="module", params=["Python", "compiled"])
+def loop(request):
+  if request.param == "compiled" and not range_decoder.compiled:
+    pytest.skip("this install found no compiler")
+  with pytest.MonkeyPatch.context() as patch:
+    if request.param == "Python":
+      patch.setattr(range_decoder, "compiled", None)
+    yield
+
+
 def decoded(tables, string, indexes):
   try:
     reader = tables.reader(string)
@@ -32,7 +42,7 @@ def decoded(tables, string, indexes):
 
 @hypothesis.settings(max_examples=100)
 @hypothesis.given(PAIRS, st.binary(max_size=3), st.integers(0, 3))
-def test_it_takes_and_refuses_the_strings_that_tfc_does(pairs, added, removed):
+def test_it_takes_and_refuses_the_strings_that_tfc_does(loop, pairs, added, removed):
   symbols, indexes = pairs
   string = THEIRS.encode(symbols, indexes).numpy()
   assert decoded(OURS, string, indexes) == symbols.tolist()
@@ -40,7 +50,7 @@ def test_it_takes_and_refuses_the_strings_that_tfc_does(pairs, added, removed):
   assert decoded(OURS, changed, indexes) == decoded(THEIRS, changed, indexes)
 
 
-def test_long_and_empty_parts_come_back():
+def test_long_and_empty_parts_come_back(loop):
   random = np.random.default_rng(0)
   parts = [(np.int32(random.standard_cauchy(count).clip(-9999, 9999)),
             random.integers(0, 3, count, np.int32)) for count in (150_000, 0, 7)]

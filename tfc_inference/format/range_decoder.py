@@ -1,16 +1,20 @@
-"""The range decoder, in plain Python. docs/file-format.md specifies the stream.
+"""The range decoder. docs/file-format.md specifies the stream.
 
-Its integers are held in floats, on which Python is twice as quick. All stay below 2^53, so
-every step is exact.
+Its inner loop is compiled where the install found a compiler, and is plain Python elsewhere.
 """
 
 import bisect
+import functools
+import importlib
+import importlib.util
 import itertools
 
 import numpy as np
 
 from tfc_inference import errors
 
+_COMPILED_NAME = f"{__package__}._range_decoder"
+compiled = importlib.util.find_spec(_COMPILED_NAME) and importlib.import_module(_COMPILED_NAME)
 PRECISION = 16
 # An escaped distance is two digits, each with a table after the regular ones.
 LOW_DIGITS, HIGH_DIGITS = 256, 512
@@ -34,15 +38,18 @@ class Tables:
   """Table `t` covers the `sizes[t]` symbols from `lowest[t]`, and an escape."""
 
   def __init__(self, cdf: np.ndarray, lowest: np.ndarray, sizes: np.ndarray):
-    self.lowest, self.sizes = lowest, sizes
-    self.starts, ends = np.flatnonzero(cdf == 0), np.flatnonzero(cdf == _WORD)
+    self.cdf, self.lowest, self.sizes = np.ascontiguousarray(cdf, np.int32), lowest, sizes
+    self.starts = np.flatnonzero(cdf == 0)
     self.medians = np.flatnonzero((cdf[:-1] <= _WORD // 2) & (cdf[1:] > _WORD // 2))
     self.bits = PRECISION - np.log2(np.maximum(np.diff(cdf), 1), dtype=np.float32)
-    self.shares = shares = (cdf / _WORD).tolist()
-    # For each table: the edges of its median, which most symbols are, and where to look for others.
-    self.guesses = np.fromiter(
-        ((shares[median], shares[median + 1], (start + 1, end)) for median, start, end
-         in zip(self.medians.tolist(), self.starts.tolist(), ends.tolist(), strict=True)), object)
+
+  @functools.cached_property
+  def guesses(self) -> np.ndarray:
+    """For each table, as shares of 1: the edges of its median, which most symbols are, and all."""
+    shares, ends = (self.cdf / _WORD).tolist(), np.flatnonzero(self.cdf == _WORD).tolist()
+    return np.fromiter(
+        ((shares[median], shares[median + 1], shares[start:end + 1]) for median, start, end
+         in zip(self.medians.tolist(), self.starts.tolist(), ends, strict=True)), object)
 
   def reader(self, string: bytes) -> "Reader":
     return Reader(self, string)
@@ -54,12 +61,10 @@ class Reader:
   def __init__(self, tables: Tables, string: bytes):
     self._tables = tables
     self._string = string + bytes(len(string) % 2)
-    self._words = itertools.chain(
-        np.frombuffer(self._string, ">u2").astype(np.uint16).data, itertools.repeat(0))
     self._bits_left = most_bits(len(string))
     # The string lies `offset` above the start of an interval of this `width`.
-    self._offset = float(next(self._words) * _WORD + next(self._words))
-    self._width, self._taken = float(_WORD ** 2), 2
+    self._taken, self._width = 2, _WORD ** 2
+    self._offset = self._in_view()
 
   def read(self, indexes: np.ndarray) -> np.ndarray:
     """The next part, as int32 in the shape of its `indexes`."""
@@ -84,26 +89,43 @@ class Reader:
 
   def finish(self, result: np.ndarray) -> np.ndarray:
     """Gives `result` if the string ends here, and as an encoder would have ended it."""
-    in_view = self._string[2 * self._taken - 4:2 * self._taken].ljust(4, b"\0")
-    low = int.from_bytes(in_view, "big") - int(self._offset)
+    low = self._in_view() - self._offset
     last_step = next(step for bits in (32, 24, 16) if (step := -low % 2 ** bits) < self._width)
     if 2 * self._taken < len(self._string) or self._offset != last_step:
       raise lost()
     return result
 
+  def _in_view(self) -> int:
+    return int.from_bytes(self._string[2 * self._taken - 4:2 * self._taken].ljust(4, b"\0"), "big")
+
   def _decode(self, indexes: np.ndarray) -> np.ndarray:
     """The place in `cdf` of each symbol's lower edge."""
+    places = self._tables.medians[indexes]
+    if compiled:
+      self._offset, self._width, self._taken = compiled.decode(
+          self._string, self._tables.cdf, places, self._offset, self._width, self._taken)
+    else:
+      misses, found = self._decode_in_python(indexes)
+      places[misses] = self._tables.starts[indexes[misses]] + found
+    return places
+
+  def _decode_in_python(self, indexes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which symbols are not their table's median, and their places in that table.
+
+    Python is twice as quick on floats. These hold integers below 2^53, so every step is exact.
+    """
     # Adding `big` rounds to an integer, so `x - half + big` is the floor of x, plus `big`.
     big, half, word = 1.5 * 2 ** 52, .5 - .5 / _WORD, float(_WORD)
-    offset, width, taken = self._offset + big, self._width, self._taken
-    shares, words, search = self._tables.shares, self._words, bisect.bisect_left
+    offset, width, taken = self._offset + big, float(self._width), self._taken
+    ahead = np.frombuffer(self._string, ">u2")[taken:taken + len(indexes)]
+    words = itertools.chain(ahead.astype(np.uint16).data, itertools.repeat(0))
     guesses = iter(self._tables.guesses[indexes].tolist())
-    left, misses, found = guesses.__length_hint__, [], []
-    for lower, upper, bounds in guesses:
+    left, search, misses, found = guesses.__length_hint__, bisect.bisect_left, [], []
+    for lower, upper, shares in guesses:
       below = width * lower - half + big
       above = width * upper - half + big
       if offset < below or offset >= above:
-        place = search(shares, (offset - big + 1.) / width, *bounds)
+        place = search(shares, (offset - big + 1.) / width)
         below = width * shares[place - 1] - half + big
         above = width * shares[place] - half + big
         misses.append(left())
@@ -115,7 +137,5 @@ class Reader:
         offset = (offset - below) * word + next(words) + big
         width *= word
         taken += 1
-    self._offset, self._width, self._taken = offset - big, width, taken
-    places = self._tables.medians[indexes]
-    places[len(indexes) - 1 - np.array(misses, np.intp)] = np.array(found, np.intp) - 1
-    return places
+    self._offset, self._width, self._taken = int(offset - big), int(width), taken
+    return len(indexes) - 1 - np.array(misses, np.intp), np.array(found, np.intp) - 1

@@ -34,6 +34,8 @@ def _suffix(path: str) -> str:
 
 def named_by(path: str) -> str:
   """Pillow's name for the format. PNG, unless the suffix is that of another."""
+  if _suffix(path) in ("", ".png"):
+    return "PNG"  # Spares importing all of Pillow's plugins.
   name = Image.registered_extensions().get(_suffix(path), "PNG")
   if name not in Image.SAVE:
     raise errors.Error(f"{path}: Pillow does not write {name} files; give a name that ends in "

@@ -65,6 +65,8 @@ def header(data: bytes, check_size: bool = True) -> ImageFile.ImageFile:
 
 def format_of(head: bytes) -> str | None:
   """Pillow's name for the format of a file that starts so."""
+  if head.startswith(b"\x89PNG\r\n\x1a\n"):
+    return "PNG"  # Spares importing all of Pillow's plugins.
   for name, factory in _accepting(head):
     if name in _WITH_SIGNATURE:
       return name

@@ -2,7 +2,7 @@
 
 import contextlib
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -22,6 +22,8 @@ tile, zeros, arange, shape = np.tile, np.zeros, np.arange, np.shape
 nonzero, constant = np.flatnonzero, np.asarray
 conv = exact_conv = numpy_convolutions.conv
 upsample = numpy_convolutions.upsample
+# `map`, for work that may run side by side.
+each = threads.each
 
 
 def cast(x: Any, dtype: str) -> np.ndarray:
@@ -102,23 +104,17 @@ def is_eager() -> bool:
   return True
 
 
-def each(function: Callable[[_T], Any], items: Iterable[_T]) -> list[Any]:
-  """`map`, for work that may run side by side."""
-  def quietly(item: _T) -> Any:
-    with np.errstate(all="ignore"):  # Each thread has its own.
-      return function(item)
-
-  return threads.each(quietly, items)
-
-
 def by_position(function: Callable[..., np.ndarray], *inputs: np.ndarray) -> np.ndarray:
   """Computes `function(*inputs)`, in which no position sees another."""
   rows = max(_CACHED_VALUES // max(x[:, 0].size for x in inputs), 1)
   first = function(*(x[:, :rows] for x in inputs))
   result = np.empty((*inputs[0].shape[:2], *first.shape[2:]), first.dtype)
   result[:, :rows] = first
-  for start in range(rows, result.shape[1], rows):
+
+  def fill(start: int) -> None:
     result[:, start:start + rows] = function(*(x[:, start:start + rows] for x in inputs))
+
+  each(fill, range(rows, result.shape[1], rows))
   return result
 
 
@@ -142,5 +138,5 @@ def tables(arrays: Mapping[str, np.ndarray]) -> range_decoder.Tables:
 def coding(pixels: int) -> Iterator[None]:
   """Surrounds the work on one image. What is wrong with its file leaves it as an `Error`."""
   # A forged file's values may overflow, and then give pixels as good as any.
-  with threads.for_image(pixels), np.errstate(all="ignore"):
+  with threads.for_image(pixels, lambda: np.seterr(all="ignore")), np.errstate(all="ignore"):
     yield

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from tfc_inference.system import threads
+
 # So many bytes of copied neighbourhoods stay in the processor's cache.
 _CACHED_BYTES = 2 ** 19
 
@@ -51,7 +53,11 @@ def _correlate(x: np.ndarray, kernel: np.ndarray, stride: int) -> np.ndarray:
   result = np.empty((*windows.shape[:3], matrix.shape[1]), x.dtype)
   # Each product packs the matrix anew, so a large one needs more rows to pay for that.
   rows = max(max(_CACHED_BYTES, 2 * matrix.nbytes) // windows[0, 0].nbytes, 1)
-  for image, start in itertools.product(range(len(x)), range(0, result.shape[1], rows)):
-    np.matmul(windows[image, start:start + rows].reshape(-1, len(matrix)), matrix,
-              out=result[image, start:start + rows].reshape(-1, matrix.shape[1]))
+
+  def fill(place: tuple[int, int]) -> None:
+    own = place[0], slice(place[1], place[1] + rows)
+    np.matmul(windows[own].reshape(-1, len(matrix)), matrix,
+              out=result[own].reshape(-1, matrix.shape[1]))
+
+  threads.each(fill, itertools.product(range(len(x)), range(0, result.shape[1], rows)))
   return result

@@ -17,21 +17,24 @@ import threadpoolctl
 from tfc_inference.system import machine
 
 _T = TypeVar("_T")
-# A thread needs a tile to work on.
-_PIXELS_PER_THREAD = 2 ** 19
+# With less to do, a thread costs more than it saves.
+_PIXELS_PER_THREAD = 2 ** 17
 # What a tile's activations take, with room to spare.
 _THREAD_BYTES = 2 ** 30
 _own = threading.local()
 
 
 @contextlib.contextmanager
-def for_image(pixels: int) -> Iterator[None]:
-  """Inside this, `each` uses as many threads as so many pixels can keep busy."""
+def for_image(pixels: int, start: Callable[[], object]) -> Iterator[None]:
+  """Inside this, `each` uses as many threads as so many pixels can keep busy.
+
+  Each of them first calls `start`.
+  """
   count = pixels // _PIXELS_PER_THREAD
   if count > 1:
     count = min(count, machine.share_of_cores(), machine.memory() // _THREAD_BYTES)
   earlier = getattr(_own, "pool", None)
-  _own.pool = pool = futures.ThreadPoolExecutor(count) if count > 1 else None
+  _own.pool = pool = futures.ThreadPoolExecutor(count, "", start) if count > 1 else None
   try:
     with _single_blas.held():
       yield
@@ -42,8 +45,9 @@ def for_image(pixels: int) -> Iterator[None]:
 
 
 def each(function: Callable[[_T], Any], items: Iterable[_T]) -> list[Any]:
-  pool = getattr(_own, "pool", None)
-  return list((pool.map if pool else map)(function, items))
+  """`map`. A thread of the pool has no pool, so only the outermost call is spread."""
+  pool, items = getattr(_own, "pool", None), list(items)
+  return list((pool.map if pool and len(items) > 1 else map)(function, items))
 
 
 class _SingleBlas:

@@ -88,7 +88,7 @@ class GroupModel:
       mean, x = ops.backend.split(x, [self.group.channels] * 2)
       mean = ops.times(mean, f"{self.name}/mean_gain")
     if self.linear:
-      mean += places.from_earlier(ops, self.linear, ops.number(symbols))
+      mean += places.from_earlier(ops, self.linear, symbols, are_symbols=True)
     return mean, x + ops.row(f"{self.name}/log_scale")
 
   def advance(self, ops: arithmetic.Arithmetic, state: Array | None,

@@ -31,7 +31,8 @@ class Places(Protocol):
   def pick(self, x: Array) -> Array:
     """Their own values."""
 
-  def from_earlier(self, ops: Any, layers: Sequence[arithmetic.Conv], x: Array) -> Array:
+  def from_earlier(self, ops: Any, layers: Sequence[arithmetic.Conv], x: Array,
+                   are_symbols: bool = False) -> Array:
     """What they learn from earlier passes, with a layer for each scale, the finest first."""
 
 
@@ -42,8 +43,8 @@ class _Everywhere:
     return x
 
   def from_earlier(self, ops: arithmetic.Arithmetic, layers: Sequence[arithmetic.Conv],
-                   x: Array) -> Array:
-    backend = ops.backend
+                   x: Array, are_symbols: bool = False) -> Array:
+    backend, x = ops.backend, ops.number(x) if are_symbols else x
     _, rows, columns, _ = backend.shape(x)
     own = _numbers(backend, rows, columns, 1)[None, ..., None]
     result = ops.conv(layers[0], x * backend.cast(own < 2, x.dtype))
@@ -87,7 +88,7 @@ class Pass:
     return backends.of(self.where).scatter(x, self.where, values)
 
   def from_earlier(self, ops: arithmetic.Integers, layers: Sequence[arithmetic.Conv],
-                   x: Array) -> Array:
+                   x: Array, are_symbols: bool = False) -> Array:
     backend = ops.backend
     if not self.number:
       return backend.zeros([*backend.shape(self.where), layers[0].outputs], x.dtype)
@@ -102,7 +103,9 @@ class Pass:
 
     rows = neighbours(self.where // self.columns, self.rows, [tap // 3 for tap in taps])
     columns = neighbours(self.where % self.columns, self.columns, [tap % 3 for tap in taps])
-    return ops.conv_of_taps(layers[scale], taps, backend.gather(x, rows * self.columns + columns))
+    # Converting the whole for each piece would take quadratic time.
+    near = backend.gather(x, rows * self.columns + columns)
+    return ops.conv_of_taps(layers[scale], taps, ops.number(near) if are_symbols else near)
 
 
 def in_order(backend: backends.Backend, rows: Array, columns: Array, scales: int) -> Iterator[Pass]:
