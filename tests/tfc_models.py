@@ -1,11 +1,13 @@
-"""Small, untrained models that save as those of TFC's three scripts do.
+"""Small, untrained models like those of TFC's three scripts, and like edited copies of them.
 
 They use TFC alone, so their `compress` and `decompress` are an independent
 reference for our encoder.
 """
 
+import numpy as np
 import tensorflow as tf
 import tensorflow_compression as tfc
+from tensorflow_compression.python.ops import gen_ops
 
 IMAGE = tf.TensorSpec([None, None, 3], tf.uint8)
 STRING, SHAPE = tf.TensorSpec([1], tf.string), tf.TensorSpec([2], tf.int32)
@@ -78,6 +80,7 @@ class Bls2017(Base):
 
   def __init__(self, lmbda):
     super().__init__()
+    self.lmbda = lmbda
     self.add_image_transforms([(9, 4), (5, 2), (5, 2)], last_bias=False)
     self.prior = tfc.NoisyDeepFactorized(batch_shape=[WIDTH], init_scale=2)
     self.entropy_model = tfc.ContinuousBatchedEntropyModel(self.prior, 3, True)
@@ -96,6 +99,7 @@ class Bmshj2018(Base):
 
   def __init__(self, lmbda, num_scales=12, scale_min=.5, scale_max=9.):
     super().__init__()
+    self.lmbda = lmbda
     self.entropy_model = self.add_hyperprior(num_scales, scale_min, scale_max)
     self.side_entropy_model = tfc.ContinuousBatchedEntropyModel(self.hyperprior, 3, True)
     self.hyper_synthesis_transform = hyper_synthesis()
@@ -133,6 +137,7 @@ class Ms2020(Base):
 
   def __init__(self, lmbda, num_scales=12, scale_min=2., scale_max=30.):
     super().__init__()
+    self.lmbda = lmbda
     self.em_y = self.add_hyperprior(num_scales, scale_min, scale_max)
     self.em_z = tfc.ContinuousBatchedEntropyModel(self.hyperprior, 3, True, offset_heuristic=False)
     self.hyper_synthesis_mean_transform = hyper_synthesis(tf.nn.relu)
@@ -163,3 +168,165 @@ class Ms2020(Base):
   @tf.function(input_signature=[SHAPE] * 3 + [STRING] * 3)
   def decompress(self, size, y_size, z_size, z_string, first, second):
     return self.pixels(self.run(z_string, z_size, lambda i, *_: (first, second)[i])[0], size)
+
+
+class Blocks:
+  """No Keras model, and no signatures. A random, orthonormal transform of blocks of pixels."""
+
+  stride = 8
+
+  def __init__(self):
+    random = np.random.default_rng(0)
+    smooth = np.kron(random.normal(size=[2, 2, 3, WIDTH]), np.ones([self.stride // 2] * 2 + [1, 1]))
+    self.basis = np.float32(np.linalg.qr(smooth.reshape(-1, WIDTH))[0].reshape(smooth.shape))
+    self.network = np.float32(random.normal(size=[3, 3, WIDTH // 2, WIDTH // 2]) / 8)
+    self.batched = tfc.ContinuousBatchedEntropyModel(
+        tfc.NoisyNormal(loc=tf.zeros(WIDTH // 2), scale=2.), 3, True, offset_heuristic=False)
+    self.indexed = self.indexed_model()
+
+  def indexed_model(self):
+    return tfc.LocationScaleIndexedEntropyModel(
+        tfc.NoisyNormal, 8, lambda i: .4 * 1.5 ** i, 3, True)
+
+  def analyze(self, image):
+    x = (tf.cast(image[None], tf.float32) - 128) / 100
+    return tf.nn.conv2d(x, self.basis, self.stride, "SAME")
+
+  def synthesize(self, y):
+    shape = tf.concat([[1], size_of(y) * self.stride, [3]], 0)
+    return tf.nn.conv2d_transpose(y, self.basis, shape, self.stride, "SAME") * 100 + 128
+
+  def predict(self, first):
+    """The arguments of the second slice's entropy model."""
+    features = tf.nn.conv2d(first, self.network, 1, "SAME")
+    return 3 + features, features / 4
+
+  def compress(self, image):
+    first, second = tf.split(self.analyze(image), 2, -1)
+    strings = [self.batched.compress(first),
+               self.indexed.compress(second, *self.predict(self.batched.quantize(first)))]
+    return size_of(first), tf.concat(strings, 0), tf.shape(image)[:2]
+
+  def latents(self, y_size, strings):
+    first = self.batched.decompress(strings[:1], y_size)
+    return tf.concat([first, self.indexed.decompress(strings[1:], *self.predict(first))], -1)
+
+  def decompress(self, y_size, strings, size):
+    pixels = tf.saturate_cast(tf.round(self.synthesize(self.latents(y_size, strings))), tf.uint8)
+    return pixels[0, :size[0], :size[1]]
+
+
+class IntegerNetwork(Blocks):
+  """At a stride that 64 is no multiple of."""
+
+  stride = 12
+
+  def predict(self, first):
+    return (tf.cast(tf.abs(tf.cast(first, tf.int32)) // 2 + 2, tf.float32),)
+
+
+class TwoIndexes(Blocks):
+  """And a branch."""
+
+  def indexed_model(self):
+    return tfc.ContinuousIndexedEntropyModel(
+        tfc.NoisyLogistic, (3, 4),
+        {"loc": lambda i: i[..., 0] - 1, "scale": lambda i: 1 + i[..., 1]}, 3, compression=True)
+
+  def predict(self, first):
+    return (tf.stack(super().predict(first)[::-1], -1),)
+
+  def synthesize(self, y):
+    return super().synthesize(tf.cond(tf.size(y) > 0, lambda: y * 1.01, lambda: y))
+
+
+class Brightness(Blocks):
+  """Sends a float that depends on the pixels."""
+
+  def compress(self, image):
+    mean = tf.round(tf.reduce_mean(tf.cast(image, tf.float32))) - 128
+    return *super().compress(tf.cast(image, tf.float32) - mean), mean[None]
+
+  def decompress(self, y_size, strings, size, mean):
+    pixels = self.synthesize(self.latents(y_size, strings))[0, :size[0], :size[1]] + mean
+    return tf.image.convert_image_dtype(pixels / 255, tf.uint8, saturate=True)
+
+
+class Centred(Blocks):
+  """Pads on all sides, so the grid of its latents moves with the size of the image."""
+
+  def compress(self, image):
+    size = tf.shape(image)[:2]
+    padded = tf.pad(image, tf.pad(tf.stack([-size % 32 // 2, (-size % 32 + 1) // 2], 1),
+                                  [[0, 1], [0, 0]]))
+    return *super().compress(padded)[:2], size
+
+  def decompress(self, y_size, strings, size):
+    top, left = tf.unstack(-size % 32 // 2)
+    return super().decompress(y_size, strings, size + tf.stack([top, left]))[top:, left:]
+
+
+class RoundsInside(Blocks):
+
+  def synthesize(self, y):
+    return super().synthesize(tf.round(y * 4) / 4)
+
+
+class RunLengths(Blocks):
+
+  def compress(self, image):
+    y = self.analyze(image)
+    return tf.shape(y), tfc.run_length_gamma_encode(tf.cast(tf.round(y), tf.int32))[None], (
+        tf.shape(image)[:2])
+
+  def latents(self, shape, strings):
+    return tf.cast(tfc.run_length_gamma_decode(strings[0], shape), tf.float32)
+
+
+def metagraph(rd_parameter=False):
+  """The form of the published ones: loops of TensorFlow 1, TFC 1's coder, and a checksum.
+
+  The receiver's inputs are the sender's outputs, and a loop chooses the tables.
+  """
+  v1, blocks = tf.compat.v1, Blocks()
+  masses = np.exp(-np.abs(np.arange(-8, 10)) / np.array([[.7], [1.5], [3.]]))
+  sums = tfc.pmf_to_quantized_cdf(np.float32(masses / masses.sum(1, keepdims=True)), 16).numpy()
+
+  def coded(operation, values, index, dtype):
+    tables = [tf.constant(each) for each in (sums, [19] * 3, [-8] * 3)]
+    return v1.map_fn(lambda pair: operation(*pair, *tables, 16, 4), (values, index), dtype)
+
+  def index_of(first):
+    return v1.foldr(lambda index, edge: index - tf.cast(tf.abs(first) <= edge, tf.int32),
+                    tf.constant([1.5, 3.5]), tf.fill(tf.shape(first), 2))
+
+  def checksum(symbols):
+    return tf.bitcast(tf.fingerprint(symbols), tf.int64)
+
+  v1.disable_control_flow_v2()
+  try:
+    with tf.Graph().as_default():
+      inputs = [v1.placeholder(tf.uint8, [None, None, None, 3])]
+      inputs += [v1.placeholder(tf.float32, [])] * rd_parameter
+      y = blocks.analyze(inputs[0][0])
+      first, second = tf.split(tf.cast(tf.floor(y + .5), tf.int32), 2, -1)
+      encode, decode = gen_ops.unbounded_index_range_encode, gen_ops.unbounded_index_range_decode
+      sent = [coded(encode, first, tf.ones_like(first), tf.string),
+              coded(encode, second, index_of(tf.cast(first, tf.float32)), tf.string),
+              size_of(inputs[0]), size_of(y), checksum(second), *map(tf.identity, inputs[1:])]
+      ones = tf.ones(tf.concat([[1], sent[3], [WIDTH // 2]], 0), tf.int32)
+      first = tf.cast(coded(decode, sent[0], ones, tf.int32), tf.float32)
+      second = coded(decode, sent[1], index_of(first), tf.int32)
+      with tf.control_dependencies([v1.assert_equal(sent[4], checksum(second))]):
+        second = tf.cast(tf.identity(second), tf.float32)
+      pixels = blocks.synthesize(tf.concat([first, second], -1))[:, :sent[2][0], :sent[2][1]]
+      pixels += sum(sent[5:])
+      result = v1.train.export_meta_graph()
+  finally:
+    v1.enable_control_flow_v2()
+  for name, sides in {"sender": (inputs, sent), "receiver": (sent, [pixels])}.items():
+    signature = result.signature_def[name]
+    for table, tensors in zip((signature.inputs, signature.outputs), sides, strict=True):
+      for number, tensor in enumerate(tensors):
+        table[f"tensor_{number}"].name = tensor.name
+  return result

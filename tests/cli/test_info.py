@@ -1,6 +1,7 @@
 """`info` and the Pillow plugin: a file's facts without a model."""
 
 import io
+import re
 import subprocess
 import sys
 
@@ -42,7 +43,8 @@ def test_info_describes_each_file_and_goes_on_after_a_bad_one(cli, tiny):
   assert outcome.status == 1
   assert outcome.out[0] == (
       f"a: 80x64 pixels, {len(data)} bytes ({len(data) / 640:.4f} bpp), 4 channels (RGBA), "
-      f"quality 2.5, model {tiny.weights.fingerprint:08x}, format version 1, whole")
+      f"quality 2.5, model {tiny.weights.fingerprint:08x}, format version 1, "
+      "checksums match: whole")
   assert "first image of an album, model photo-bits-back-1" in outcome.out[1]
   assert ("cut short" in outcome.err[0], "not a .tfci" in outcome.err[1]) == (True, True)
 
@@ -55,7 +57,8 @@ def test_a_lossless_file_is_described_and_stays_near_its_png(cli, channels, text
   header = container.Header(2, container.Kind.LOSSLESS, 2 ** 32 - 1, 64, 80, 0,
                             container.extras_checksum(own))
   files.write("a", container.pack(container.seal(header, tf.constant([png])), own))
-  assert f"{text}, lossless, model ffffffff, format version 2, whole" in cli("info", "a").out[0]
+  assert cli("info", "a").out[0].endswith(
+      f"{text}, lossless, model ffffffff, format version 2, checksums match: whole")
   assert len(files.read("a")) <= len(png) + 80
 
 
@@ -75,9 +78,36 @@ def test_info_knows_the_files_of_tfcs_scripts(cli, script, tensors):
     assert line.endswith(f"({channels}), a model of TFC's {script}, no checksum to check")
 
 
+def test_info_knows_the_files_of_edited_scripts(cli):
+  files.write("a", envelope.write([[4, 5], [b"y", b"z"], [1, 64, 80, 3]], b""))
+  files.write("b", envelope.write([[b"y"], [7]], b""))
+  first, second = cli("info", "a", "b").succeeded().out
+  assert "80x64 pixels" in first and "a model made with TFC" in first
+  assert "size known only to the model" in second
+  cli("info", "b", "--max_pixels", 10).failed_with("does not say its size")
+
+
+def test_info_describes_our_models(cli, tiny):
+  own, bundled = cli("info", helpers.TINY, "pyramid-1").succeeded().out
+  count = sum(array.size for array in tiny.weights.arrays.values())
+  assert own.endswith(f"{count} weights in {len(files.read(helpers.TINY))} bytes, "
+                      f"fingerprint {tiny.weights.fingerprint:08x}, refines all its latents")
+  assert bundled.startswith("pyramid-1: a pyramid model of tfc-inference, lambdas 0.00")
+  cli("info", ".").failed_with("a folder without saved_model.pb")
+
+
+@helpers.needs_tfc
+def test_info_describes_a_model_of_tfcs(cli, bls2017_path):
+  line, = cli("info", bls2017_path).succeeded().out
+  assert re.search(r": a SavedModel of TFC, lambda 0.01, \d{4} weights in \d+ bytes, "
+                   r"fingerprint \w{8}, refines its one latent$", line)
+
+
 def test_info_does_not_import_tensorflow():
   result = subprocess.run([sys.executable, "-X", "importtime", *helpers.SGA[1:], "info",
-                           helpers.GOLDEN / "photo-1.tfci"], capture_output=True, text=True)
+                           helpers.GOLDEN / "photo-1.tfci", helpers.TINY],
+                          capture_output=True, text=True)
+  assert "model of tfc-inference" in result.stdout
   assert "model photo-1" in result.stdout
   assert "tensorflow" not in result.stderr
 

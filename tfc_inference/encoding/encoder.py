@@ -34,7 +34,8 @@ class Encoder:
                          f"{self.chosen.quality:g}")
     if self.chosen.method in options.BITS_BACK_METHODS:
       coder.require_model(self.model)
-    _ = self.recipe  # It checks that the method suits the model.
+    if self.recipe.steps:  # Making the recipe checks that the method suits the model.
+      self.model.check_refinable()
 
   @classmethod
   def of(cls, model: family.Model, chosen: options.Options, **others: Any) -> "Encoder":
@@ -66,7 +67,9 @@ class Encoder:
     elif self.chosen.target_psnr:
       target = targets.Target.psnr(self.chosen.target_psnr)
     else:
-      return self.workbench(batch, side_info).best(self.lmbda)
+      bench = self.workbench(batch, side_info)
+      # A model's own encoder needs neither a lambda nor latents, and some models give neither.
+      return (not self.recipe.steps and bench.unrefined()) or bench.best(self.lmbda)
     return [targets.search(self.workbench([picture], side_info), target)
             for picture in batch]
 

@@ -126,10 +126,14 @@ class Workbench:
     """
     goal, own = self._goals[index], [latent[index:index + 1] for latent in latents]
     data, free_bits = self._write(own, goal.picture.size, setting, self._extras[index])
-    if decode or not isinstance(self.model, family.FixedGrid):
+    if decode or (rgb := self.model.preview(own, setting, goal.picture.size)) is None:
       return self._read(data, free_bits, index)
-    rgb = self.model.pixels(tf.round(own[0]), setting, *goal.picture.size).numpy()
     return self._judge(data, free_bits, extras.restore(rgb, self._extras[index]).rgb, index, False)
+
+  def unrefined(self) -> list[Trial]:
+    """The files of the model's own encoder, if it has one."""
+    files = map(self.model.write_unrefined, self._images, self._extras)
+    return [self._read(data, None, index) for index, data in enumerate(files) if data is not None]
 
   def decoded(self, trial: Trial, index: int = 0) -> Trial:
     return trial if trial.is_decoded else self._read(trial.data, trial.free_bits, index)
@@ -150,9 +154,10 @@ class Workbench:
     """For each picture, the cheapest of its unrefined, its refined and its lossless file."""
     prices, setting = self.prices(lmbda), self.setting(lmbda)
     latents = self.analyze(setting)
-    trials, is_worth_refining = [], False
+    trials, is_worth_refining, own = [], False, self.unrefined()
     for index, price in enumerate(prices):
-      plain = self.measure(latents, setting, index, decode=not self.recipe.steps)
+      plain = (own[index] if own
+               else self.measure(latents, setting, index, decode=not self.recipe.steps))
       exact = self.lossless(plain.cost(price) * plain.pixels / 8, index)
       trials.append(exact if exact and exact.bpp <= plain.cost(price) else plain)
       is_worth_refining |= not exact or exact.bpp > _BEST_REFINEMENT * plain.cost(price)

@@ -1,12 +1,15 @@
 """What a `.tfci` file tells without a model and without TensorFlow."""
 
 import dataclasses
+import re
 
 from tfc_inference import errors
 from tfc_inference.format import envelope, extras, features, lossless
 
-# The types of each script's first tensors (strings or numbers), and which is the image's size.
-_SCRIPTS = {"bmshj2018.py": ("ssnnn", 2), "bls2017.py": ("snn", 1), "ms2020.py": ("nnnss", 0)}
+# The key under which `tfci.py` names the model.
+MODEL_NAME = "MD"
+# The types of each script's tensors: strings or numbers.
+_SCRIPTS = {"bmshj2018.py": "ssnnn", "bls2017.py": "snn", "ms2020.py": "nnnss+"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -14,12 +17,13 @@ class Summary:
   """A file that passed its checks.
 
   Attributes:
-    height: In pixels.
+    height: In pixels. Both are 0 if only the model can tell.
     width: In pixels.
     mode: Pillow's name for the channels: "L", "LA", "RGB" or "RGBA".
     extras: For `extras.colour_space` and `extras.metadata`.
     header: None for a file of one of TFC's models, which has no checksum either.
-    script: Then the script that such a model comes from.
+    script: Then the script whose files look like it, if any.
+    model_name: What a file of `tfci.py` calls its model.
   """
 
   height: int
@@ -28,12 +32,13 @@ class Summary:
   extras: bytes
   header: envelope.Header | None = None
   script: str | None = None
+  model_name: str | None = None
 
 
 def of(data: bytes) -> Summary:
   """Raises an `Error` if the file is damaged, too new or of another kind."""
-  if envelope.is_from_tfc(data):
-    return _of_script(features.parse(data))
+  if _is_foreign(data):
+    return _of_foreign(data)
   header, strings, own = envelope.unseal(data)
   in_png = header.kind == envelope.Kind.LOSSLESS and lossless.has_alpha(b"".join(strings))
   return Summary(header.height, header.width, extras.mode(own, in_png), own, header)
@@ -41,22 +46,58 @@ def of(data: bytes) -> Summary:
 
 def check_pixels(data: bytes, limit: int | None) -> None:
   """Refuses a file that claims more than `limit` pixels, from its header alone."""
-  if limit is not None and (file := of(data)).height * file.width > limit:
+  if limit is None:
+    return
+  if not (file := of(data)).height:
+    raise errors.Error("the file does not say its size; leave out max_pixels if you trust it")
+  if file.height * file.width > limit:
     raise errors.Error(f"the file claims {file.width}x{file.height} pixels, and max_pixels is "
                        f"{limit}; raise that if you trust the file")
 
 
-def _of_script(content: features.Features) -> Summary:
+def model_name(data: bytes) -> str | None:
+  """The model that a file of `tfci.py` names. It is unchecked, and may be anything."""
+  content = features.parse(data)
+  names = features.strings(content, MODEL_NAME)
+  return names[0].decode("latin-1") if names and envelope.peek(data) is None else None
+
+
+def likely_size(data: bytes) -> tuple[int, int] | None:
+  """Of a file of one of TFC's models: the largest of its shapes, since the latents are smaller."""
+  content = features.parse(data)
+  shapes = [features.numbers(content, chr(key + 1)) for key in range(len(_types(content)))]
+  sizes = [(shape[0], shape[1]) if len(shape) == 2 else (shape[-3], shape[-2]) for shape in shapes
+           if len(shape) == 2 or (len(shape) in (3, 4) and shape[-1] == 3)]
+  return max(sizes, key=lambda size: abs(size[0] * size[1]), default=None)
+
+
+def _types(content: features.Features) -> str:
+  """Of each tensor: strings, numbers, or floats, which `features` leaves out."""
   types = ""
   while (key := chr(len(types) + 1)) in content:
-    types += "n" if features.numbers(content, key) else "s"
-  for script, (start, place) in _SCRIPTS.items():
-    size = features.numbers(content, chr(place + 1))
-    if types.startswith(start) and len(size) == 2:
-      envelope.check_size(*size)
-      # ms2020.py has a string for each slice, so only their look tells extras from the last.
-      has_extras = len(types) > len(start) and extras.is_main_part(
-          b"".join(features.strings(content, chr(len(types)))))
-      own = envelope.extras_after(content, len(types) - has_extras)
-      return Summary(size[0], size[1], extras.mode(own), own, script=script)
-  raise features.not_ours()
+    types += "n" if features.numbers(content, key) else "s" if content[key] else "f"
+  return types
+
+
+def _is_foreign(data: bytes) -> bool:
+  """Ours start with a header, which a later version may make longer or shorter."""
+  content = features.parse(data)
+  types = _types(content)
+  is_like_ours = types in ("ns", "nss") and len(content["\1"]) > 4
+  return "s" in types and len(types) > 1 and not is_like_ours and (
+      len(content.keys() - {"\0", MODEL_NAME}) == len(types))
+
+
+def _of_foreign(data: bytes) -> Summary:
+  content, size, name = features.parse(data), likely_size(data), model_name(data)
+  if size:
+    envelope.check_size(*size)
+  types = _types(content)
+  # A model may have any number of strings, so only their look tells extras from the last.
+  has_extras = types.count("s") > 1 and extras.is_main_part(
+      b"".join(features.strings(content, chr(len(types))))) and types[-1] == "s"
+  own = envelope.extras_after(content, len(types) - has_extras)
+  script = "tfci.py" if name is not None else next(
+      (script for script, pattern in _SCRIPTS.items()
+       if re.fullmatch(pattern, types[:len(types) - has_extras])), None)
+  return Summary(*size or (0, 0), extras.mode(own), own, script=script, model_name=name)

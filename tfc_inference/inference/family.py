@@ -11,7 +11,7 @@ from tfc_inference import options
 from tfc_inference.inference import rounding
 from tfc_inference.networks import tiles
 
-# Pixels per row of y, in every family.
+# Pixels per row of y, in every family of ours.
 STRIDE = 16
 Latents = Sequence[tf.Tensor]
 # For each latent, 1 inside the image and 0 where it is only padded to a larger shape, as
@@ -34,6 +34,9 @@ class Model(abc.ABC):
     strides: Pixels per row of each latent.
     rate_reach: How many pixels away a latent can change the bits of another.
     pixel_reach: How many pixels past its own a y can change.
+    margin: How many pixels around a tile are refined with it. A multiple of y's stride.
+    least_tile: The side up to which a search does not cut an image, whatever its plan says.
+    is_flexible: Whether `bottleneck` and `synthesis` take batches and masks, and suit XLA.
     all_channels: How many channels y can have, if `analyze` may give fewer.
     has_lossless: Whether the family's format has lossless files.
     loops: The compiled searches, kept here so that they go when the model goes.
@@ -43,6 +46,9 @@ class Model(abc.ABC):
   strides: Sequence[int] = (STRIDE, tiles.GRID)
   rate_reach = 2 * tiles.GRID
   pixel_reach = 2 * STRIDE
+  margin = 2 * STRIDE
+  least_tile = 0
+  is_flexible = True
   all_channels: int | None = None
   has_lossless = False
 
@@ -52,6 +58,10 @@ class Model(abc.ABC):
   @property
   def default_lambda(self) -> float:
     return self.lambdas[options.default_level(self.lambdas)]
+
+  def check_refinable(self) -> None:
+    """Raises an `Error` with the cause, if no search can work with this model."""
+    return None
 
   def setting(self, lmbda: float) -> tf.Tensor:
     """An int32 that chooses the quantization steps for `lmbda`."""
@@ -86,6 +96,10 @@ class Model(abc.ABC):
             extras: bytes) -> bytes:
     """The file for the latents of one image of height and width `size`."""
 
+  def write_unrefined(self, image: np.ndarray, extras: bytes) -> bytes | None:
+    """The file of a uint8 RGB image, from a model that brings an encoder of its own."""
+    return None
+
   def write_png(self, png: bytes, size: tuple[int, int], extras: bytes) -> bytes:
     """A lossless file, from a model that `has_lossless`."""
     raise NotImplementedError
@@ -97,6 +111,11 @@ class Model(abc.ABC):
   def synthesis_input(self, y: tf.Tensor, setting: tf.Tensor) -> tf.Tensor:
     """From y in units of the quantization step."""
     return y
+
+  def preview(self, latents: Latents, setting: tf.Tensor,
+              size: tuple[int, int]) -> np.ndarray | None:
+    """What `read` would give, from a model that can tell without writing and reading a file."""
+    return None
 
   def footprints(self, channels: int) -> tf.Tensor:
     """How each channel changes its own pixels, as `[channels, 16, 16, 3]` and of length one."""
@@ -138,6 +157,9 @@ class FixedGrid(Model):
                  masks: Masks = UNPADDED) -> tuple[tf.Tensor, Latents]:
     y_hat = quantize(latents[0])
     return y_hat, [self.price(y_hat, setting, masks[0])(y_hat)]
+
+  def preview(self, latents: Latents, setting: tf.Tensor, size: tuple[int, int]) -> np.ndarray:
+    return np.asarray(self.pixels(tf.round(latents[0]), setting, *size))
 
 
 class Prediction(NamedTuple):

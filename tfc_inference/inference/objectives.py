@@ -1,6 +1,7 @@
 """The cost that a search lowers. For images it is in bits: rate plus weighted distortion."""
 
 import abc
+import itertools
 from typing import Any, NamedTuple
 
 import tensorflow as tf
@@ -73,8 +74,9 @@ class Inputs(NamedTuple):
 
   def total(self, bits: Latents) -> tf.Tensor:
     """For each image: the sum over the elements of the latents, without their padding."""
+    masks = itertools.chain(self.masks, itertools.repeat(None))
     return tf.add_n([tf.reduce_sum(masking.apply(part, mask), [1, 2, 3])
-                     for part, mask in zip(bits, self.each_mask, strict=False)])
+                     for part, mask in zip(bits, masks, strict=False)])
 
 
 class ImageCost(Objective):

@@ -39,15 +39,21 @@ class Problem:
   prices: np.ndarray
   weights: np.ndarray | None = None
 
+  def only(self, index: int) -> "Problem":
+    own = slice(index, index + 1)
+    return Problem(self.images[own], self.setting, self.prices[own],
+                   None if self.weights is None else self.weights[own])
+
 
 def loop_for(model: family.Model, recipe: methods.Recipe, plan: plan_lib.Plan) -> loop.Loop:
   """The compiled loop, made once for each model."""
   dtype = tf.as_dtype(plan.dtype if recipe.reduced_precision else "float32")
-  key = recipe.method, recipe.measure, dtype, plan.xla
+  xla = plan.xla and model.is_flexible
+  key = recipe.method, recipe.measure, dtype, xla
   with _making_loops:
     if key not in model.loops:
       objective = objectives.ImageCost(model, dtype, recipe.measure)
-      model.loops[key] = loop.Loop(objective, recipe.method, plan.xla)
+      model.loops[key] = loop.Loop(objective, recipe.method, xla)
   return model.loops[key]
 
 
@@ -55,6 +61,12 @@ def refine(model: family.Model, recipe: methods.Recipe, plan: plan_lib.Plan, pro
            latents: family.Latents, seed: int, start: float = 0.,
            observer: Observer | None = None) -> family.Latents:
   """Takes `recipe.steps` steps, through the schedules from progress `start` to 1."""
+  if len(problem.images) > 1 and not model.is_flexible:
+    seconds = recipe.max_seconds and recipe.max_seconds / len(problem.images)
+    results = [refine(model, dataclasses.replace(recipe, max_seconds=seconds), plan,
+                      problem.only(index), [latent[index:index + 1] for latent in latents], seed,
+                      start, observer) for index in range(len(problem.images))]
+    return [tf.concat(parts, 0) for parts in zip(*results, strict=True)]
   current = [np.array(latent) for latent in latents]
   _, height, width, _ = problem.images.shape
   side = plan.tile_for(windows.reach(model))
@@ -98,7 +110,7 @@ class _Tile:
             for latent, stride in zip(whole, model.strides, strict=True)]
     self._channels = [latent.shape[-1] for latent in seen]
     self._padded = None
-    if plan.xla:
+    if plan.xla and model.is_flexible:
       self._padded = plan_lib.padded_shape(*(family.STRIDE * n for n in seen[0].shape[1:3]))
       self._channels[0] = model.all_channels or self._channels[0]
     else:
@@ -153,7 +165,8 @@ class _Tile:
           list(map(self._tensor, masks, self._strides)))
     (top, bottom, _), (left, right, _) = (
         rows.indices(length) for rows, length
-        in zip(window.index(window.free, family.STRIDE)[1:], seen[0].shape[1:3], strict=True))
+        in zip(window.index(window.free, self._strides[0])[1:], seen[0].shape[1:3],
+               strict=True))
     return objectives.Inputs(tf.constant(images), tf.constant(weights), problem.setting,
                              tf.constant([top, left, bottom, right]), list(map(tf.constant, free)))
 

@@ -2,12 +2,10 @@
 
 import dataclasses
 import itertools
+import math
 
 from tfc_inference.inference import family
 from tfc_inference.networks import tiles
-
-# How many pixels around a tile are refined with it. Further ones hardly matter to it.
-MARGIN = 2 * family.STRIDE
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,17 +49,24 @@ def index(box: Box, stride: int) -> tuple[slice, ...]:
   return slice(None), *(span.rows(stride) for span in box)
 
 
+def _grid(model: family.Model) -> int:
+  """Windows start where a row of every latent does."""
+  return math.lcm(tiles.GRID, *model.strides)
+
+
 def reach(model: family.Model) -> int:
-  return tiles.round_up(max(model.rate_reach, MARGIN), tiles.GRID)
+  return tiles.round_up(max(model.rate_reach, model.margin), _grid(model))
 
 
 def cover(model: family.Model, height: int, width: int, longest: int) -> list[Window]:
-  after = tiles.round_up(max(model.rate_reach, MARGIN), max(model.strides))
+  after = tiles.round_up(max(model.rate_reach, model.margin), math.lcm(*model.strides))
+  longest, margin = max(longest, model.least_tile), model.margin
 
   def along(length: int) -> list[list[Span]]:
+    side = tiles.round_up(-(-length // -(-length // longest)), _grid(model))
     return [[Span(max(start - before, 0), stop + behind if stop + behind < length else None)
-             for before, behind in ((0, 0), (MARGIN, MARGIN), (reach(model), after))]
-            for start, stop in tiles.spans(length, longest)]
+             for before, behind in ((0, 0), (margin, margin), (reach(model), after))]
+            for start, stop in itertools.pairwise([*range(0, length, side), length])]
 
   return [Window(*zip(rows, columns, strict=True))
           for rows, columns in itertools.product(along(height), along(width))]

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import tensorflow as tf
 
-from tfc_inference.format import envelope, features
+from tfc_inference.format import envelope, features, summary
 from tfc_inference.format.envelope import (
   VERSION,
   Header,
@@ -41,9 +41,19 @@ def seal(header: Header, strings: tf.Tensor) -> list[tf.Tensor]:
   return [tf.concat([fields, [checksum(fields, strings)]], 0), strings]
 
 
-def pack(tensors: Sequence[tf.Tensor], extras: bytes) -> bytes:
-  """What `tfc.PackedTensors` makes of vectors of integers or strings, in a fixed order."""
-  return envelope.write([tensor.numpy().tolist() for tensor in tensors], extras)
+def pack(tensors: Sequence[tf.Tensor], extras: bytes, model_name: str | None = None) -> bytes:
+  """What `tfc.PackedTensors` makes of vectors, in a fixed order."""
+  floats = {chr(key): tensor for key, tensor in enumerate(tensors, 1) if tensor.dtype.is_floating}
+  data = envelope.write([[] if tensor.dtype.is_floating else tensor.numpy().tolist()
+                         for tensor in tensors], extras)
+  if model_name is None and not floats:
+    return data
+  example = tf.train.Example.FromString(data)
+  for key, tensor in floats.items():
+    example.features.feature[key].float_list.value.extend(tensor.numpy().tolist())
+  if model_name is not None:
+    example.features.feature[summary.MODEL_NAME].bytes_list.value.append(model_name.encode())
+  return example.SerializeToString(deterministic=True)
 
 
 def unpack(data: bytes, dtypes: Sequence[tf.DType]) -> tuple[list[tf.Tensor], bytes]:
@@ -52,6 +62,10 @@ def unpack(data: bytes, dtypes: Sequence[tf.DType]) -> tuple[list[tf.Tensor], by
   for key, dtype in enumerate(dtypes, 1):
     if dtype == tf.string:
       tensors.append(tf.constant(features.strings(content, chr(key)), dtype))
+      continue
+    if dtype.is_floating:
+      feature = tf.train.Example.FromString(data).features.feature[chr(key)]
+      tensors.append(tf.constant(list(feature.float_list.value), dtype))
       continue
     numbers = features.numbers(content, chr(key))
     if not all(dtype.min <= number <= dtype.max for number in numbers):

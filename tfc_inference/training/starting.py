@@ -5,20 +5,27 @@ import types
 from tfc_inference import errors, loading
 from tfc_inference import settings as settings_lib
 from tfc_inference.families import kinds, portable
+from tfc_inference.families.hyperprior import tfc_layers
 from tfc_inference.inference import family
 from tfc_inference.storage import folders
 
+Source = family.Model | tfc_layers.Layers | None
 
-def load_source(settings: settings_lib.Settings) -> family.Model | None:
+
+def load_source(settings: settings_lib.Settings) -> Source:
   path = settings.warm_start
   if path is None:
     return None
   if path == "bundled":
     path = folders.bundled(_family_name(settings, None))
-  return loading.load(path)
+  model = loading.load(path)
+  if folders.weights_path(path):
+    return model
+  with errors.about(path):
+    return tfc_layers.Layers(getattr(model, "source", None), getattr(model, "config", {}))
 
 
-def family_of(settings: settings_lib.Settings, source: family.Model | None) -> types.ModuleType:
+def family_of(settings: settings_lib.Settings, source: Source) -> types.ModuleType:
   """The family's `starting.py`."""
   name = _family_name(settings, source)
   if settings.refine_steps and name != "pyramid":
@@ -26,7 +33,7 @@ def family_of(settings: settings_lib.Settings, source: family.Model | None) -> t
   return kinds.part(name, "starting")
 
 
-def _family_name(settings: settings_lib.Settings, source: family.Model | None) -> str:
+def _family_name(settings: settings_lib.Settings, source: Source) -> str:
   if settings.bits_back:
     return "bits_back"
   if settings.architecture:

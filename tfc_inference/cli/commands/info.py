@@ -1,8 +1,8 @@
-"""The `info` command, which needs a model only to decode."""
+"""The `info` command, for files and models. It needs TensorFlow only for TFC's models."""
 
 import argparse
 
-from tfc_inference import api, errors, loading
+from tfc_inference import api, errors, foreign, loading
 from tfc_inference.format import envelope, features, summary
 from tfc_inference.storage import folders
 from tfc_inference.system import files
@@ -14,7 +14,7 @@ _KINDS: dict[int, str] = {envelope.Kind.BITS_BACK: "bits-back",
 
 
 def info(args: argparse.Namespace) -> int:
-  """Prints a line for each file. One that is not whole gets an error, and the rest go on."""
+  """Prints a line for each file or model. A bad one gets an error, and the rest go on."""
   status = 0
   resolver = loading.Resolver(args.model_path, args.bits_back) if args.decode else None
   for given in args.files:
@@ -23,7 +23,7 @@ def info(args: argparse.Namespace) -> int:
     for path in files.glob(given) if is_pattern else [given]:
       try:
         with errors.about(path):
-          line = _describe(files.read(path), args.max_pixels, resolver)
+          line = _describe_model(path) or _describe(files.read(path), args.max_pixels, resolver)
           print(errors.printable(f"{path}: {line}"))
       except errors.Error as error:
         errors.log.error("%s", error)
@@ -31,19 +31,38 @@ def info(args: argparse.Namespace) -> int:
   return status
 
 
+def _describe_model(path: str) -> str | None:
+  if files.is_stream(path):
+    return None
+  if archive := folders.weights_path(path):
+    source = folders.read_weights(archive)
+    lambdas = source.config.lambdas
+    count = sum(array.size for array in source.arrays.values())
+    return ", ".join([
+        f"a {source.config.kind.replace('_', '-')} model of tfc-inference",
+        f"lambda{'s' * (len(lambdas) > 1)} " + " ".join(f"{each:g}" for each in lambdas),
+        f"{count} weights in {len(files.read(archive))} bytes",
+        f"fingerprint {source.fingerprint:08x}", "refines all its latents"])
+  if foreign.is_model(path) or files.is_folder(path):
+    return ", ".join(foreign.facts(path))
+  return None
+
+
 def _describe(data: bytes, max_pixels: int | None, resolver: loading.Resolver | None) -> str:
   if data and not features.is_tfci(data):
     raise errors.Error("not a .tfci file, or damaged at its start")
   file = summary.of(data)
   summary.check_pixels(data, max_pixels)
+  height, width = file.height, file.width
   if resolver:
-    api.decode(resolver.for_file(data), data)
-  facts = [f"{file.width}x{file.height} pixels",
-           f"{len(data)} bytes ({8 * len(data) / (file.width * file.height):.4f} bpp)",
-           _CHANNELS[file.mode]]
+    height, width = api.decode(resolver.for_file(data), data).size
+  facts = ([f"{width}x{height} pixels",
+            f"{len(data)} bytes ({8 * len(data) / (width * height):.4f} bpp)"] if height
+           else ["size known only to the model", f"{len(data)} bytes"]) + [_CHANNELS[file.mode]]
   if (header := file.header) is None:
-    return ", ".join([*facts, f"a model of TFC's {file.script}",
-                      "decoded" if resolver else "no checksum to check"])
+    maker = (f"model {file.model_name} of TFC's tfci.py" if file.model_name is not None
+             else f"a model of TFC's {file.script}" if file.script else "a model made with TFC")
+    return ", ".join([*facts, maker, "decoded" if resolver else "no checksum to check"])
   name = folders.BUNDLED_BY_FINGERPRINT.get(header.fingerprint)
   facts.append(_quality(header, is_bundled=name is not None))
   facts += [_KINDS[header.kind]] if header.kind in _KINDS else []

@@ -8,24 +8,25 @@ import tensorflow as tf
 
 from tfc_inference import errors, options
 from tfc_inference import settings as settings_lib
-from tfc_inference.families.hyperprior import codec, mean_scale, stacked, transforms
+from tfc_inference.families.hyperprior import codec, mean_scale, stacked, tfc_layers
 from tfc_inference.inference import family
 from tfc_inference.networks import fixed_point
 from tfc_inference.networks.hyperprior import stacks
 
 Model = mean_scale.MeanScaleHyperpriorModel
+Source = stacked.StackedModel | tfc_layers.Layers
 # The variables with a row for each level, and how they change with log lambda.
 _SLOPES = {"log_steps": -.5, "hyper_log_steps": -.25, "log_scale_shifts": 0.,
            "mean_log_gains": 0., "input_log_gains": 0.}
 LEARNING_RATE, KERNEL_DECAY = 1e-3, 0.
 
 
-def build(settings: settings_lib.Settings, source: family.Model | None,
+def build(settings: settings_lib.Settings, source: family.Model | tfc_layers.Layers | None,
           patches: Callable[[], np.ndarray] | None = None,
           model_class: type[Model] = Model) -> Model:
   """The model that `settings` ask for, with the weights of `source` if given."""
   del patches  # Its first weights are random.
-  if not isinstance(source, stacked.StackedModel | None):
+  if not isinstance(source, Source | None):
     raise errors.Error(f"{settings.warm_start}: this model has other layers than the paper's; "
                        "start from 'bundled', or from a model with those")
   filters, latents = settings.num_filters or 192, settings.num_latents
@@ -47,9 +48,6 @@ def build(settings: settings_lib.Settings, source: family.Model | None,
 
 def _widths(settings: settings_lib.Settings,
             analysis: Sequence[stacks.Conv]) -> tuple[int, int]:
-  if len(analysis) != len(transforms.LAYOUTS["analysis"].layers):
-    raise errors.Error(f"{settings.warm_start}: a bls2017 model has other layers "
-                       "than ours and cannot be a warm start; train without one")
   found = analysis[0].kernel.shape[3], analysis[-1].kernel.shape[3]
   wanted = settings.num_filters or found[0], settings.num_latents or found[1]
   if wanted[0] != found[0] or wanted[1] < found[1]:
@@ -58,7 +56,7 @@ def _widths(settings: settings_lib.Settings,
   return wanted
 
 
-def _copy(source: stacked.StackedModel, convs: Mapping[str, Sequence[stacks.Conv]],
+def _copy(source: Source, convs: Mapping[str, Sequence[stacks.Conv]],
           model: Model) -> None:
   for name, layers in convs.items():
     transform = getattr(model, f"{name}_transform")
@@ -76,7 +74,7 @@ def _copy(source: stacked.StackedModel, convs: Mapping[str, Sequence[stacks.Conv
   model.pixel_offset.assign(source.pixel_offset)
 
 
-def _copy_levels(source: stacked.StackedModel, model: Model) -> None:
+def _copy_levels(source: Source, model: Model) -> None:
   tables = _level_tables(source) if isinstance(source, codec.HyperpriorCodec) else {}
   for name, slope in _SLOPES.items():
     if (variable := getattr(model, name, None)) is not None:

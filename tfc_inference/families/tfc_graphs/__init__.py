@@ -1,0 +1,1 @@
+"""Models that TFC's programs made, read from the graph of their own decoder."""

@@ -1,1 +1,0 @@
-"""SavedModels that TFC's own scripts trained, and their files."""

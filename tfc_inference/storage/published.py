@@ -1,0 +1,119 @@
+"""The models that `tfci.py` downloads by name, and the cache that keeps them.
+
+A model is code that will run. So nobody else may be able to write to the cache, and a name, which
+may come out of a compressed file, never leads to another folder or host.
+"""
+
+import dataclasses
+import os
+import re
+import stat
+from collections.abc import Callable
+from typing import TypeVar
+
+from tfc_inference import errors
+from tfc_inference.system import files
+
+SUFFIX = ".metagraph"
+# The flags set these, so that a batch's workers see them too.
+URL_VARIABLE, CACHE_VARIABLE = "TFC_INFERENCE_URL_PREFIX", "TFC_INFERENCE_METAGRAPH_CACHE"
+DEFAULT_URL = "https://storage.googleapis.com/tensorflow_compression/metagraphs"
+_NAME = re.compile(r"(?!.*\.\.)[A-Za-z0-9][A-Za-z0-9_.-]{0,199}")
+# The published names start with authors and a year. Any other word is taken for a mistyped path.
+_PUBLISHED = re.compile(r"([a-z]+\d{4}|hific)-")
+_SECONDS_OF_SILENCE = 60
+Parsed = TypeVar("Parsed")
+
+
+@dataclasses.dataclass(frozen=True)
+class Name:
+  """It is no `str`, so that nothing can take it for a path."""
+
+  text: str
+
+  def __post_init__(self) -> None:
+    if not _NAME.fullmatch(self.text):
+      raise errors.Error(f"{self.text[:80]!r} is refused as the name of a model; a name has only "
+                         "letters, digits, '-', '_' and single dots")
+
+  def __str__(self) -> str:
+    return self.text
+
+
+def url_prefix() -> str:
+  return (os.environ.get(URL_VARIABLE) or DEFAULT_URL).rstrip("/")
+
+
+def cache_folder() -> str:
+  home = (os.environ.get("LOCALAPPDATA" if os.name == "nt" else "XDG_CACHE_HOME")
+          or os.path.join("~", ".cache"))
+  return os.path.expanduser(os.environ.get(CACHE_VARIABLE)
+                            or os.path.join(home, "tfc-inference", "metagraphs"))
+
+
+def is_likely(text: str) -> bool:
+  """Whether a user who gave this, which is no path, means a model to download."""
+  return bool(_NAME.fullmatch(text) and not text.endswith((SUFFIX, ".npz")) and (
+      _PUBLISHED.match(text) or url_prefix() != DEFAULT_URL
+      or os.path.exists(cached(Name(text)))))
+
+
+def fetch(name: Name, parse: Callable[[bytes], Parsed]) -> Parsed:
+  """From the cache or the server. A download is kept only if `parse` raises no `Error`."""
+  path, folder = cached(name), cache_folder()
+  if files.is_remote(folder):
+    raise errors.Error(f"the cache {folder} is not local; give another --metagraph_cache")
+  with files.explained(folder, "create"):
+    os.makedirs(folder, 0o700, exist_ok=True)
+  _check_private(folder)
+  if os.path.exists(path):
+    _check_private(path)
+    with errors.about(path):
+      return parse(files.read(path))
+  files.check_writable(path)
+  data = _download(url := f"{url_prefix()}/{name}{SUFFIX}")
+  with errors.about(url):
+    result = parse(data)
+  files.write(path, data)
+  os.chmod(path, 0o600)
+  return result
+
+
+def cached(name: Name) -> str:
+  return os.path.join(cache_folder(), name.text + SUFFIX)
+
+
+def _check_private(path: str) -> None:
+  if os.name == "nt":  # Its modes say nothing, and a user's own folders are private.
+    return
+  status = os.stat(path)
+  if (status.st_uid not in (0, os.getuid()) or status.st_mode & stat.S_IWOTH
+      or (status.st_mode & stat.S_IWGRP and not _is_own_group(status.st_gid))):
+    raise errors.Error(f"other users can write to {path}, and a model is code that will run; "
+                       "give a --metagraph_cache that is yours alone")
+
+
+def _is_own_group(number: int) -> bool:
+  """Many systems give each user a group, and let it write to new files."""
+  import grp
+  import pwd
+  try:
+    group = grp.getgrgid(number)
+    return {group.gr_name, *group.gr_mem} == {pwd.getpwuid(os.getuid()).pw_name}
+  except KeyError:
+    return False
+
+
+def _download(url: str) -> bytes:
+  import http.client
+  import urllib.request
+  errors.log.info("downloading %s", url)
+  try:
+    with urllib.request.urlopen(url, timeout=_SECONDS_OF_SILENCE) as response:
+      return response.read()
+  except http.client.IncompleteRead as error:
+    raise errors.Error(f"the download of {url} was cut short; try again") from error
+  except (OSError, ValueError, http.client.HTTPException) as error:
+    raise errors.Error(f"there is no such folder, and {url} cannot be downloaded "
+                       f"({errors.first_line(error)}); check the name, the network and "
+                       "--url_prefix") from error
