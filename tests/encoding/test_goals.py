@@ -56,16 +56,18 @@ def test_msssim_works_on_small_images(tiny, tiny_pyramid, size):
     assert decompress(model, data).shape == image.shape
 
 
-@pytest.mark.parametrize("name, chosen", [
-    ("bundled", {}), ("bundled", {"target_bpp": .5}), ("bundled", {"target_bpp": 1.}),
-    ("tiny_bits_back", {"method": "soft", "steps": 40})])
-def test_a_mask_moves_the_error_away(request, name, chosen):
+@pytest.mark.parametrize("name, chosen, share", [
+    ("bundled", {}, .95), ("bundled", {"target_bpp": .5}, .95),
+    ("bundled", {"target_bpp": 1.}, .95),
+    # Most of this model's error comes of its few channels, and no bits take that away.
+    ("tiny_bits_back", {"method": "soft", "steps": 40}, .98)])
+def test_a_mask_moves_the_error_away(request, name, chosen, share):
   model, image = request.getfixturevalue(name), helpers.photo(64, 96)
   errors = [[helpers.mse(image[part], decoded[part]) for part in (
       np.s_[:, :32], np.s_[:, 32:])] for decoded in (
           decompress(model, compress(model, image, importance=mask, **chosen))
           for mask in (None, LEFT))]
-  assert errors[1][0] < .98 * errors[0][0]
+  assert errors[1][0] < share * errors[0][0]
   assert errors[1][1] > errors[0][1]
 
 

@@ -173,9 +173,10 @@ def test_every_cut_and_every_changed_byte_is_noticed(tiny_pyramid, tiny, name):
     decompress(tiny, data)
 
 
-def test_a_lossless_file_cannot_hold_another_size(tiny_pyramid):
+def test_a_lossless_file_cannot_hold_another_size_or_a_damaged_png(tiny_pyramid):
   png = helpers.encoded(Image.new("L", (9, 9)), "PNG")
-  for held, size in ((png, (9, 8)), (png[:45], (9, 9))):
+  for held, size in ((png, (9, 8)), (png[:45], (9, 9)), (png[:-12], (9, 9)),
+                     (png[:-13] + bytes([png[-13] ^ 1]) + png[-12:], (9, 9))):
     with pytest.raises(Error, match="bad lossless data"):
       decompress(tiny_pyramid, tiny_pyramid.write_png(held, size, b""))
 

@@ -149,6 +149,7 @@ def test_half_precision_gives_the_same_gradient(tiny, dtype, lmbda):
 
 @pytest.mark.parametrize("name, seeds", [("tiny", 6), ("tiny_bits_back", 2), ("tiny_pyramid", 1)])
 def test_a_gpus_choices_gain_as_much_as_float32(request, name, seeds):
+  """Under a hyperprior seeds alone differ by a twentieth of the gain, so there are several."""
   model, image = request.getfixturevalue(name), helpers.photo(120, 105)
   chosen = {"steps": 40, "method": "soft" if name == "tiny_bits_back" else None}
   ours, full = (np.mean([gain(model, image, how, seed=seed, **chosen) for seed in range(seeds)])

@@ -15,7 +15,11 @@ from tfc_inference.imaging import pictures
 _SAMPLE_PIXELS = 2 ** 16
 _SAMPLE_RUN = 4
 # Where the chunk after the header starts.
-_FIRST_CHUNK = 33
+_FIRST_CHUNK, _HEADER_BYTES = 33, 25
+# Of bytes after the last row, no more than this many are looked at.
+_MOST_SURPLUS = 2 ** 20
+# For a pixel, by the PNG's colour type.
+_SAMPLES = {0: 1, 2: 3, 3: 1, 4: 2, 6: 4}
 
 
 def may_fit(picture: pictures.Picture, size: float) -> bool:
@@ -29,7 +33,8 @@ def may_fit(picture: pictures.Picture, size: float) -> bool:
   fresh = np.any(picture.pixels[1:] != picture.pixels[:-1], (1, 2)).mean() if height > 1 else 1
   sizes = (len(zlib.compress(plane.tobytes(), 1)) for plane in (rows, np.diff(rows, axis=1)))
   estimate = min(sizes) * height / len(rows) * fresh
-  # The estimate is far too high only for what packs well.
+  # The estimate is far too high only for what packs well. Larger factors would cost photos
+  # a futile attempt, and smaller ones would cost drawings their lossless file.
   return estimate < size * (4 if estimate < height * width / 2 else 1.6) + 1024
 
 
@@ -40,7 +45,7 @@ def encode(picture: pictures.Picture) -> bytes:
 
 def decode(png: bytes, height: int, width: int) -> np.ndarray:
   """RGB, or RGBA if the PNG has alpha."""
-  if png[12:24] != b"IHDR" + struct.pack(">II", width, height):
+  if png[12:24] != b"IHDR" + struct.pack(">II", width, height) or not _is_sound(png):
     raise errors.damaged("bad lossless data")
   try:
     # Not `Image.open`, whose limit on pixels is for the caller to apply.
@@ -54,6 +59,39 @@ def has_alpha(png: bytes) -> bool:
   # `encode` writes nothing between a palette and its transparency.
   after_palette = _FIRST_CHUNK + 12 + int.from_bytes(png[_FIRST_CHUNK:_FIRST_CHUNK + 4], "big")
   return png[25:26] in (b"\4", b"\6") or png[after_palette + 4:after_palette + 8] == b"tRNS"
+
+
+def _is_sound(png: bytes) -> bool:
+  """Whether libpng, which a SavedModel decodes with, would take it. Pillow overlooks more."""
+  chunks: dict[bytes, list[bytes]] = {}
+  start = _FIRST_CHUNK - _HEADER_BYTES
+  while b"IEND" not in chunks:
+    end = start + 8 + int.from_bytes(png[start:start + 4], "big")
+    name, checksum = png[start + 4:start + 8], zlib.crc32(png[start + 4:end]).to_bytes(4, "big")
+    is_needed = name[:1].isupper()
+    if end + 4 > len(png) or not name.isalpha() or (is_needed and (
+        name not in (b"IHDR", b"PLTE", b"IDAT", b"IEND") or png[end:end + 4] != checksum)):
+      return False
+    chunks.setdefault(name, []).append(png[start + 8:end])
+    start = end + 4
+  if len(chunks[b"IHDR"][0]) != 13:
+    return False
+  width, height, depth, kind, *methods = struct.unpack(">II5B", chunks[b"IHDR"][0])
+  # `encode` never interlaces.
+  if any(methods) or kind not in _SAMPLES or (kind == 3 and b"PLTE" not in chunks):
+    return False
+  return _has_rows(b"".join(chunks.get(b"IDAT", ())),
+                   height * (1 + -(-width * depth * _SAMPLES[kind] // 8)))
+
+
+def _has_rows(stream: bytes, size: int) -> bool:
+  inflater, is_full = zlib.decompressobj(0), False
+  try:
+    is_full = len(inflater.decompress(stream, size)) == size
+    surplus = inflater.decompress(inflater.unconsumed_tail, _MOST_SURPLUS)
+  except zlib.error:
+    return is_full  # After the last row, libpng only warns.
+  return is_full and (inflater.eof or len(surplus) == _MOST_SURPLUS)
 
 
 def _forms(picture: pictures.Picture) -> Iterator[Image.Image]:

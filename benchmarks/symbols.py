@@ -1,0 +1,68 @@
+"""Checks that files decode to the same symbols on both backends, and under other kernels."""
+
+import argparse
+import hashlib
+import importlib
+import os
+import pathlib
+import subprocess
+import sys
+import tempfile
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+import tfc_inference
+from tfc_inference import loading
+from tfc_inference.decoding import resolver
+from tfc_inference.storage import folders
+
+NUMPY_KERNELS = {
+    "NumPy": {},
+    "NumPy, one thread": {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"},
+    "NumPy, no wide instructions": {
+        "OPENBLAS_CORETYPE": "NEHALEM", "NPY_DISABLE_CPU_FEATURES": " ".join(
+            importlib.import_module("numpy._core._multiarray_umath").__cpu_dispatch__)}}
+
+
+def digest(decoder: Any, data: bytes) -> str:
+  file = decoder.open(data)
+  arguments = file.strings, file.size, file.position
+  with decoder.backend.coding(file.size[0] * file.size[1]):
+    symbols = (decoder.decode_strings(*arguments)[:2] if hasattr(decoder, "decode_strings")
+               else [decoder.decode_latents(*arguments)])
+  return hashlib.sha256(b"".join(np.asarray(part).tobytes() for part in symbols)).hexdigest()
+
+
+def main() -> None:
+  parser = argparse.ArgumentParser(description=__doc__)
+  parser.add_argument("files", nargs="+", type=pathlib.Path, help="Images.")
+  parser.add_argument("--models", nargs="+", default=folders.bundled_names())
+  parser.add_argument("--steps", type=int, default=0, help="Of refinement.")
+  parser.add_argument("--as_receiver", action="store_true", help=argparse.SUPPRESS)
+  args = parser.parse_args()
+  if args.as_receiver:
+    decoder = resolver.decoder(folders.read_weights(folders.weights_path(*args.models) or ""))
+    print(*(digest(decoder, path.read_bytes()) for path in args.files))
+    return
+  print("| Model | Decoder | Files with TensorFlow's symbols |")
+  for name in args.models:
+    model: Any = loading.load(name)
+    with tempfile.TemporaryDirectory() as folder:
+      paths, expected = [pathlib.Path(folder, str(n)) for n in range(len(args.files))], []
+      for index, (image, path) in enumerate(zip(args.files, paths, strict=True)):
+        path.write_bytes(tfc_inference.compress(
+            model, np.asarray(Image.open(image)), lmbda=model.lambdas[index % len(model.lambdas)],
+            steps=args.steps, method=None if args.steps else "none"))
+        expected.append(digest(model.decoder, path.read_bytes()))
+      for label, kernels in NUMPY_KERNELS.items():
+        command = [sys.executable, __file__, *map(str, paths), "--as_receiver", "--models", name]
+        found = subprocess.run(command, env=os.environ | kernels, stdout=subprocess.PIPE, text=True,
+                               check=True).stdout.split()
+        print(f"| {name} | {label} | {sum(map(str.__eq__, found, expected))} of {len(paths)} |",
+              flush=True)
+
+
+if __name__ == "__main__":
+  main()
