@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from tfc_inference import options
+from tfc_inference import errors, options
 from tfc_inference.encoding import encoder
 from tfc_inference.evaluation import bit_plots, bits
 from tfc_inference.imaging import pictures
+from tfc_inference.inference import family
 from tfc_inference.networks import tiles
 
 
@@ -74,6 +75,8 @@ def test_it_works_on_a_model_of_tfcs(cli, bls2017_path, monkeypatch):
               model=bls2017_path).succeeded().out
   real, estimate = (int(line.split()[-1]) for line in lines if "string" in line or "latent" in line)
   assert estimate == pytest.approx(real, rel=.1)
+  cli("compress", "in.png", "--method", "none", model=bls2017_path).succeeded()
+  assert pathlib.Path("in.png.tfci").read_bytes() == pathlib.Path("out/unrefined.tfci").read_bytes()
 
 
 @pytest.mark.parametrize("stride, cells", [(8, (2, 3)), (8, (4, 4)), (1, (10, 20)), (64, (1, 1))])
@@ -83,6 +86,15 @@ def test_spreading_loses_no_bits_at_any_stride(stride, cells):
   assert spread.shape == (10, 20)
   assert spread.sum() == pytest.approx(values.sum())
   assert spread[:stride, :stride].sum() == pytest.approx(values[0, 0])
+
+
+def test_a_model_that_cannot_be_refined_gets_its_cause(cli, monkeypatch):
+  def refuse(model):
+    raise errors.Error("this model cannot be refined, since it is odd; use --method none")
+
+  monkeypatch.setattr(family.Model, "check_refinable", refuse)
+  cli("inspect", "in.png", "--output_dir", "out", "--method", "none").failed_with(
+      "it is odd; so inspect cannot")
 
 
 def test_it_refuses_a_compressed_file_and_replaces_no_input(cli):

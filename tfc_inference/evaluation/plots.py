@@ -51,7 +51,7 @@ def rate_distortion(measured: Curves, others: Curves, published: Curves,
   for name, curve in published.items():
     axes.plot(*curve, "--", linewidth=1, label=label(name))
   axes.set(xlabel="Bits per pixel", ylabel=f"{score.title} ({score.unit})", **limits,
-           title="Dashed curves are means over the 24 Kodak images" if published else "")
+           title="Published curves are means over the 24 Kodak images" if published else "")
   axes.grid(alpha=.3)
   axes.legend(fontsize="small")
   return png(sheet)

@@ -12,6 +12,11 @@ from tfc_inference.system import files
 
 def inspect(args: argparse.Namespace, model: family.Model, chosen: options.Options,
             picture: pictures.Picture) -> None:
+  try:
+    model.check_refinable()
+  except errors.Error as error:  # Its advice, --method none, is no help here.
+    raise errors.Error(f"{str(error).rpartition('; ')[0]}; so inspect cannot see its "
+                       "latents") from error
   coding = encoder.Encoder.of(model, chosen, show_progress=True)
   with errors.about(args.input_file):
     stages = bits.before_and_after(coding, picture)
