@@ -16,22 +16,24 @@ _MORE, _FEWER = "#c9423a", "#3b8bc2"
 _SHOWN_SIDE = 1024
 # A few extreme cells should not take the whole colour scale.
 _SCALE_PERCENTILE = 99.5
+# A panel's height over its width. A picture beyond these is stretched, so that its cells show.
+_FLATTEST, _TALLEST = .4, 1.6
 
 
 def maps(rgb: np.ndarray, before: bits.Stage, after: bits.Stage) -> bytes:
   """The bits over the picture, and what refinement changed in them and in the error."""
   height, width = rgb.shape[:2]
-  aspect = min(max(height / width, .3), 1.6)
+  aspect = min(max(height / width, _FLATTEST), _TALLEST)
   sheet = figure.Figure((15, 2 * 4.35 * aspect + .8), layout="constrained")
   panels = sheet.subplots(2, 3)
   outlines = _outlines(_shown(rgb))
 
   def overlay(axes: Any, values: np.ndarray, scale: cm.ScalarMappable, title: str) -> None:
     tint = scale.to_rgba(_shown(values))[..., :3]
-    _panel(axes, np.clip(tint + outlines, 0, 1), title, height, width)
+    _panel(axes, np.clip(tint + outlines, 0, 1), title, aspect)
 
-  _panel(panels[0, 0], _shown(rgb), f"Original, {width}x{height}", height, width)
-  _panel(panels[1, 0], _shown(after.decoded), "Decoded, refined", height, width)
+  _panel(panels[0, 0], _shown(rgb), f"Original, {width}x{height}", aspect)
+  _panel(panels[1, 0], _shown(after.decoded), "Decoded, refined", aspect)
   # On a linear scale all but the busiest cells would be black.
   amounts = cm.ScalarMappable(
       colors.PowerNorm(.6, 0, _reach([before.map, after.map]), clip=True), "inferno")
@@ -125,8 +127,8 @@ def _shown(array: np.ndarray) -> np.ndarray:
   return np.asarray(Image.fromarray(array).reduce(math.ceil(max(array.shape[:2]) / _SHOWN_SIDE)))
 
 
-def _panel(axes: Any, pixels: np.ndarray, title: str, height: int, width: int) -> None:
-  axes.imshow(pixels, extent=(0, width, height, 0))
+def _panel(axes: Any, pixels: np.ndarray, title: str, aspect: float) -> None:
+  axes.imshow(pixels, extent=(0, 1, aspect, 0))
   axes.set_title(title)
   axes.axis("off")
 

@@ -79,9 +79,10 @@ def objective(traces: Mapping[str, np.ndarray], metric: str) -> bytes:
   left, right = sheet.subplots(1, 2)
   for name, rows in traces.items():
     steps, true, relaxed = rows.T
-    left.plot(steps, true, label=label(name))
-    right.plot(steps, true - relaxed)
-  left.set(xlabel="Step", ylabel=f"True objective (estimated bpp + weighted {metric} error)")
+    style = "o-" if len(steps) < 10 else "-"  # A line through one round would not show.
+    left.plot(steps, true, style, label=label(name))
+    right.plot(steps, true - relaxed, style)
+  left.set(xlabel="Step", ylabel=f"True objective (estimated bpp + {metric} term)")
   right.set(xlabel="Step", ylabel="Discretization gap (true less relaxed)")
   right.axhline(0, color="black", linewidth=.5)
   left.legend()
