@@ -66,16 +66,16 @@ def test_an_evaluation_measures_real_files_and_resumes(cli, tmp_path, monkeypatc
 
 
 def test_single_rate_models_make_one_curve(cli, undrawn):
-  models = [single_rate(level) for level in (2, 1)]
+  models = [single_rate(level) for level in (2, 0)]
   job = (*JPEG, "--methods", "none,refined", "--steps", 10, "--model_path")
   outcome = cli(*job, *models).succeeded()
   assert outcome.out[0].startswith("refined against none: -")
   assert "warning: none has only 2 points, so its BD-rates are rough; 4 are usual" in outcome.err
   rows = table("out/results.csv")
   assert [(row["model"], row["lambda"]) for row in rows] == 2 * [
-      ("2.npz", "0.005"), ("1.npz", "0.0025")]
-  cli("compress", "in.png", "--steps", 10, model="1.npz").succeeded()
-  assert (pathlib.Path("out/files/in.png.refined.model-1.npz").read_bytes()
+      ("2.npz", "0.005"), ("0.npz", "0.001")]
+  cli("compress", "in.png", "--steps", 10, model="0.npz").succeeded()
+  assert (pathlib.Path("out/files/in.png.refined.model-0.npz").read_bytes()
           == pathlib.Path("in.png.tfci").read_bytes())
   assert json.loads(pathlib.Path("out/curves/refined.json").read_text())["results"]["bpp"] == (
       pytest.approx(sorted(float(row["bpp"]) for row in rows[2:]), abs=1e-6))
@@ -83,8 +83,8 @@ def test_single_rate_models_make_one_curve(cli, undrawn):
   cli(*job, *models, "--lambdas", "0.01,0.002").succeeded()
   assert [row["lambda"] for row in table("out/results.csv")] == ["0.01", "0.002"] * 2
   cli(*job, *models, "--lambdas", "0.01").failed_with("one for each model")
-  cli(*job, "1.npz", "./1.npz").failed_with("twice")
-  cli(*job, "1.npz", helpers.TINY).failed_with("variable-rate", "--curves")
+  cli(*job, "0.npz", "./0.npz").failed_with("twice")
+  cli(*job, "0.npz", helpers.TINY).failed_with("variable-rate", "--curves")
 
 
 def test_other_curves_are_compared_in_the_score_of_the_objective(cli, undrawn):

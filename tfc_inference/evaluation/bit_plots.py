@@ -17,7 +17,7 @@ _SHOWN_SIDE = 1024
 # A few extreme cells should not take the whole colour scale.
 _SCALE_PERCENTILE = 99.5
 # A panel's height over its width. A picture beyond these is stretched, so that its cells show.
-_FLATTEST, _TALLEST = .4, 1.6
+_FLATTEST, _TALLEST = .4, 2.2
 
 
 def maps(rgb: np.ndarray, before: bits.Stage, after: bits.Stage) -> bytes:
