@@ -124,6 +124,7 @@ def _sibling(model: Model, name: str) -> "family.Model":
 
 
 def path_for_compress(model_path: str | None, bits_back: bool) -> str:
+  startup.require_tensorflow()
   if model_path is not None:
     return model_path
   default = folders.DEFAULT_FOLDERS[bits_back]

@@ -88,8 +88,7 @@ for name in {PINNED}:
     ["decompress", helpers.GOLDEN / "photo-bits-back-1.tfci", "a.png", "--side_info_out", "b"]],
     ids=lambda command: command[0])
 def test_the_small_install_says_what_else_needs(cli, command):
-  result = in_small_install("from tfc_inference.cli import main; main.main()", "--model_path",
-                            "photo-bits-back-1", *command, status=1)
+  result = in_small_install("from tfc_inference.cli import main; main.main()", *command, status=1)
   line, = result.stderr.splitlines()
   assert "needs TensorFlow" in line and "pip install ." in line
 

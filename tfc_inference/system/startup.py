@@ -63,6 +63,12 @@ def leave_kernels() -> None:
     os.environ.pop(_ONEDNN, None)
 
 
+def require_tensorflow() -> None:
+  if "tensorflow" not in sys.modules and not _has_tensorflow():
+    raise errors.Error("this needs TensorFlow, and this install only reads files; get the whole "
+                       "of tfc-inference with 'pip install .' in its checkout")
+
+
 def _has_tensorflow() -> bool:
   return importlib.util.find_spec("tensorflow") is not None
 
@@ -78,9 +84,7 @@ def _onednn_is_fast() -> bool:
 def import_tensorflow() -> types.ModuleType:
   """Imports TensorFlow quietly, and in a way that is safe inside `absl.app.run`."""
   if "tensorflow" not in sys.modules:
-    if not _has_tensorflow():
-      raise errors.Error("this needs TensorFlow, and this install only reads files; get the whole "
-                         "of tfc-inference with 'pip install .' in its checkout")
+    require_tensorflow()
     _silence_tensorflow()
     # Otherwise it takes all of a GPU's memory at once.
     os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")

@@ -91,7 +91,7 @@ class Pass:
                    x: Array, are_symbols: bool = False) -> Array:
     backend = ops.backend
     if not self.number:
-      return backend.zeros([*backend.shape(self.where), layers[0].outputs], x.dtype)
+      return backend.zeros([*backend.shape(self.where), layers[0].outputs], "float64")
     scale = len(layers) - (self.number + 1) // 2
     taps = _DIAGONAL_TAPS if self.number % 2 else _STRAIGHT_TAPS
     stride = 2 ** scale
