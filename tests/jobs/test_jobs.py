@@ -124,6 +124,16 @@ def test_decoding_takes_the_cores_with_less_memory(monkeypatch):
   assert batch.decoder_count(todo, None, None) == 0
 
 
+def test_decoding_in_processes_imports_no_tensorflow(tmp_path):
+  (tmp_path / "tensorflow.py").write_text("raise SystemExit('imported')")
+  (tmp_path / "coded").mkdir()
+  for name in "ab":
+    shutil.copy(helpers.GOLDEN / "photo-1.tfci", tmp_path / f"coded/{name}.tfci")
+  result = helpers.run([*helpers.SGA, "-V", "decompress", "coded", "--output_dir", "back", "--jobs",
+                        2], tmp_path, PYTHONPATH=str(tmp_path))
+  assert (result.stderr, sorted(outputs(tmp_path / "back", "*.png"))) == ("", ["a.png", "b.png"])
+
+
 def test_windows_gets_no_more_processes_than_it_can_wait_for(monkeypatch):
   with monkeypatch.context() as patch:
     patch.setattr(sys, "platform", "win32")

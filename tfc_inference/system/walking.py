@@ -75,7 +75,8 @@ def _matches(pattern: str, unreadable: Unreadable, only_folders: bool) -> Iterat
 def _each_once(paths: list[str]) -> list[str]:
   """Of the paths to one folder, keeps the one with the fewest links."""
   def links(folder: str) -> tuple[int, str]:
-    return sum(map(os.path.islink, [folder, *pathlib.PurePath(folder).parents])), folder
+    path = pathlib.PurePath(folder)
+    return sum(map(os.path.islink, [path, *path.parents])), folder
 
   best = {os.path.realpath(folder): folder
           for folder in sorted(set(map(os.path.dirname, paths)), key=links, reverse=True)}

@@ -21,6 +21,6 @@ def unpack_album(args: argparse.Namespace) -> None:
   data = files.read(args.album)
   resolver = loading.Resolver(args.model_path, True, args.max_pixels)
   with errors.about(args.album):
-    model = resolver.for_file(data)
+    model = loading.searchable(resolver.for_file(data))
   shared.check_device(args)
   work.compression.unpack_album(args, model, data)
