@@ -266,6 +266,18 @@ class Centred(Blocks):
     return super().decompress(y_size, strings, size + tf.stack([top, left]))[top:, left:]
 
 
+class Dithered(Blocks):
+  """Universal quantization, whose offsets follow from the shape."""
+
+  def indexed_model(self):
+    return tfc.UniversalIndexedEntropyModel(
+        tfc.NoisyNormal, (6,), {"loc": lambda i: 0., "scale": lambda i: 1 + i[..., 0]}, 3, True,
+        num_noise_levels=3)
+
+  def predict(self, first):
+    return (super().predict(first)[0][..., None],)
+
+
 class RoundsInside(Blocks):
 
   def synthesize(self, y):

@@ -96,6 +96,7 @@ def test_the_contract_with_tfcs_scripts(family, policy, tmp_path, tiny):
     ("Blocks", "refines all 2 latents"), ("TwoIndexes", "refines all 2 latents"),
     ("IntegerNetwork", "refines 1 of 2 latents, and holds the rest for want of a gradient at Cast"),
     ("Brightness", "refines all 2 latents, without tiles"),
+    ("Dithered", "refines all 2 latents, without tiles"),
     ("Centred", "refines all 2 latents, without tiles")])
 def test_an_edited_model_gains_in_files_that_it_reads(name, summary):
   import tfc_models

@@ -37,7 +37,7 @@ class Summary:
 
 def of(data: bytes) -> Summary:
   """Raises an `Error` if the file is damaged, too new or of another kind."""
-  if _is_foreign(data):
+  if is_foreign(data):
     return _of_foreign(data)
   header, strings, own = envelope.unseal(data)
   in_png = header.kind == envelope.Kind.LOSSLESS and lossless.has_alpha(b"".join(strings))
@@ -79,8 +79,8 @@ def _types(content: features.Features) -> str:
   return types
 
 
-def _is_foreign(data: bytes) -> bool:
-  """Ours start with a header, which a later version may make longer or shorter."""
+def is_foreign(data: bytes) -> bool:
+  """Whether one of TFC's models wrote it. Ours start with a header, of any later length."""
   content = features.parse(data)
   types = _types(content)
   is_like_ours = types in ("ns", "nss") and len(content["\1"]) > 4

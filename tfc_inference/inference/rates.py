@@ -10,14 +10,13 @@ from tfc_inference.tf_runtime.libraries import tfc
 _LEAST_MASS = 2. ** -18
 
 
-def gaussian_bits(residual: tf.Tensor, log_scale: tf.Tensor,
-                  least_mass: float = _LEAST_MASS) -> tf.Tensor:
+def gaussian_bits(residual: tf.Tensor, log_scale: tf.Tensor) -> tf.Tensor:
   """Bits under `tfc.NoisyNormal`, at a fraction of its running time."""
   distance = tf.abs(residual)
   slope = tf.exp(-log_scale) * math.sqrt(.5)
   mass = .5 * (tf.math.erfc((distance - .5) * slope)
                - tf.math.erfc((distance + .5) * slope))
-  return _bits(mass, residual, least_mass)
+  return _bits(mass, residual)
 
 
 def factorized_bits(prior: tfc.DeepFactorized, symbols: tf.Tensor,
@@ -25,7 +24,7 @@ def factorized_bits(prior: tfc.DeepFactorized, symbols: tf.Tensor,
   """Bits of the bin of width `step` around `symbols * step`."""
   edges = tf.stack([symbols - .5, symbols + .5]) * step
   lower, upper = tf.unstack(prior.cdf(edges))
-  return _bits(upper - lower, symbols, _LEAST_MASS)
+  return _bits(upper - lower, symbols)
 
 
 def bound(x: tf.Tensor, lowest: float, highest: float) -> tf.Tensor:
@@ -43,7 +42,7 @@ def perturb(values: Sequence[tf.Tensor],
           for value, key in zip(values, seeds, strict=True)]
 
 
-def _bits(mass: tf.Tensor, value: tf.Tensor, least_mass: float) -> tf.Tensor:
+def _bits(mass: tf.Tensor, value: tf.Tensor) -> tf.Tensor:
   # The coder's escape code caps the price of an outlier, and so does this.
-  escape = least_mass / (1. + tf.square(value))
+  escape = _LEAST_MASS / (1. + tf.square(value))
   return tf.math.log(tf.nn.relu(mass) + escape) * (-1. / math.log(2.))

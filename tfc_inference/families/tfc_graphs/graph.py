@@ -92,7 +92,8 @@ class Graph:
     for node in self.nodes.values():
       for ref in node.inputs:
         readers.setdefault(ref.node, []).append(node.name)
-    found, stack = set(), [ref.node for ref in self.inputs]
+    found, stack = set(), [name for name, node in self.nodes.items()
+                           if node.op == "Placeholder" and Ref(name) not in self.captures]
     while stack:
       found.add(name := stack.pop())
       stack += readers.pop(name, [])

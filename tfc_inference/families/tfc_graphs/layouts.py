@@ -53,7 +53,9 @@ class Grid(Layout):
 
   @classmethod
   def find(cls, decoder: decoder_lib.Decoder, known: sizes.Sizes) -> "Grid | None":
-    if known.of_content - decoder.checksums.keys():
+    # A window would get other dither than its part of the image does.
+    is_dithered = any("Random" in node.op for node in decoder.flows.order)
+    if is_dithered or known.of_content - decoder.checksums.keys():
       return None
     for base, pair in known.probes():
       numbers = known.laws_at(base, pair) | {

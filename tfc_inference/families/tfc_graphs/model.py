@@ -107,7 +107,7 @@ class GraphModel(family.Model):
     return container.pack(self._relaxed.tensors(latents, size), extras, self.program.name)
 
   def write_unrefined(self, image: np.ndarray, extras: bytes) -> bytes:
-    return container.pack(self._sizes.send(image)[0], extras, self.program.name)
+    return container.pack(self._sizes.send(image).tensors, extras, self.program.name)
 
   def read(self, data: bytes) -> tuple[np.ndarray, bytes]:
     specs = self.program.receiver.specs

@@ -20,7 +20,8 @@ _TEST_SIZE = 87, 105
 _MOST_MARGIN, _MOST_RATE_REACH = 2 * tiles.GRID, 5 * tiles.GRID
 # A model that looks at the whole image gets tiles as large as memory allows.
 _LARGE_TILE = 1024
-_FAILURES = (tf.errors.OpError, ValueError, TypeError, LookupError, NotImplementedError)
+_FAILURES = (tf.errors.OpError, ValueError, TypeError, LookupError, NotImplementedError,
+             StopIteration)
 
 
 class Relaxed:
@@ -53,7 +54,7 @@ class Relaxed:
           f"its decoder cannot be differentiated ({sizes.cause_of(error)})") from error
 
   def _choose_layout(self) -> None:
-    tensors, shown = self._send_test_image()
+    tensors = self._send_test_image().tensors
     graph = self._program.sender.graph
     flows = flow.Flows(graph, graph.inputs, graph.outputs)
     self._roundings = [node for node in flows.order if node.op in flow.ROUNDINGS
@@ -62,7 +63,7 @@ class Relaxed:
                                      [self._program.sender.specs[0].shape])
     symbols, expected = self.decoder.symbols(tensors), self._program.receive(tensors)
     self._sides = self._hyper_latents(symbols)
-    parts = self._parts(tensors, shown)
+    parts = self._parts(tensors, symbols, [])
     if grid := layouts.Grid.find(self.decoder, self._sizes):
       try:
         self._check(grid, parts, tensors, expected)
@@ -70,10 +71,12 @@ class Relaxed:
         grid = None
     if not grid:
       self._check(layouts.Flat(symbols, tensors), parts, tensors, expected)
-    if not np.array_equal(self._program.receive(self.decoder.tensors(symbols, tensors)), expected):
+    again = self.decoder.tensors(symbols, tensors)
+    if not (all(map(np.array_equal, again, tensors))
+            or np.array_equal(self._program.receive(again), expected)):
       raise coders.UnrefinableError("its decoder does not read the same symbols back")
 
-  def _send_test_image(self) -> tuple[programs.Tensors, np.ndarray]:
+  def _send_test_image(self) -> sizes.Sent:
     fixed = self._program.sender.specs[0].shape[-3:-1]
     try:
       return self._sizes.send(slope.sample(*fixed if fixed.is_fully_defined() else _TEST_SIZE))
@@ -146,18 +149,21 @@ class Relaxed:
     return text + ("" if isinstance(self.layout, layouts.Grid) else ", without tiles")
 
   def analyze(self, image: np.ndarray) -> family.Latents:
-    tensors, shown = self._sizes.send(image)
+    tensors, multiple = self._sizes.send(image)
     self._numbers[image.shape[:2]] = [
         tf.zeros_like(each) if each.dtype == tf.string else each for each in tensors]
-    return self.layout.pack(self._parts(tensors, shown), tensors, image.shape[:2])
-
-  def _parts(self, tensors: programs.Tensors, shown: np.ndarray) -> list[tf.Tensor]:
-    """The file's symbols, with the fractions that the encoder rounded away where they are found."""
-    found = self._unrounded(self._program.shown(shown)) if self._roundings else []
+    shown = self._program.shown(sizes.padded(image, multiple))
+    found = self._unrounded(shown) if self._roundings else []
     unrounded = [np.ravel(each).astype(np.float32) + flow.ROUNDINGS[node.op]
                  for each, node in zip(found, self._roundings, strict=True)]
+    parts = self._parts(tensors, self.decoder.symbols(tensors), unrounded)
+    return self.layout.pack(parts, tensors, image.shape[:2])
+
+  def _parts(self, tensors: programs.Tensors, decoded: programs.Tensors,
+             unrounded: list[np.ndarray]) -> list[tf.Tensor]:
+    """The file's symbols, with the fractions that the encoder rounded away where they are found."""
     values, parts = self.decoder.values(tensors), []
-    for coder, symbols in zip(self.decoder.coders, self.decoder.symbols(tensors), strict=True):
+    for coder, symbols in zip(self.decoder.coders, decoded, strict=True):
       whole = np.ravel(symbols).astype(np.float32)
       fractions = (each - whole for each in unrounded if each.size == whole.size)
       # Among equals, as in slices that are all zero, the order is the best guess.

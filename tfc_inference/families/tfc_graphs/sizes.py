@@ -2,14 +2,16 @@
 
 import dataclasses
 import functools
+import hashlib
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
 from tfc_inference import errors
 from tfc_inference.families.tfc_graphs import flow, programs
-from tfc_inference.inference import family, slope
+from tfc_inference.inference import slope
 
 # Sides to try. One of them is a multiple of all the strides of nearly any model.
 BASES = (128, 192, 256, 320, 384)
@@ -50,12 +52,24 @@ class Law:
     return -(-product // self.base ** 2)
 
 
+class Sent(NamedTuple):
+  """What a model's own encoder made of an image, once that was padded to a `multiple`."""
+
+  tensors: programs.Tensors
+  multiple: int
+
+
+def padded(image: np.ndarray, multiple: int) -> np.ndarray:
+  return np.pad(image, [*((0, -side % multiple) for side in image.shape[:2]), (0, 0)], "edge")
+
+
 class Sizes:
   """Codes images of any size with a model's own encoder, and checks the sizes in files."""
 
   def __init__(self, program: programs.Program):
     self._program = program
     self._probes: dict[int, list[programs.Tensors] | None] = {}
+    self._latest: dict[object, Sent] = {}
 
   def probes(self) -> Iterator[tuple[int, list[programs.Tensors]]]:
     """Each base at which the encoder works, and what it makes of the two images."""
@@ -107,23 +121,29 @@ class Sizes:
       raise ValueError("the shapes disagree")
     return (height, width) if all(min(each)[0] == 1 for each in spans) else None
 
-  def send(self, image: np.ndarray) -> tuple[programs.Tensors, np.ndarray]:
-    """The model's own tensors for `image`, and what its encoder was shown.
+  def send(self, image: np.ndarray) -> Sent:
+    """A search asks twice: for its start, and for the file to beat."""
+    key = image.shape, hashlib.sha256(image.tobytes()).digest()
+    sent = self._latest.get(key) or self._send(image)
+    self._latest = {key: sent}
+    return sent
+
+  def _send(self, image: np.ndarray) -> Sent:
+    """Pads the image if the model needs that.
 
     A decoder like that of ms2020.py fails unless the image fills the grid of its hyper-latents.
     It crops at the end, so it gets a padded image, and is told the true size.
     """
     size, cause = image.shape[:2], ""
     for multiple in self._paddings():
-      shown = family.extend(image[None], multiple)[0].numpy() if multiple > 1 else image
       try:
-        tensors = list(self._program.send(shown))
+        tensors = list(self._program.send(padded(image, multiple)))
         for place, index, axis, stride in self._sides if multiple > 1 else ():
           if stride == 1:
             tensors[place] = tf.tensor_scatter_nd_update(tensors[place], [[index]], [size[axis]])
         is_usual = size[0] % BASES[0] == size[1] % BASES[0] == 0
         if is_usual or (decoded := self._program.receive(tensors).shape[:2]) == size:
-          return tensors, shown
+          return Sent(tensors, multiple)
         cause = cause or f"it decodes to {decoded[1]}x{decoded[0]}"
       except errors.Error:
         raise
