@@ -16,6 +16,7 @@ startup.prefer_onednn()
 
 from tfc_inference.evaluation import curves
 from tfc_inference.imaging import images, metrics
+from tfc_inference.inference import similarity
 
 # The middle of the picture counts this many times as much as the rest.
 FAVOUR, FAVOURED_SHARE = 12, 1 / 7
@@ -29,7 +30,7 @@ def middle(rgb: np.ndarray) -> tuple[slice, ...]:
 
 def figures(rgb: np.ndarray, data: bytes, decoded: np.ndarray) -> list[float]:
   return [24 * len(data) / rgb.size, metrics.psnr(metrics.mse(rgb, decoded)),
-          metrics.decibels(1 - metrics.msssim(rgb, decoded)),
+          metrics.decibels(1 - similarity.msssim(rgb, decoded)),
           metrics.psnr(metrics.mse(rgb[middle(rgb)], decoded[middle(rgb)]))]
 
 

@@ -172,7 +172,3 @@ class Resolver:
 
 def default_model() -> Model:
   return _open_bundled(folders.BUNDLED_BY_FAMILY[folders.DEFAULT_FAMILY])
-
-
-def for_file(model: Model, data: bytes) -> Model:
-  return Resolver(model).for_file(data)

@@ -20,7 +20,6 @@ METHODS = ("mean_field", "soft", "sga", "map", "ste", "noise", "anneal", "none")
 BITS_BACK_METHODS = ("bb_sga", "bb_no_sga", "bb_plain")
 # The evaluation's name for whichever method is the default.
 REFINED = "refined"
-CLASSICAL = ("jpeg", "jpeg2000", "webp", "avif")
 PRESETS = ("fast", "default", "best", "paper")
 METRICS = ("mse", "ms-ssim")
 DEVICES = ("auto", "cpu", "gpu")

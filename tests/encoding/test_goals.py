@@ -8,7 +8,7 @@ from PIL import Image
 
 from tfc_inference import Error, compress, decompress
 from tfc_inference.imaging import metrics
-from tfc_inference.inference import distortion
+from tfc_inference.inference import distortion, similarity
 
 LEFT = np.where(np.arange(96) < 32, 240, 20).astype(np.uint8)[None].repeat(64, 0)
 
@@ -23,7 +23,7 @@ def test_the_dissimilarity_is_one_minus_msssim():
   image = helpers.photo(256, 320)
   blurred = np.asarray(Image.fromarray(image).reduce(3).resize((320, 256)))
   total = distortion.dissimilarity(np.float32(blurred[None]), np.float32(image[None]), tf.ones([1]))
-  assert float(total[0]) / 256 / 320 == pytest.approx(1 - metrics.msssim(image, blurred), rel=.1)
+  assert float(total[0]) / 256 / 320 == pytest.approx(1 - similarity.msssim(image, blurred), rel=.1)
 
 
 @pytest.mark.parametrize("measure", distortion.MEASURES.values())
@@ -43,7 +43,7 @@ def test_msssim_gains_at_about_the_same_size(bundled):
   aimed = compress(bundled, image, metric="ms-ssim", preset="fast")
   assert .7 < len(aimed) / len(compress(bundled, image)) < 1.4
   plain = compress(bundled, image, target_bpp=8 * len(aimed) / 176 ** 2 / .97, preset="fast")
-  ours, theirs = (metrics.decibels(1 - metrics.msssim(image, decompress(bundled, data)))
+  ours, theirs = (metrics.decibels(1 - similarity.msssim(image, decompress(bundled, data)))
                   for data in (aimed, plain))
   assert ours > theirs + .3
 

@@ -160,6 +160,16 @@ def test_an_albums_names_cannot_leave_the_folder(tiny_bits_back, name):
     list(albums.unpack(tiny_bits_back, album.data))
 
 
+def test_max_pixels_holds_for_every_image_of_an_album(tiny_bits_back, tmp_path):
+  paths = {name: helpers.save_photos(tmp_path / name, 1, side, side).replace("*", "0")
+           for name, side in (("small", 16), ("large", 64))}
+  album = albums.pack(tiny_bits_back, paths, options.Options(method="bb_plain"))
+  pictures = albums.unpack(tiny_bits_back, album, max_pixels=16 * 16)
+  assert next(pictures)[0] == "small"
+  with pytest.raises(Error, match="claims 64x64"):
+    next(pictures)
+
+
 def test_the_integer_backward_pass_is_the_float_gradient(tiny_bits_back):
   y, setting = symbols(tiny_bits_back, 300)
   exact = bbvi.Bbvi(tiny_bits_back.decoder)

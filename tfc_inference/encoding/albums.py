@@ -7,11 +7,10 @@ from collections.abc import Iterator, Mapping
 from tfc_inference import errors, loading, options
 from tfc_inference.encoding import encoder
 from tfc_inference.families.bits_back import coder
-from tfc_inference.format import envelope, extras
+from tfc_inference.format import envelope, extras, summary
 from tfc_inference.imaging import images, pictures
 from tfc_inference.inference import family
 from tfc_inference.system import progress
-from tfc_inference.tf_runtime import container
 
 # Marks a last image that is a plain file. No album starts with this byte.
 _PLAIN_END = b"\0"
@@ -24,7 +23,7 @@ def pack(model: family.Model, paths: Mapping[str, str], chosen: options.Options,
     raise errors.Error("an album's images have no size of their own; give quality or "
                        "target_psnr")
   coding = encoder.Encoder.of(coder.require_model(model), chosen, show_progress=True,
-                              bits_back_kind=container.Kind.ALBUM)
+                              bits_back_kind=envelope.Kind.ALBUM)
   labels = {name: _checked(name).encode("utf-8", "surrogateescape") for name in paths}
   ending = _plain_ending(coding) if len(paths) > 1 else None
   album = b""
@@ -41,9 +40,11 @@ def pack(model: family.Model, paths: Mapping[str, str], chosen: options.Options,
   return album
 
 
-def unpack(model: family.Model, album: bytes) -> Iterator[tuple[str, pictures.Picture]]:
+def unpack(model: family.Model, album: bytes,
+           max_pixels: int | None = None) -> Iterator[tuple[str, pictures.Picture]]:
   """Yields names that stay inside a folder, and their pictures."""
   while True:
+    summary.check_pixels(album, max_pixels)
     picture = extras.restore(*model.read(album))
     if not envelope.is_album(album):
       raise errors.Error("this is one image, not an album; use decompress")
@@ -53,7 +54,8 @@ def unpack(model: family.Model, album: bytes) -> Iterator[tuple[str, pictures.Pi
       return
     if album.startswith(_PLAIN_END):
       name, last = _split_name(album.removeprefix(_PLAIN_END))
-      yield name, extras.restore(*loading.for_file(model, last).read(last))
+      plain = loading.Resolver(model, max_pixels=max_pixels).for_file(last)
+      yield name, extras.restore(*plain.read(last))
       return
 
 

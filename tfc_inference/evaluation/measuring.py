@@ -12,6 +12,7 @@ from tfc_inference import api, errors, options
 from tfc_inference.encoding import encoder
 from tfc_inference.evaluation import classical, points, traces
 from tfc_inference.imaging import metrics, pictures
+from tfc_inference.inference import similarity
 from tfc_inference.system import files, stamps
 
 
@@ -87,7 +88,7 @@ class Bench:
       raise errors.Error(f"{path}: the side information did not come back")
     size = len(data) - len(carried)
     result = Result(name, point.method, point.quality, 8 * size / (rgb.size / 3),
-                    metrics.psnr(metrics.mse(rgb, decoded)), metrics.msssim(rgb, decoded),
+                    metrics.psnr(metrics.mse(rgb, decoded)), similarity.msssim(rgb, decoded),
                     seconds, size)
     record = self._origin(rgb, point) | {"file": _digest(data)} | vars(result)
     files.write(path + ".json", json.dumps(record).encode())

@@ -10,7 +10,8 @@ import numpy as np
 
 from tfc_inference import errors, options
 from tfc_inference.evaluation import curves, exchange, folder, measuring, plots, points, scores
-from tfc_inference.imaging import images, metrics
+from tfc_inference.imaging import images
+from tfc_inference.inference import similarity
 from tfc_inference.jobs import report
 from tfc_inference.system import files, progress
 
@@ -132,7 +133,7 @@ class Evaluation:
     if len(curves.of(codecs, self.score)) == len(codecs):
       return self.score
     errors.log.warning("%s needs %d pixels a side in every image; comparing by PSNR",
-                       self.score.title, metrics.MSSSIM_MIN_SIDE)
+                       self.score.title, similarity.MIN_SIDE)
     return scores.PSNR
 
   def _warn(self, measured: plots.Curves, anchors: plots.Curves, score: scores.Score) -> None:

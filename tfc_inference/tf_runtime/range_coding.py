@@ -13,6 +13,8 @@ import tensorflow as tf
 
 from tfc_inference.format import range_decoder
 from tfc_inference.format.range_decoder import HIGH_DIGITS, LOW_DIGITS, PRECISION, ROW_EXTRA
+from tfc_inference.networks import backends
+from tfc_inference.networks.backends import Array
 from tfc_inference.tf_runtime.libraries import tfc
 
 MAX_SYMBOL = 2 ** 15 - 1
@@ -48,22 +50,28 @@ class Tables:
     """Codes int32 symbols within `MAX_SYMBOL`, each with its index's table."""
     return self.encode_parts([(symbols, indexes)])
 
-  def encode_parts(self, parts: Iterable[tuple[tf.Tensor, tf.Tensor]]) -> tf.Tensor:
+  def encode_parts(self, parts: Iterable[tuple[Array, Array]]) -> tf.Tensor:
     """One string of symbols and indexes, which a `Reader` gives back a part at a time."""
     handle = tfc.create_range_encoder([], self.cdf)
     for symbols, indexes in parts:
-      indexes = tf.reshape(indexes, [-1])
-      places = tf.reshape(symbols, [-1]) - tf.gather(self.lowest, indexes)
-      sizes = tf.gather(self.sizes, indexes)
-      escaped = (places < 0) | (places >= sizes)
-      handle = tfc.entropy_encode_index(handle, indexes, tf.where(escaped, sizes, places))
-
-      where = tf.where(escaped)
-      places, sizes = tf.gather_nd(places, where), tf.gather_nd(sizes, where)
-      distances = tf.where(places < 0, -2 * places - 1, 2 * (places - sizes))
-      digits = tf.stack([distances // LOW_DIGITS, distances % LOW_DIGITS], -1)
-      handle = tfc.entropy_encode_index(handle, _digit_indexes(self, where), digits)
+      handle = tfc.entropy_encode_index(handle, *self._with_escapes(symbols, indexes))
     return tfc.entropy_encode_finalize(handle)
+
+  def _with_escapes(self, symbols: Array, indexes: Array) -> tuple[Array, Array]:
+    """The tables and the places of a part, and then of its escapes' digits."""
+    backend = backends.of(indexes)
+    indexes = backend.reshape(indexes, [-1])
+    lowest, sizes = (backend.gather(backend.constant(each), indexes)
+                     for each in (self.lowest, self.sizes))
+    places = backend.reshape(symbols, [-1]) - lowest
+    where = backend.nonzero((places < 0) | (places >= sizes))
+    outside, sizes = backend.gather(places, where), backend.gather(sizes, where)
+    distances = backend.maximum(-2 * outside - 1, 2 * (outside - sizes))[:, None]
+    digits = backend.concat([distances // LOW_DIGITS, distances % LOW_DIGITS], 1)
+    last_two = backend.cast(backend.shape(self.sizes)[0] + backend.arange(2), "int32")
+    places = backend.scatter(places, where, sizes)
+    return (backend.concat([indexes, backend.tile(last_two, backend.shape(where))], 0),
+            backend.concat([places, backend.reshape(digits, [-1])], 0))
 
   def reader(self, string: tf.Tensor) -> "Reader":
     return Reader(self, string)

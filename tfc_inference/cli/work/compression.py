@@ -9,7 +9,7 @@ from tfc_inference import api, errors, options
 from tfc_inference.cli import outputs
 from tfc_inference.encoding import albums, encoder, goals, trials
 from tfc_inference.imaging import images, metrics, pictures
-from tfc_inference.inference import family
+from tfc_inference.inference import family, similarity
 from tfc_inference.jobs import tasks, workers
 from tfc_inference.system import files, stamps
 
@@ -31,7 +31,7 @@ def compress(args: argparse.Namespace, model: family.Model, chosen: options.Opti
 def _metrics(goal: goals.Goal, decoded: pictures.Picture, trial: trials.Trial,
              side_info_bytes: int) -> list[str]:
   """The five lines of bmshj2018.py, and three more for a bits-back file."""
-  msssim = metrics.msssim(*goal.seen(decoded.rgb))
+  msssim = similarity.msssim(*goal.seen(decoded.rgb))
   lines = [f"Mean squared error: {trial.mse:0.4f}",
            f"PSNR (dB): {trial.psnr:0.2f}",
            f"Multiscale SSIM: {msssim:0.4f}",
@@ -68,7 +68,7 @@ def pack_album(args: argparse.Namespace, model: family.Model, chosen: options.Op
 def unpack_album(args: argparse.Namespace, model: family.Model, data: bytes) -> None:
   stamp = files.stamp_of(args.album)
   with errors.about(args.album):
-    for name, picture in albums.unpack(model, data):
+    for name, picture in albums.unpack(model, data, args.max_pixels):
       path = files.join(args.output_dir, name + ".png")
       if not files.is_inside(path, args.output_dir):
         raise errors.Error(f"{path} leads out of the folder by a link; use a new one")

@@ -18,7 +18,6 @@ _SCHEDULE = struct.Struct("<HB")
 
 
 def require_model(model: family.Model) -> bits_back_codec.Codec:
-  model = getattr(model, "searchable", lambda: model)()
   if not isinstance(model, bits_back_codec.Codec):
     raise errors.Error("side information and the bb_ methods need a bits-back model; "
                        "give the bundled one or one that bb_sga.py trained")
