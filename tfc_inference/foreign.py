@@ -55,14 +55,14 @@ def is_model(path: str) -> bool:
 def facts(path: str) -> list[str]:
   """What `info` says of a model."""
   loaded = load(path)
-  from tfc_inference.families.tfc_graphs import programs
+  from tfc_inference.families.tfc_graphs import programs, relaxed
   digest, size = hashlib.sha256(), 0
   for part in _parts(path):
     digest.update(data := files.read(part))
     size += len(data)
   with errors.about(path):
     try:
-      reading = loaded.reading
+      reading: relaxed.Relaxed | errors.Error = loaded.reading
     except errors.Error as error:  # Its encoder cannot be run.
       reading = error
     if loaded.recorded_lambda is not None:

@@ -31,7 +31,7 @@ def apply(node: graph_lib.Node, inputs: Sequence[tf.Tensor]) -> tf.Tensor:
   if (channels <= _FEW_CHANNELS and strides[1] == strides[2] > 1 and not tf.is_symbolic_tensor(
       kernel) and np.all(padding[1:3].sum(1) + 1 >= (rows, columns))):
     with tf.init_scope():
-      kernel = _sub_pixel(kernel, strides[1], padding[1:3, 0])
+      kernel = _sub_pixel(kernel, strides[1], padding[1:3, 0].tolist())
     x = tf.nn.depth_to_space(tf.cast(tf.nn.conv2d(x, kernel, 1, "SAME"), tf.float32), strides[1])
     start = [0] * 4
   else:

@@ -78,7 +78,8 @@ class Flows:
 
   def bottlenecks(self, root: Ref) -> list[Ref]:
     """The tensors that every path from a source to `root` goes through, the earliest first."""
-    front, found = {root}, []
+    front = {root}
+    found: list[Ref] = []
     for node in reversed(self.order):
       if own := {ref for ref in front if ref.node == node.name}:
         found += front if len(front) == 1 else []

@@ -25,7 +25,7 @@ class Layout(abc.ABC):
   strides: Sequence[int]
 
   @abc.abstractmethod
-  def pack(self, parts: Tensors, tensors: Tensors, size: tuple[int, int]) -> Tensors:
+  def pack(self, parts: Tensors, tensors: Tensors, size: Sequence[int]) -> Tensors:
     """The latents, from one part for each coder, in the shape of its symbols, and their file."""
 
   @abc.abstractmethod
@@ -83,7 +83,7 @@ class Grid(Layout):
     return sorted(range(len(self.shapes)),
                   key=lambda number: -self.shapes[number].units[_axes(self.shapes[number])[0]])
 
-  def pack(self, parts: Tensors, tensors: Tensors, size: tuple[int, int]) -> Tensors:
+  def pack(self, parts: Tensors, tensors: Tensors, size: Sequence[int]) -> Tensors:
     return self.like(parts, ())
 
   def like(self, parts: Tensors, latents: Tensors) -> Tensors:
@@ -152,7 +152,7 @@ class Flat(Layout):
     self._lengths = [*(each.shape.rank for each in symbols),
                      *(1 if each.dtype == tf.string else len(each) for each in example)]
 
-  def pack(self, parts: Tensors, tensors: Tensors, size: tuple[int, int]) -> Tensors:
+  def pack(self, parts: Tensors, tensors: Tensors, size: Sequence[int]) -> Tensors:
     grid = [1, *(-(-side // family.STRIDE) for side in size)]
     carried = tf.concat([tf.cast(each, tf.float32) for each in (
         *map(tf.shape, parts),
