@@ -181,8 +181,12 @@ def test_the_fast_convolutions_are_tfcs(filters, size, up, down):
   expected = layer(x)
   read = graph.Graph.of_function(tf.function(layer).get_concrete_function(x))
   node, = filter(convolutions.is_slow, read.nodes.values())
-  np.testing.assert_allclose(convolutions.apply(node, read.function(read.inputs, node.inputs)(x)),
-                             expected, atol=1e-5)
+  inputs = read.function(read.inputs, node.inputs)(x)
+  np.testing.assert_allclose(convolutions.apply(node, inputs), expected, atol=1e-5)
+  assert convolutions.has_mirror_image(node, inputs[1]) == ((size, up) == (5, 2))
+  if (size, up) == (5, 2):
+    y, is_mirrored = convolutions.apply_mirrored(node, *inputs[:2], x[:, ::-1, ::-1])
+    np.testing.assert_allclose(y[:, ::-1, ::-1] if is_mirrored else y, expected, atol=1e-5)
 
 
 def test_an_object_that_is_no_codec_gets_one_line():

@@ -40,6 +40,30 @@ def apply(node: graph_lib.Node, inputs: Sequence[tf.Tensor]) -> tf.Tensor:
   return tf.ensure_shape(tf.slice(x, start, size), [None, None, None, channels])
 
 
+def has_mirror_image(node: graph_lib.Node, kernel: tf.Tensor) -> bool:
+  """Whether a node that `is_slow` pads as "SAME" would, if all were turned by half a turn."""
+  padding = np.reshape(node.attr["explicit_paddings"].list.i, [4, 2])[1:3]
+  return (node.op == "Conv2DBackpropInput" and list(node.attr["strides"].list.i) == [1, 2, 2, 1]
+          and not tf.is_symbolic_tensor(kernel)
+          and bool(np.all(kernel.shape.as_list()[:2] == 2 * padding.T + 1)))
+
+
+def apply_mirrored(node: graph_lib.Node, shape: tf.Tensor, kernel: tf.Tensor,
+                   x: tf.Tensor) -> tuple[tf.Tensor, bool]:
+  """Takes a mirrored `x`, and spares cutting the result. Also says if that is still mirrored."""
+  channels = kernel.shape[2]
+  size, is_wide = tf.concat([shape[:3], [channels]], 0), channels > _FEW_CHANNELS
+  with tf.init_scope():
+    before = [side // 2 for side in kernel.shape[:2]]
+    kernel = tf.reverse(kernel if is_wide else _sub_pixel(kernel, 2, before), [0, 1])
+  if is_wide:
+    x = tf.nn.conv2d_transpose(x, kernel, size, 2, "SAME")
+  else:
+    x = tf.reverse(tf.cast(tf.nn.conv2d(x, kernel, 1, "SAME"), tf.float32), [1, 2])
+    x = tf.slice(tf.nn.depth_to_space(x, 2), [0] * 4, size)
+  return tf.ensure_shape(x, [None, None, None, channels]), is_wide
+
+
 def _sub_pixel(kernel: tf.Tensor, stride: int, before: Sequence[int]) -> tf.Tensor:
   """The kernel of a plain convolution that gives all the pixels of a block as channels."""
   for axis, start in enumerate(before):

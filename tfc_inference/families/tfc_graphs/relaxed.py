@@ -121,12 +121,18 @@ class Relaxed:
           and value.shape[:3] == y.shape[:3] and decoder.needs_only(decoder.pixels, {ref})):
         # The size that this is given need not be a multiple of anything.
         odd = value[:, :(value.shape[1] - 1) | 1, :(value.shape[2] - 1) | 1]
+        own = decoder.values(grid.tensors_under(odd)) | {ref: odd}
         try:
-          pixels = self._pixels(decoder.values(grid.tensors_under(odd)) | {ref: odd})
+          pixels = self._pixels(own)
         except tf.errors.InvalidArgumentError:
           return
         if list(pixels.shape[1:3]) == [grid.strides[0] * side for side in odd.shape[1:3]]:
           self._channels = value.shape[3]
+          # Where the last crop takes nothing away, the search is spared its slow gradient.
+          steps = (decoder.graph.nodes[name].inputs[0]
+                   for name in reversed(flow.last_rounding(decoder.graph, decoder.pixels)))
+          self._end = next((each for each in steps if np.array_equal(own[each], pixels)),
+                           decoder.pixels)
           yield ref
 
   def _measure(self, values: replay.Values, width: int) -> None:
@@ -186,8 +192,9 @@ class Relaxed:
     return values, [self.decoder.bits(coder, own, values)
                     for coder, own in zip(self.decoder.coders, symbols, strict=True)]
 
-  def _pixels(self, values: replay.Values, dtype: tf.DType = tf.float32) -> tf.Tensor:
-    pixels = self.decoder.replay.compute(self.decoder.pixels, values, dtype)
+  def _pixels(self, values: replay.Values, dtype: tf.DType = tf.float32,
+              end: Ref | None = None) -> tf.Tensor:
+    pixels = self.decoder.replay.compute(end or self.decoder.pixels, values, dtype)
     return tf.reshape(pixels, [1, tf.shape(pixels)[-3], tf.shape(pixels)[-2], 3])
 
   def bottleneck(self, latents: family.Latents,
@@ -208,7 +215,7 @@ class Relaxed:
   def synthesize(self, y_hat: tf.Tensor, dtype: tf.DType) -> tf.Tensor:
     if self._cut and isinstance(self.layout, layouts.Grid):
       values = self.decoder.values(self.layout.tensors_under(y_hat))
-      return self._pixels(values | {self._cut: y_hat}, dtype)
+      return self._pixels(values | {self._cut: y_hat}, dtype, self._end)
     stride = self.layout.strides[0]
     return tf.nn.depth_to_space(y_hat, stride) if stride > 1 else y_hat
 

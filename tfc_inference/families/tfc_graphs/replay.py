@@ -15,6 +15,8 @@ CONVOLUTIONS = ("Conv2D", "Conv2DBackpropInput")
 # Between two convolutions, these stay in the convolutions' precision.
 _TOLERANT = ("Abs", "Add", "AddV2", "BiasAdd", "LeakyRelu", "Mul", "Pad", "RealDiv", "Relu",
              "Rsqrt", "Sqrt", "Square", "StridedSlice", "Sub")
+# These treat all places alike, so they work on mirrored inputs too.
+_POINTWISE = {*_TOLERANT, "Cast", "Shape"} - {"Pad", "StridedSlice"}
 _HALVES = (tf.float16, tf.bfloat16)
 
 
@@ -42,6 +44,7 @@ class Replay:
     feeding = set(self._graph.upstream(
         [Ref(node.name) for node in nodes if node.op in CONVOLUTIONS and dtype != tf.float32],
         known))
+    mirrored: set[Ref] = set()
     for node in nodes:
       for each in node.inputs:
         self._leave_loop(each, values)
@@ -49,7 +52,9 @@ class Replay:
           values[each].dtype == dtype for each in node.inputs if each in values)))
       inputs = [self._input(each, values, dtype if is_narrow else tf.float32)
                 for each in node.inputs]
-      values.update(zip(node.outputs, self._run(node, inputs), strict=True))
+      values.update(zip(node.outputs, self._run_any_way_up(node, inputs, mirrored), strict=True))
+    # Later calls expect every value upright. A traced graph drops those that nothing reads.
+    values.update({each: tf.reverse(values[each], [1, 2]) for each in sorted(mirrored)})
     self._leave_loop(ref, values)
     return self._input(ref, values, tf.float32)
 
@@ -67,6 +72,27 @@ class Replay:
       with tf.init_scope():
         self._casts[ref, dtype] = _in_precision(self._graph.constant(ref), dtype)
     return self._casts[ref, dtype]
+
+  def _run_any_way_up(self, node: graph_lib.Node, inputs: list[tf.Tensor],
+                      mirrored: set[Ref]) -> Sequence[tf.Tensor]:
+    """A chain of TFC's upsampling layers runs mirrored. This keeps `mirrored` up to date."""
+    turned = [ref in mirrored for ref in node.inputs]
+    if convolutions.is_slow(node) and convolutions.has_mirror_image(node, inputs[1]):
+      x = inputs[2] if turned[2] else tf.reverse(inputs[2], [1, 2])
+      x, is_mirrored = convolutions.apply_mirrored(node, inputs[0], inputs[1], x)
+      mirrored.update(node.outputs if is_mirrored else ())
+      return [x]
+    if node.op == "Conv2D":
+      fits = (not turned[1] and inputs[1].shape[:2] == [1, 1] and not convolutions.is_slow(node)
+              and set(node.attr["strides"].list.i) == {1})
+    else:
+      fits = node.op in _POINTWISE and all(
+          own or x.shape.rank in (0, 1) for own, x in zip(turned, inputs, strict=True))
+    if not fits:
+      inputs = [tf.reverse(x, [1, 2]) if own else x for own, x in zip(turned, inputs, strict=True)]
+    elif any(turned) and node.op != "Shape":
+      mirrored.update(node.outputs)
+    return self._run(node, inputs)
 
   def _run(self, node: graph_lib.Node, inputs: list[tf.Tensor]) -> Sequence[tf.Tensor]:
     if node.name in self._shifts and node.op not in flow.MOVES:
