@@ -18,7 +18,7 @@ from tfc_inference.networks import arithmetic, numpy_backend, tiles
 from tfc_inference.networks.pyramid import architecture, passes
 from tfc_inference.tf_runtime import backend as tf_backend
 from tfc_inference.tf_runtime import container
-from tfc_inference.training import patches
+from tfc_inference.training import backup, patches
 
 
 def patterns(side=64):
@@ -234,7 +234,7 @@ def test_validation_images_are_set_aside(tmp_path):
   assert [image.shape for image in patches.held_out(chosen)] == [(40, 40, 3)]
 
 
-def test_it_trains_on_two_devices_resumes_and_exports(cli, tmp_path):
+def test_it_trains_on_two_devices_resumes_and_exports(cli, tmp_path, monkeypatch):
   program = """
 import tensorflow as tf
 from tfc_inference.cli import main
@@ -245,8 +245,14 @@ main.main()"""
          "--train_glob", helpers.save_photos(tmp_path / "photos", 3), "--validation_glob", "in.png",
          "--patchsize", 48, "--batchsize", 2, "--steps_per_epoch", 5, "--train_path", "log",
          "--refine_steps", 2]
-  helpers.kill_when([*helpers.SGA, "--model_path", "exported", *job, "--epochs", 1000],
-                    lambda: os.path.exists("log/backup/checkpoint"))
+
+  def stop_after_a_backup(model, *data, callbacks, **others):
+    """Spares tracing the step twice. The tests of training kill a real run."""
+    next(each for each in callbacks if isinstance(each, backup.Backup)).on_epoch_end(0)
+    raise KeyboardInterrupt
+
+  monkeypatch.setattr(trainable.PyramidModel, "fit", stop_after_a_backup)
+  assert cli(*job, "--epochs", 1000, model="exported").status == 130
   result = helpers.run(
       [sys.executable, "-c", program, "--model_path", "exported", *job, "--epochs", 6],
       PYTHONPATH=str(helpers.ROOT), TF_CPP_MIN_LOG_LEVEL="3", TF_NUM_INTEROP_THREADS="2")

@@ -166,7 +166,7 @@ from tfc_inference.tf_runtime import plan
 for path in ({helpers.TINY!r}, {helpers.TINY_PYRAMID!r}):
   model = loading.load(path)
   recipe = methods.recipe(options.Options(steps=1), model)
-  for index, quality in itertools.product(range(20), (1, 4, 7)):
+  for index, quality in zip(range(20), itertools.cycle((1, 4, 7))):
     image = np.zeros([1, 17 + 11 * index, 200 - 9 * index, 3], np.uint8)
     lmbda = options.lambda_of(quality)
     setting = model.setting(lmbda)

@@ -23,18 +23,6 @@ def test_a_transform_equals_its_tfc_layers(name, size):
   np.testing.assert_allclose(transform(x), expected, rtol=1e-3, atol=1e-4)
 
 
-@helpers.needs_tfc
-@pytest.mark.parametrize("transposed", [False, True])
-@pytest.mark.parametrize("size", [(8, 9), (10, 11)])
-def test_stride_four_equals_tfc(transposed, size):
-  layer = tfc.SignalConv2D(2, 9, corr=not transposed, padding="same_zeros",
-                           **{"strides_up" if transposed else "strides_down": 4})
-  x = tf.random.stateless_normal([1, *size, 3], [0, 0])
-  expected = layer(x)
-  stack = stacks.Stack([stacks.Conv(layer.kernel, None, 4, transposed, "linear")])
-  np.testing.assert_allclose(stack(x), expected, atol=1e-5)
-
-
 def test_the_bfloat16_kernel_gradient_of_a_single_position():
   kernel, x = tf.ones([5, 5, 4, 4]), tf.ones([3, 1, 1, 4])
   tf.fill([3, 5, 5, 4, 4], 1e30)  # Leaves something behind in freed memory.

@@ -23,9 +23,6 @@ BUNDLED_BY_FINGERPRINT = {0x8a0b6a0f: "photo-1", 0xc610d7a1: "photo-bits-back-1"
 DEFAULT_FAMILY = "pyramid"
 # By whether the model is a bits-back one.
 DEFAULT_FOLDERS = {False: "bmshj2018", True: "bmshj2018_bits_back"}
-SUPPORTED = ("supported are models from train or export, SavedModels from TFC's "
-             "bmshj2018.py, bls2017.py and ms2020.py, and the names "
-             + ", ".join(BUNDLED_BY_FAMILY.values()))
 
 
 def is_saved_model(path: str) -> bool:

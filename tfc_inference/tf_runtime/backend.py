@@ -53,11 +53,6 @@ def exact_conv(x: tf.Tensor, kernel: tf.Tensor, padding: str = "SAME",
 
 def upsample(x: tf.Tensor, kernel: tf.Tensor, stride: int) -> tf.Tensor:
   batch, rows, columns, _ = shape(x)
-  if stride == 4:
-    extra = kernel.shape[0] - stride
-    x = tf.nn.conv2d_transpose(
-        x, kernel, [batch, rows * 4 + extra, columns * 4 + extra, kernel.shape[2]], 4, "VALID")
-    return crop(x, extra - kernel.shape[0] // 2, rows * 4, columns * 4)
   return tf.nn.conv2d_transpose(
       x, kernel, [batch, rows * stride, columns * stride, kernel.shape[2]], stride, "SAME")
 
