@@ -85,7 +85,9 @@ def test_the_contract_with_tfcs_scripts(family, policy, tmp_path, tiny):
 
   if is_saved:
     chosen = settings.Settings("m", warm_start=str(tmp_path))
-    student = starting.build(chosen, sources.load_source(chosen))
+    source = sources.load_source(chosen)
+    assert len(source.transforms()) == 4
+    student = starting.build(chosen, source)
     assert student.lambdas == (1e-4,)
     assert helpers.distance(np.clip(student.reconstruct(image[None])[0], 0, 255).round(),
                             their_decoder(theirs, original)) <= 1

@@ -41,8 +41,9 @@ class Layers:
                          "start; train without one") from error
     with contextlib.suppress(*_MISFITS):
       hyper = {name: _checked(saved, name) for name in ("hyper_analysis", "hyper_synthesis")}
-      scales = weights.Config("scale", self.lambdas, saved.entropy_model._cdf_offset.shape[0],
-                              config["scale_min"], config["scale_max"])
+      tables = len(tf.convert_to_tensor(saved.entropy_model._cdf_offset))
+      scales = weights.Config("scale", self.lambdas, tables, config["scale_min"],
+                              config["scale_max"])
       self.prior = _prior(saved.hyperprior)
       if (hyper["hyper_synthesis"][-1].kernel.shape[3]
           == self._convs["analysis"][-1].kernel.shape[3]):
