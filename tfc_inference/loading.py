@@ -66,9 +66,6 @@ def load_model(path: Any = None) -> Model:
   model = _open(folders.bundled() if path is None else path)
   if isinstance(model, OwnModel):
     startup.prefer_onednn()  # The caller may import TensorFlow before we do.
-  elif startup.changed_kernels():
-    errors.log.warning("%s: an earlier model turned oneDNN on, so TFC's decoder may need "
-                       "TF_ENABLE_ONEDNN_OPTS=1; use this model in a process of its own", path)
   return model
 
 
@@ -84,7 +81,11 @@ def _open(source: Any) -> Model:
       return OwnModel(folders.read_weights(archive), source)
   forking.check()
   startup.leave_kernels()  # A model of TFC's must run on the ones that its own script gets.
-  return foreign.load(source)
+  model = foreign.load(source)
+  if startup.changed_kernels():
+    errors.log.warning("an earlier model turned oneDNN on, so the decoder of this one of TFC's may "
+                       "need TF_ENABLE_ONEDNN_OPTS=1; use it in a process of its own")
+  return model
 
 
 _open_bundled = functools.cache(lambda name: _open(folders.bundled_path(name)))

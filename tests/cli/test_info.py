@@ -54,8 +54,8 @@ def test_info_describes_each_file_and_goes_on_after_a_bad_one(cli, tiny):
 def test_a_lossless_file_is_described_and_stays_near_its_png(cli, channels, text):
   picture = pictures.Picture(RGBA[..., channels] // 128 * 255)
   png, own = lossless.encode(picture), extras.describe(picture, is_lossless=True)
-  header = container.Header(2, container.Kind.LOSSLESS, 2 ** 32 - 1, 64, 80, 0,
-                            container.extras_checksum(own))
+  header = envelope.Header(2, envelope.Kind.LOSSLESS, 2 ** 32 - 1, 64, 80, 0,
+                            envelope.extras_checksum(own))
   files.write("a", container.pack(container.seal(header, tf.constant([png])), own))
   assert cli("info", "a").out[0].endswith(
       f"{text}, lossless, model ffffffff, format version 2, checksums match: whole")

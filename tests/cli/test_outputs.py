@@ -16,7 +16,7 @@ from PIL import ExifTags, Image
 
 from tfc_inference import Error, api, compress, decompress
 from tfc_inference.cli import flags
-from tfc_inference.format import extras
+from tfc_inference.format import envelope, extras
 from tfc_inference.imaging import formats, images, pictures
 from tfc_inference.system import files
 from tfc_inference.tf_runtime import container
@@ -199,7 +199,7 @@ def test_the_annex_is_out_of_the_first_releases_sight_and_checked(tiny):
                for bit in range(8)]
     for damaged in (data[:place], *changed):
       with pytest.raises(Error):
-        container.unseal(damaged)
+        envelope.unseal(damaged)
 
 
 def test_standard_streams(cli, monkeypatch):
@@ -237,7 +237,7 @@ def test_a_pipe_is_read_once(cli, form):
   cli("compress", *form, *QUICK).succeeded()
   feeder.join()
   os.close(reader)
-  assert container.unseal(files.read("out/pipe.tfci"))[0].width == 80
+  assert envelope.unseal(files.read("out/pipe.tfci"))[0].width == 80
 
 
 @pytest.mark.parametrize("line", [

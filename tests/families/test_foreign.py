@@ -205,15 +205,13 @@ def test_an_object_that_is_no_codec_gets_one_line():
 
 
 @helpers.needs_tfc
-def test_only_coding_is_warned_of_kernels(cli, bls2017_path, monkeypatch, capsys):
+def test_only_coding_is_warned_of_kernels(cli, bls2017_path, monkeypatch):
   monkeypatch.setattr(startup, "changed_kernels", lambda: True)
   cli("train", "--warm_start", bls2017_path, "--train_glob", "in.png", "--patchsize", 32,
       "--train_path", "log", model="m").failed_with("cannot be a warm start")
   Image.open("in.png").convert("L").save("mask.png")
-  cli("compress", "in.png", "--steps", 3, "--metric", "ms-ssim", "--importance", "mask.png",
-      model=bls2017_path).succeeded()
-  load_model(bls2017_path)
-  assert "oneDNN" in capsys.readouterr().err
+  assert "oneDNN" in cli("compress", "in.png", "--steps", 3, "--metric", "ms-ssim", "--importance",
+                         "mask.png", model=bls2017_path).succeeded().err[0]
 
 
 def test_another_saved_model_is_described(tmp_path):

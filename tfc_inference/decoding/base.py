@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from tfc_inference import errors
-from tfc_inference.format import envelope, lossless
+from tfc_inference.format import envelope, lossless, summary
 from tfc_inference.networks import backends, fixed_point, tiles
 from tfc_inference.networks.backends import Array
 from tfc_inference.storage import weights
@@ -65,7 +65,7 @@ class Decoder(abc.ABC):
                        tiles.STRIDE, 1, self.pixel_reach)[0, :size[0], :size[1]]
 
   def open(self, data: bytes) -> OpenFile:
-    if envelope.is_from_tfc(data):
+    if summary.is_foreign(data):
       raise errors.Error("the file comes from one of TFC's own models; give that "
                          "model with --model_path")
     header, strings, extras = envelope.unseal(data)

@@ -8,9 +8,9 @@ from tfc_inference import errors, options
 from tfc_inference.encoding import goals, targets, trials
 from tfc_inference.families.bits_back import codec as bits_back_codec
 from tfc_inference.families.bits_back import coder
+from tfc_inference.format import envelope
 from tfc_inference.imaging import pictures
 from tfc_inference.inference import family, methods
-from tfc_inference.tf_runtime import container
 from tfc_inference.tf_runtime import plan as plan_lib
 
 
@@ -22,7 +22,7 @@ class Encoder:
   chosen: options.Options
   plan: plan_lib.Plan
   show_progress: bool = False
-  bits_back_kind: container.Kind = container.Kind.BITS_BACK
+  bits_back_kind: envelope.Kind = envelope.Kind.BITS_BACK
 
   def __post_init__(self) -> None:
     if self.chosen.quality is not None and len(self.model.lambdas) < 2:

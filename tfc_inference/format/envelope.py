@@ -90,11 +90,6 @@ def is_album(data: bytes) -> bool:
   return header is not None and header.kind == Kind.ALBUM
 
 
-def is_from_tfc(data: bytes) -> bool:
-  """Whether the third tensor is a height and width, as in all of TFC's scripts."""
-  return len(features.numbers(features.parse(data), "\3")) == 2
-
-
 def unseal(data: bytes) -> tuple[Header, list[bytes], bytes]:
   """Checks a file, and returns its header, its coded strings and its extras."""
   content = features.parse(data)

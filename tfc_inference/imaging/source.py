@@ -96,4 +96,4 @@ def library(what: str, *names: str) -> Any:
     except ImportError:
       continue
   raise errors.Error(f"this is a {what} file, which needs the extra `formats`; run: "
-                     "pip install 'tfc-inference[formats]'")
+                     "pip install '.[formats]' in the checkout")

@@ -5,20 +5,6 @@ from collections.abc import Sequence
 import tensorflow as tf
 
 from tfc_inference.format import envelope, features, summary
-from tfc_inference.format.envelope import (
-  VERSION,
-  Header,
-  Kind,
-  check_size,
-  extras_checksum,
-  fingerprint,
-  is_from_tfc,
-  peek,
-  unseal,
-)
-
-__all__ = ["SIGNATURE", "VERSION", "Header", "Kind", "check_size", "checksum", "extras_checksum",
-           "fingerprint", "is_from_tfc", "pack", "peek", "seal", "unpack", "unseal"]
 
 # The tensors that every decoder reads. Extras follow them.
 SIGNATURE = (tf.TensorSpec([envelope.HEADER_LENGTH], tf.int64),
@@ -33,7 +19,7 @@ def checksum(fields: tf.Tensor, strings: tf.Tensor) -> tf.Tensor:
   return tf.strings.to_hash_bucket_fast(text, 2 ** 32)
 
 
-def seal(header: Header, strings: tf.Tensor) -> list[tf.Tensor]:
+def seal(header: envelope.Header, strings: tf.Tensor) -> list[tf.Tensor]:
   """The tensors of `SIGNATURE`. In a graph, the header may hold tensors."""
   fields = tf.stack([tf.cast(field, tf.int64) if tf.is_tensor(field)
                      else tf.constant(int(field), tf.int64)

@@ -2,7 +2,7 @@
 
 import types
 
-from tfc_inference import errors, loading
+from tfc_inference import errors, foreign, loading
 from tfc_inference import settings as settings_lib
 from tfc_inference.families import kinds, portable
 from tfc_inference.families.hyperprior import tfc_layers
@@ -18,9 +18,9 @@ def load_source(settings: settings_lib.Settings) -> Source:
     return None
   if path == "bundled":
     path = folders.bundled(_family_name(settings, None))
-  model = loading.load(path)
   if folders.weights_path(path):
-    return model
+    return loading.load(path)
+  model = foreign.load(path)  # It will code nothing, so it may run on the kernels of training.
   with errors.about(path):
     return tfc_layers.Layers(getattr(model, "source", None), getattr(model, "config", {}))
 

@@ -10,7 +10,7 @@ import tensorflow as tf
 
 from tfc_inference import errors
 from tfc_inference.families.tfc_graphs import coders, programs, relaxed, sizes
-from tfc_inference.format import summary
+from tfc_inference.format import envelope, summary
 from tfc_inference.inference import family, rounding, slope
 from tfc_inference.tf_runtime import container
 
@@ -120,7 +120,7 @@ class GraphModel(family.Model):
       if not all(map(tf.TensorSpec.is_compatible_with, specs, self.program.arguments(tensors))):
         raise failure
       size = self._sizes.claimed(tensors)
-      container.check_size(*size or summary.likely_size(data) or (1, 1))
+      envelope.check_size(*size or summary.likely_size(data) or (1, 1))
       pixels = self.program.receive(tensors)
     except errors.Error:
       raise
@@ -135,7 +135,7 @@ class GraphModel(family.Model):
   def _check_model(self, data: bytes) -> None:
     first = self.program.receiver.specs[0]
     is_like_a_header = first.dtype.is_integer and first.shape == container.SIGNATURE[0].shape
-    if (needed := container.fingerprint(data)) is not None and not is_like_a_header:
+    if (needed := envelope.fingerprint(data)) is not None and not is_like_a_header:
       raise errors.Error(f"the file needs model {needed:08x}, and this is one of TFC's; "
                          "give the one that compressed it with --model_path")
     if (name := summary.model_name(data)) not in (None, self.program.name):
