@@ -354,7 +354,7 @@ def test_lossy_jpeg_xl_comes_in_the_colours_of_its_profile():
 def test_without_the_extra_the_line_names_it(data, kind, monkeypatch):
   for name in ("pillow_heif", "pi_heif", "imagecodecs._jpegxl"):
     monkeypatch.setitem(sys.modules, name, None)
-  refused(data, rf"{kind} file.*tfc-inference\[formats\]")
+  refused(data, rf"{kind} file.*\.\[formats\]")
 
 
 def test_the_extra_is_imported_only_for_a_file_that_needs_it():

@@ -203,5 +203,5 @@ def test_a_cut_raw_file_does_not_become_its_thumbnail():
     b"\0\0\0\x10ftypcrx \0\0\0\1CNCVCanonCR3"], ids=["DNG", "NEF", "CR2", "RAF", "CR3"])
 def test_without_the_extra_a_raw_file_is_refused(data, monkeypatch):
   monkeypatch.setitem(sys.modules, "rawpy", None)
-  with pytest.raises(Error, match=r"camera raw file.*tfc-inference\[formats\]"):
+  with pytest.raises(Error, match=r"camera raw file.*\.\[formats\]"):
     images.decode(data)

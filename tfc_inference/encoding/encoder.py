@@ -6,7 +6,6 @@ from typing import Any
 
 from tfc_inference import errors, options
 from tfc_inference.encoding import goals, targets, trials
-from tfc_inference.families.bits_back import codec as bits_back_codec
 from tfc_inference.families.bits_back import coder
 from tfc_inference.format import envelope
 from tfc_inference.imaging import pictures
@@ -84,7 +83,7 @@ class Encoder:
         self.plan, self.chosen.seed, self._writer(side_info), self.show_progress)
 
   def _writer(self, side_info: bytes) -> trials.Writer:
-    if side_info or isinstance(self.model, bits_back_codec.Codec):
+    if side_info or self.model.carries_side_info:
       return coder.Writer(coder.require_model(self.model), coder.schedule(self.chosen),
                           side_info, self.bits_back_kind)
     return lambda *arguments: (self.model.write(*arguments), None)

@@ -10,6 +10,7 @@ from tfc_inference import errors
 from tfc_inference.encoding import trials
 from tfc_inference.inference import family
 
+# More of either would hit a hard window more often, and take longer where it cannot be hit.
 _FULL_RUNS, _TOUCH_UPS = 3, 4
 
 

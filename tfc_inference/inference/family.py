@@ -12,7 +12,7 @@ from tfc_inference.inference import rounding
 from tfc_inference.networks import tiles
 
 # Pixels per row of y, in every family of ours.
-STRIDE = 16
+STRIDE = tiles.STRIDE
 Latents = Sequence[tf.Tensor]
 # For each latent, 1 inside the image and 0 where it is only padded to a larger shape, as
 # `[1, rows, columns, 1]`. None stands for all ones.
@@ -39,6 +39,8 @@ class Model(abc.ABC):
     is_flexible: Whether `bottleneck` and `synthesis` take batches and masks, and suit XLA.
     all_channels: How many channels y can have, if `analyze` may give fewer.
     has_lossless: Whether the family's format has lossless files.
+    carries_side_info: Whether its files have free bits, which bits-back coding fills.
+    structure: What the quick search may assume of it: "fixed_grid", "hyperprior" or None.
     loops: The compiled searches, kept here so that they go when the model goes.
   """
 
@@ -50,7 +52,8 @@ class Model(abc.ABC):
   least_tile = 0
   is_flexible = True
   all_channels: int | None = None
-  has_lossless = False
+  has_lossless = carries_side_info = False
+  structure: str | None = None
 
   def __init__(self) -> None:
     self.loops: dict[object, Any] = {}
@@ -137,6 +140,7 @@ class Model(abc.ABC):
 class FixedGrid(Model):
   """A model with one latent, which rounds to integers and has a nearly orthonormal synthesis."""
 
+  structure = "fixed_grid"
   strides = (STRIDE,)
   all_channels: int
 
@@ -178,6 +182,8 @@ class Prediction(NamedTuple):
 
 class Hyperprior(Model):
   """A model in which the bits of each element of y depend only on it and on the hyper-latents."""
+
+  structure = "hyperprior"
 
   @abc.abstractmethod
   def predict(self, latents: Latents, quantize: rounding.Quantizer, setting: tf.Tensor,

@@ -23,7 +23,7 @@ Prepared = tuple[objectives.Inputs, tf.Tensor]
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class MeanField(updates.Update):
-  """What the two updates share.
+  """What the two updates share. `methods.py` sets these, and says what they trade.
 
   Attributes:
     temperatures: In bits, at the start and at the end.

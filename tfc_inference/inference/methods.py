@@ -135,8 +135,8 @@ class Recipe:
 def recipe(chosen: options.Options, model: family.Model | None = None) -> Recipe:
   """The refinement of y that the options ask for. It may have no steps."""
   name, measure = chosen.method, distortion.MEASURES[chosen.metric or "mse"]
-  is_own = isinstance(model, family.FixedGrid | family.Hyperprior)
-  if name == "mean_field" and not is_own:
+  structure = model.structure if model else None
+  if name == "mean_field" and not structure:
     raise errors.Error("mean_field does not work with TFC's own models; use soft")
   if callable(name):
     method = Method(_CallersAdam(rounding.CallersRule(name), _paper_rate, paper_temperature))
@@ -144,9 +144,9 @@ def recipe(chosen: options.Options, model: family.Model | None = None) -> Recipe
       _make_room(model, method)
   else:
     if name not in METHODS:
-      name = "sga" if chosen.preset == "paper" else "mean_field" if is_own else "soft"
+      name = "sga" if chosen.preset == "paper" else "mean_field" if structure else "soft"
     method = METHODS[name]
-  if name == "mean_field" and isinstance(model, family.Hyperprior):
+  if name == "mean_field" and structure == "hyperprior":
     method = HYPERPRIOR_MEAN_FIELD
   steps = method.preset_steps[chosen.preset] if chosen.steps is None else chosen.steps
   return Recipe(method, steps if chosen.refines else 0, chosen.preset != "paper", measure,
