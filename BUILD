@@ -29,7 +29,10 @@ py_library(
 py_library(
     name = "test_support",
     testonly = True,
-    srcs = glob(["tests/*.py"]),
+    srcs = glob(
+        ["tests/**/*.py"],
+        exclude = ["tests/*/test_*.py"],
+    ),
     data = glob([
         "BUILD",
         "*.md",

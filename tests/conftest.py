@@ -1,6 +1,7 @@
 import contextlib
 import dataclasses
 import os
+import signal
 
 import helpers
 import hypothesis
@@ -18,6 +19,8 @@ os.environ.update(helpers.ONE_THREAD)
 startup.quiet()
 startup.collect_less()
 startup.prefer_onednn()
+# A shell starts a background job with Ctrl-C ignored, and some tests press it.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=30,
@@ -25,8 +28,8 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 
 # The quick files come last, so that no worker waits long for the other at the end.
-SLOW_FILES = ["training", "pyramid", "search", "codec", "jobs", "foreign", "goals", "docs",
-              "travel", "bits_back", "saved_model"]
+SLOW_FILES = ["training", "search", "pyramid", "foreign", "jobs", "codec", "goals", "docs",
+              "bits_back", "travel", "saved_model", "rounding_rules", "evaluation"]
 
 
 def pytest_collection_modifyitems(items):

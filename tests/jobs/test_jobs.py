@@ -16,6 +16,8 @@ from tfc_inference.system import machine
 from tfc_inference.tf_runtime import plan
 
 FLAGS = "--input_glob", "photos/*.png", "--steps", "12"
+# Each new process would trace the search again. One test is enough for that.
+UNREFINED = *FLAGS[:-1], "0"
 
 
 def todo_of(pattern):
@@ -184,23 +186,30 @@ def test_processes_are_replaced_as_they_grow_and_get_each_task_once(monkeypatch,
   assert sum(pool.submitted for pool in pools) == 2000 + len(pools)
 
 
-def test_a_long_job_goes_on_in_a_new_process(cli, monkeypatch, expected):
+@pytest.fixture
+def unrefined(cli, tmp_path):
+  helpers.save_photos(tmp_path / "photos", 8)
+  cli("compress", *UNREFINED, "--output_dir", "unrefined").succeeded()
+  return outputs("unrefined")
+
+
+def test_a_long_job_goes_on_in_a_new_process(cli, monkeypatch, unrefined):
   pools, new_pool = [], processes._new_pool
   monkeypatch.setattr(processes, "_new_pool", lambda count: pools.append(count) or new_pool(count))
   monkeypatch.setattr(processes, "FILES_PER_LIFE", 3)
   monkeypatch.setattr(processes, "_MOST_GROWTH", -2 ** 40)
-  cli("compress", *FLAGS, "--output_dir", "out").succeeded()
-  assert (outputs("out"), pools) == (expected, [1, 1])
+  cli("compress", *UNREFINED, "--output_dir", "out").succeeded()
+  assert (outputs("out"), pools) == (unrefined, [1, 1])
   monkeypatch.setattr(processes, "FILES_PER_LIFE", 7)
   cli("decompress", "--input_glob", "out/*.tfci", "--output_dir", "back").succeeded()
   assert (len(report("back/report.csv")), len(pools)) == (8, 3)
 
 
-def test_beam_writes_the_same_files(expected):
-  helpers.run([*helpers.SGA, "--model_path", helpers.TINY, "beam", *FLAGS, "--output_dir", "out",
-               "--pipeline_options=--runner=FnApiRunner --direct_num_workers=2 "
+def test_beam_writes_the_same_files(unrefined):
+  helpers.run([*helpers.SGA, "--model_path", helpers.TINY, "beam", *UNREFINED, "--output_dir",
+               "out", "--pipeline_options=--runner=FnApiRunner --direct_num_workers=2 "
                "--direct_running_mode=multi_processing"], PYTHONPATH=str(helpers.ROOT))
-  assert outputs("out") == expected
+  assert outputs("out") == unrefined
   assert len(report("out/report.csv")) == 8
 
 

@@ -23,7 +23,8 @@ def test_build_lists_every_source():
            for kind, found in targets.items()}
   exec((helpers.ROOT / "BUILD").read_text(), rules | {
       "load": lambda *_: None, "package": lambda **_: None,
-      "glob": lambda patterns: [path for pattern in patterns for path in relative(pattern)]})
+      "glob": lambda patterns, exclude=(): sorted(
+          set().union(*map(relative, patterns)).difference(*map(relative, exclude)))})
 
   def listed(kind, field):
     return {path for target in targets[kind] for path in target.get(field, [])}
