@@ -5,17 +5,20 @@ import io
 import pathlib
 import sys
 import tempfile
+from concurrent import futures
 
 import common
 import numpy as np
 from PIL import Image
 
 # What a reader of AVIF files does for the same job.
-TO_PNG = "import sys, PIL.Image as i; i.open(sys.argv[1]).save(sys.argv[2], compress_level=3)"
+TO_PNG = "import sys, PIL.Image as i; i.open(sys.argv[1]).save(sys.argv[2], compress_level=2)"
 
 
-def avif_of_size(image: Image.Image, size: int) -> bytes:
+def avif_of_size(png: pathlib.Path, size: int) -> bytes:
   """The largest that is no larger."""
+  image = Image.open(png)
+
   def coded(quality: int) -> bytes:
     image.save(output := io.BytesIO(), "AVIF", quality=quality, subsampling="4:4:4", speed=9)
     return output.getvalue()
@@ -39,8 +42,9 @@ def main() -> None:
       png, avif = pathlib.Path(folder, "a.png"), pathlib.Path(folder, "a.avif")
       commands = {"This version": [*common.SGA, "decompress", path, png]}
       common.run(commands["This version"])
-      with Image.open(png) as image:
-        avif.write_bytes(avif_of_size(image, path.stat().st_size))
+      # A child's peak memory starts at its parent's, so this process must stay small.
+      with Image.open(png) as image, futures.ProcessPoolExecutor(1) as pool:
+        avif.write_bytes(pool.submit(avif_of_size, png, path.stat().st_size).result())
       if args.earlier:
         commands["Earlier"] = [sys.executable, f"{args.earlier}/examples/sga.py", "decompress",
                                path, png]

@@ -161,7 +161,8 @@ def encode_png(picture: pictures.Picture) -> bytes:
   if picture.metadata.xmp:
     extra["iTXt"] = png.XMP_KEYWORD + bytes(5) + picture.metadata.xmp
   output = io.BytesIO()
+  # The next level takes half as long again, for a few percent of the bytes.
   Image.fromarray(picture.to_array()).save(
       output, "PNG", icc_profile=picture.colour.get("iCCP"), exif=picture.metadata.exif,
-      dpi=picture.metadata.dpi, compress_level=3)
+      dpi=picture.metadata.dpi, compress_level=2)
   return png.with_chunks(output.getvalue(), extra)

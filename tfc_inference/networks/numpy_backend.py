@@ -31,7 +31,7 @@ def cast(x: Any, dtype: str) -> np.ndarray:
 
 
 def clip(x: np.ndarray, lowest: float, highest: float) -> np.ndarray:
-  return np.minimum(np.maximum(x, lowest), highest)
+  return np.asarray(x).clip(lowest, highest)
 
 
 def relu(x: np.ndarray) -> np.ndarray:

@@ -22,7 +22,7 @@ _CELL = np.array([[0, 2], [2, 1]], np.int32)
 # Of a 3x3 kernel, in raster order.
 _DIAGONAL_TAPS, _STRAIGHT_TAPS = (0, 2, 6, 8), (1, 3, 5, 7)
 # So many positions keep a layer's values in the processor's cache.
-_PIECE = 512
+_PIECE = 1024
 
 
 class Places(Protocol):
