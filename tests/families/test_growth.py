@@ -17,6 +17,7 @@ from tfc_inference.training import backup, soap
 
 @pytest.fixture(scope="module")
 def grown(tiny_pyramid):
+  tf.random.set_seed(0)
   return starting.build(settings.Settings("m"), tiny_pyramid, None)
 
 
@@ -63,7 +64,7 @@ def test_padding_changes_none_of_its_pixels(trained):
 def test_the_filter_is_blind_to_a_flat_colour(trained):
   flat = np.float32([.9, -2., .3]) * np.ones([1, 16, 16, 1], np.float32)
   ops = trained.receiver.float_ops(0)
-  np.testing.assert_allclose(trained.architecture.filter(ops, flat, None), flat, atol=2e-3)
+  np.testing.assert_allclose(trained.architecture.filter(ops, flat, None), flat, atol=1e-4)
 
 
 @pytest.mark.parametrize("recorded, keeps", [({}, True), ({"keep_layers": False}, False)])

@@ -33,8 +33,10 @@ def freeze(architecture: architecture_lib.Architecture, lambdas: Sequence[float]
       **_tables(np.geomspace(config.scale_min, config.scale_max, config.num_scales))}
   for name, array in trained.items():
     if not name.startswith("context/"):
-      # Kernels lose nothing visible in float16, and are most of a model's size.
-      arrays[name] = array.astype(np.float16 if name.endswith("/kernel") else np.float32)
+      # Kernels lose nothing visible in float16, and are most of a model's size. But the
+      # filter's first would no longer sum to zero.
+      is_halved = name.endswith("/kernel") and name != "filter/first/kernel"
+      arrays[name] = array.astype(np.float16 if is_halved else np.float32)
     elif name.endswith("/kernel"):
       try:
         layer = fixed_point.quantize(array, np.zeros(1))
