@@ -14,7 +14,7 @@ import pytest
 import tensorflow as tf
 from PIL import ExifTags, Image
 
-from tfc_inference import Error, api, compress, decompress
+from tfc_inference import Error, api, compress, decompress, options
 from tfc_inference.cli import flags
 from tfc_inference.format import envelope, extras
 from tfc_inference.imaging import formats, images, pictures
@@ -189,7 +189,7 @@ def test_metadata_is_kept_only_on_request(cli):
 def test_the_annex_is_out_of_the_first_releases_sight_and_checked(tiny):
   picture = pictures.Picture(RGB[..., [0, 0, 0, 1]], {"cICP": bytes(4)},
                              metadata=pictures.Metadata(xmp=XMP, dpi=(1, 2)))
-  data = compress(tiny, picture, steps=0)
+  data = api.encode(tiny, picture, options.Options(steps=0))
   header, _, seen = tfc.PackedTensors(data).unpack([tf.int64, tf.string, tf.string])
   only_alpha = extras.describe(pictures.Picture(RGB[..., [0, 1, 2, 1]]))
   assert seen.numpy().tolist() == [only_alpha]

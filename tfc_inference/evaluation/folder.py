@@ -6,7 +6,6 @@ import dataclasses
 import itertools
 import os
 import re
-import sys
 import time
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -55,12 +54,7 @@ def claimed(folder: str) -> Iterator[None]:
     descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
   try:
     try:
-      if sys.platform == "win32":
-        import msvcrt
-        msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
-      else:
-        import fcntl
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+      files.lock(descriptor, waits=False)
     except (BlockingIOError, PermissionError) as error:
       raise errors.Error(f"{folder}: another evaluation is writing here; wait for it, or use "
                          "another --output_dir") from error

@@ -17,7 +17,7 @@ POSITIONS = 256
 _ANNEX = "\0"
 _HEADER, _STRINGS, _EXTRAS = "\1", "\2", "\3"
 # Where TFC's `tfci.py` names the model.
-_MODEL_NAME = "MD"
+MODEL_NAME = "MD"
 
 
 class Kind(enum.IntEnum):
@@ -107,7 +107,7 @@ def unseal(data: bytes) -> tuple[Header, list[bytes], bytes]:
     raise errors.damaged("wrong checksum")
   # The header does not tell of an annex, so one whose key was hit shows only as stray bytes.
   known = {key: values for key, values in content.items()
-           if key in (_HEADER, _STRINGS, _EXTRAS, _ANNEX, _MODEL_NAME) and values}
+           if key in (_HEADER, _STRINGS, _EXTRAS, _ANNEX, MODEL_NAME) and values}
   if len(features.serialize(known)) != len(data):
     raise errors.damaged("stray bytes")
   if header.kind not in list(Kind):

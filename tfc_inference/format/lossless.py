@@ -10,16 +10,15 @@ from PIL import Image, PngImagePlugin
 
 from tfc_inference import errors
 from tfc_inference.imaging import pictures
+from tfc_inference.imaging import png as png_files
 
 # The estimate reads about this many pixels, in runs of rows from all over the picture.
 _SAMPLE_PIXELS = 2 ** 16
 _SAMPLE_RUN = 4
 # Where the chunk after the header starts.
-_FIRST_CHUNK, _HEADER_BYTES = 33, 25
+_FIRST_CHUNK = 33
 # Of bytes after the last row, no more than this many are looked at.
 _MOST_SURPLUS = 2 ** 20
-# For a pixel, by the PNG's colour type.
-_SAMPLES = {0: 1, 2: 3, 3: 1, 4: 2, 6: 4}
 
 
 def may_fit(picture: pictures.Picture, size: float) -> bool:
@@ -61,27 +60,21 @@ def has_alpha(png: bytes) -> bool:
   return png[25:26] in (b"\4", b"\6") or png[after_palette + 4:after_palette + 8] == b"tRNS"
 
 
-def _is_sound(png: bytes) -> bool:
+def _is_sound(data: bytes) -> bool:
   """Whether libpng, which a SavedModel decodes with, would take it. Pillow overlooks more."""
-  chunks: dict[bytes, list[bytes]] = {}
-  start = _FIRST_CHUNK - _HEADER_BYTES
-  while b"IEND" not in chunks:
-    end = start + 8 + int.from_bytes(png[start:start + 4], "big")
-    name, checksum = png[start + 4:start + 8], zlib.crc32(png[start + 4:end]).to_bytes(4, "big")
-    is_needed = name[:1].isupper()
-    if end + 4 > len(png) or not name.isalpha() or (is_needed and (
-        name not in (b"IHDR", b"PLTE", b"IDAT", b"IEND") or png[end:end + 4] != checksum)):
+  chunks: dict[str, list[bytes]] = {}
+  for name, body, is_intact in png_files.chunks_of(data):
+    if name[0].isupper() and not (is_intact and name in ("IHDR", "PLTE", "IDAT", "IEND")):
       return False
-    chunks.setdefault(name, []).append(png[start + 8:end])
-    start = end + 4
-  if len(chunks[b"IHDR"][0]) != 13:
+    chunks.setdefault(name, []).append(body)
+  if "IEND" not in chunks or len(chunks["IHDR"][0]) != 13:
     return False
-  width, height, depth, kind, *methods = struct.unpack(">II5B", chunks[b"IHDR"][0])
+  width, height, depth, kind, *methods = struct.unpack(">II5B", chunks["IHDR"][0])
   # `encode` never interlaces.
-  if any(methods) or kind not in _SAMPLES or (kind == 3 and b"PLTE" not in chunks):
+  if any(methods) or kind not in png_files.CHANNELS or (kind == 3 and "PLTE" not in chunks):
     return False
-  return _has_rows(b"".join(chunks.get(b"IDAT", ())),
-                   height * (1 + -(-width * depth * _SAMPLES[kind] // 8)))
+  return _has_rows(b"".join(chunks.get("IDAT", ())),
+                   height * (1 + -(-width * depth * png_files.CHANNELS[kind] // 8)))
 
 
 def _has_rows(stream: bytes, size: int) -> bool:

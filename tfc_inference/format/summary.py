@@ -6,8 +6,6 @@ import re
 from tfc_inference import errors
 from tfc_inference.format import envelope, extras, features, lossless
 
-# The key under which `tfci.py` names the model.
-MODEL_NAME = "MD"
 # The types of each script's tensors: strings or numbers.
 _SCRIPTS = {"bmshj2018.py": "ssnnn", "bls2017.py": "snn", "ms2020.py": "nnnss+"}
 
@@ -58,7 +56,7 @@ def check_pixels(data: bytes, limit: int | None) -> None:
 def model_name(data: bytes) -> str | None:
   """The model that a file of `tfci.py` names. It is unchecked, and may be anything."""
   content = features.parse(data)
-  names = features.strings(content, MODEL_NAME)
+  names = features.strings(content, envelope.MODEL_NAME)
   return names[0].decode("latin-1") if names and envelope.peek(data) is None else None
 
 
@@ -85,7 +83,7 @@ def is_foreign(data: bytes) -> bool:
   types = _types(content)
   is_like_ours = types in ("ns", "nss") and len(content["\1"]) > 4
   return "s" in types and len(types) > 1 and not is_like_ours and (
-      len(content.keys() - {"\0", MODEL_NAME}) == len(types))
+      len(content.keys() - {"\0", envelope.MODEL_NAME}) == len(types))
 
 
 def _of_foreign(data: bytes) -> Summary:

@@ -78,8 +78,6 @@ class Picture:
 
   @classmethod
   def from_array(cls, image: Any) -> "Picture":
-    if isinstance(image, Picture):
-      return image
     if isinstance(image, str | bytes):
       raise errors.Error("the image must be an array of pixels, not a file or "
                          "its name; use numpy.asarray(PIL.Image.open(path))")

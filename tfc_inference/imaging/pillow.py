@@ -12,7 +12,7 @@ from typing import Any
 from PIL import ExifTags, Image, ImageFile
 
 from tfc_inference import errors
-from tfc_inference.imaging import pictures, recognition, source
+from tfc_inference.imaging import pictures, png, recognition, source
 
 # The name that `register_pillow` gives to .tfci files, which are no inputs for the encoder.
 OWN_FORMAT = "TFCI"
@@ -65,7 +65,7 @@ def header(data: bytes, check_size: bool = True) -> ImageFile.ImageFile:
 
 def format_of(head: bytes) -> str | None:
   """Pillow's name for the format of a file that starts so."""
-  if head.startswith(b"\x89PNG\r\n\x1a\n"):
+  if head.startswith(png.SIGNATURE):
     return "PNG"  # Spares importing all of Pillow's plugins.
   for name, factory in _accepting(head):
     if name in _WITH_SIGNATURE:

@@ -15,7 +15,7 @@ XMP_KEYWORD = b"XML:com.adobe.xmp"
 # Ancillary chunks that Pillow is left to read, if they have this size.
 _FOR_PILLOW = {"gAMA": 4, "cHRM": 32, "sRGB": 1, "pHYs": 9}
 # By colour type.
-_CHANNELS = {0: 1, 2: 3, 3: 1, 4: 2, 6: 4}
+CHANNELS = {0: 1, 2: 3, 3: 1, 4: 2, 6: 4}
 # Of each pass of an interlaced file: its first column and row, and their steps.
 _ADAM7 = ((0, 0, 8, 8), (4, 0, 8, 8), (0, 4, 4, 8), (2, 0, 4, 4), (0, 2, 2, 4), (1, 0, 2, 2),
           (0, 1, 1, 2))
@@ -26,7 +26,7 @@ def take_apart(data: bytes) -> source.Source:
   result, kept, stream = source.Source(b""), [], []
   header, is_stream_intact, has_end, metadata_bytes = b"", True, False, 0
   is_apples, end = data[12:16] == b"CgBI", len(SIGNATURE)
-  for name, body, is_intact in _chunks(data):
+  for name, body, is_intact in chunks_of(data):
     end += len(body) + 12
     if name == "IDAT":
       stream.append(body)
@@ -89,7 +89,7 @@ def with_chunks(data: bytes, chunks: Mapping[str, bytes]) -> bytes:
   return b"".join([data[:end], *(_chunk(*chunk) for chunk in chunks.items()), data[end:]])
 
 
-def _chunks(data: bytes) -> Iterator[tuple[str, bytes, bool]]:
+def chunks_of(data: bytes) -> Iterator[tuple[str, bytes, bool]]:
   """Each chunk's name and contents, and whether its checksum is right."""
   place = len(SIGNATURE)
   while (name := data[place + 4:place + 8]).isalpha() and len(name) == 4:
@@ -174,7 +174,7 @@ def _inflated(decoder: "zlib._Decompress", data: bytes) -> Iterator[bytes]:
 
 def _colour_key(body: bytes, header: bytes) -> Sequence[int]:
   """The transparent colour, on the scale of 8 bits unless the file has 16."""
-  depth, count = header[8], _CHANNELS[header[9]]
+  depth, count = header[8], CHANNELS[header[9]]
   top = 2 ** depth - 1
   return [(value & top) * max(255 // top, 1) for value in struct.unpack_from(f">{count}H", body)]
 
@@ -184,7 +184,7 @@ def _check_whole(header: bytes, stream: bytes, needs_end: bool) -> None:
   width, height, depth, colour_type, _, _, is_interlaced = struct.unpack(">II5B", header)
   missing = 0
   for left, top, across, down in _ADAM7 if is_interlaced else [(0, 0, 1, 1)]:
-    if bits := len(range(left, width, across)) * depth * _CHANNELS[colour_type]:
+    if bits := len(range(left, width, across)) * depth * CHANNELS[colour_type]:
       missing += len(range(top, height, down)) * (1 + (bits + 7) // 8)
   decoder = zlib.decompressobj()
   for block in _inflated(decoder, stream):

@@ -342,11 +342,15 @@ def locked(path: str) -> Iterator[None]:
   with contextlib.ExitStack() as stack:
     if not is_remote(path := plain(path)):
       with contextlib.suppress(OSError, errors.Error):
-        file = stack.enter_context(open(_target(path), "ab"))
-        if sys.platform == "win32":
-          import msvcrt
-          msvcrt.locking(file.fileno(), msvcrt.LK_LOCK, 1)
-        else:
-          import fcntl
-          fcntl.flock(file, fcntl.LOCK_EX)
+        lock(stack.enter_context(open(_target(path), "ab")).fileno(), waits=True)
     yield
+
+
+def lock(descriptor: int, waits: bool) -> None:
+  """Until the file is closed. Raises an `OSError` if that cannot be had."""
+  if sys.platform == "win32":
+    import msvcrt
+    msvcrt.locking(descriptor, msvcrt.LK_LOCK if waits else msvcrt.LK_NBLCK, 1)
+  else:
+    import fcntl
+    fcntl.flock(descriptor, fcntl.LOCK_EX | (0 if waits else fcntl.LOCK_NB))

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import tensorflow as tf
 
-from tfc_inference.format import envelope, features, summary
+from tfc_inference.format import envelope, features
 
 # The tensors that every decoder reads. Extras follow them.
 SIGNATURE = (tf.TensorSpec([envelope.HEADER_LENGTH], tf.int64),
@@ -38,7 +38,7 @@ def pack(tensors: Sequence[tf.Tensor], extras: bytes, model_name: str | None = N
   for key, tensor in floats.items():
     example.features.feature[key].float_list.value.extend(tensor.numpy().tolist())
   if model_name is not None:
-    example.features.feature[summary.MODEL_NAME].bytes_list.value.append(model_name.encode())
+    example.features.feature[envelope.MODEL_NAME].bytes_list.value.append(model_name.encode())
   return example.SerializeToString(deterministic=True)
 
 

@@ -11,7 +11,7 @@ from tfc_inference.cli import outputs, work
 from tfc_inference.cli.commands import shared
 from tfc_inference.evaluation import classical, exchange, folder, points
 from tfc_inference.format import features
-from tfc_inference.imaging import images, masks
+from tfc_inference.imaging import images
 from tfc_inference.storage import folders
 from tfc_inference.system import files
 
@@ -52,9 +52,7 @@ def inspect(args: argparse.Namespace) -> None:
     raise errors.Error(f"{args.input_file}: this is a compressed file; give inspect the image, "
                        "or give this to info")
   picture = images.from_file(data, args.input_file)
-  if chosen.importance is not None:
-    with errors.about(args.importance):
-      masks.fitted(chosen.importance, picture)
+  shared.check_mask(args, chosen, picture)
   outputs.check({files.join(args.output_dir, name): kind
                  for name, kind in _INSPECTION_OUTPUTS.items()},
                 [args.input_file, args.importance], args.force)

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 
 from tfc_inference import errors, loading, options
 from tfc_inference.cli import flags
-from tfc_inference.imaging import images, masks
+from tfc_inference.imaging import images, masks, pictures
 from tfc_inference.jobs import planning
 from tfc_inference.storage import folders
 from tfc_inference.system import files
@@ -22,8 +22,15 @@ def options_of(args: argparse.Namespace) -> options.Options:
   return flags.fill(options.Options, args, importance=importance)
 
 
+def check_mask(args: argparse.Namespace, chosen: options.Options,
+               picture: pictures.Picture) -> None:
+  if chosen.importance is not None:
+    with errors.about(args.importance):
+      masks.fitted(chosen.importance, picture)
+
+
 def choose_threads(chosen: options.Options, path: str,
-                    sizes: Iterable[tuple[int, int] | None]) -> None:
+                   sizes: Iterable[tuple[int, int] | None]) -> None:
   """A model of TFC's keeps the threads that its own script gets."""
   if chosen.refines and not plan.may_use_gpu(chosen.device) and folders.weights_path(path):
     plan.expect_search(sizes)

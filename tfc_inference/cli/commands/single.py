@@ -6,7 +6,7 @@ from tfc_inference import api, errors, loading
 from tfc_inference.cli import flags, outputs, work
 from tfc_inference.cli.commands import shared
 from tfc_inference.format import envelope
-from tfc_inference.imaging import formats, images, masks
+from tfc_inference.imaging import formats, images
 from tfc_inference.system import files
 
 
@@ -21,9 +21,7 @@ def compress(args: argparse.Namespace) -> int | None:
   outputs.check({output: outputs.TFCI}, [args.input_file, args.side_info, args.importance],
                 args.force, flags.paths.batch_advice(args.input_file))
   picture = images.from_file(data, args.input_file, keep_metadata=args.keep_metadata)
-  if chosen.importance is not None:
-    with errors.about(args.importance):
-      masks.fitted(chosen.importance, picture)
+  shared.check_mask(args, chosen, picture)
   path = shared.model_path(args)
   shared.choose_threads(chosen, path, [picture.size])
   model = loading.load(path)

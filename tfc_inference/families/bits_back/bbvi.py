@@ -12,7 +12,7 @@ import tensorflow as tf
 
 from tfc_inference.decoding import bits_back
 from tfc_inference.families.bits_back import posterior_tables
-from tfc_inference.families.hyperprior import stacked
+from tfc_inference.families.hyperprior import signs
 from tfc_inference.inference import family
 from tfc_inference.networks import fixed_point
 from tfc_inference.networks.hyperprior import layouts
@@ -95,7 +95,7 @@ class Bbvi:
 
   def _start(self, y: tf.Tensor, setting: tf.Tensor) -> tf.Tensor:
     steps = ONE ** 2 // _integer(self._model.inverse_steps(setting))
-    inputs = stacked.fold(y * steps, self._model.arrays["folded"])
+    inputs = signs.fold(y * steps, self._model.arrays["folded"])
     outputs = self._hyper_analysis(tf.cast(inputs, tf.float64))
     mean, log_variance = tf.split(_integer(outputs), 2, -1)
     return self._bounded(

@@ -47,7 +47,7 @@ class Codec(hyperprior_codec.HyperpriorCodec):
     return bbvi_lib.Bbvi(self.decoder)
 
   def analyze(self, images: tf.Tensor, setting: tf.Tensor) -> family.Latents:
-    y = self._analyze_y(images, family.STRIDE) / self.decoder.steps(setting)
+    y = self._analyze_y(images) / self.decoder.steps(setting)
     return y, self.amortized_posterior(tf.round(y), setting)
 
   def amortized_posterior(self, symbols: tf.Tensor, setting: tf.Tensor) -> tf.Tensor:

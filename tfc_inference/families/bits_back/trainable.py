@@ -6,7 +6,7 @@ import numpy as np
 import tensorflow as tf
 
 from tfc_inference.families.bits_back import codec, posterior_tables
-from tfc_inference.families.hyperprior import freezing, mean_scale, stacked
+from tfc_inference.families.hyperprior import freezing, mean_scale, signs
 from tfc_inference.inference import family, rates
 from tfc_inference.networks import fixed_point
 from tfc_inference.tf_runtime.libraries import tfc
@@ -40,7 +40,7 @@ class BitsBackModel(mean_scale.MeanScaleHyperpriorModel):
     step, hyper_step = tf.exp(log_step), tf.exp(hyper_log_step)
     y_hat = tfc.round_st(y / step) * step
     z_mean, log_variance = tf.split(
-        self.hyper_analysis_transform(stacked.fold(y_hat, self.folded)), 2, -1)
+        self.hyper_analysis_transform(signs.fold(y_hat, self.folded)), 2, -1)
     z_seed = tf.zeros([2], tf.int64) if seed is None else seed + 1
     z, side_bits = codec.sample_posterior(
         z_mean * tf.exp(mean_log_gain - hyper_log_step), log_variance / 2,

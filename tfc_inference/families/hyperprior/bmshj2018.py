@@ -7,7 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from tfc_inference.families import portable, trainable
-from tfc_inference.families.hyperprior import codec, freezing, stacked, transforms
+from tfc_inference.families.hyperprior import codec, freezing, signs, transforms
 from tfc_inference.inference import family, rates
 from tfc_inference.networks import fixed_point
 from tfc_inference.networks.hyperprior import stacks
@@ -85,7 +85,7 @@ class BMSHJ2018Model(trainable.TrainableModel):
                   seed: tf.Tensor | None) -> tuple[tf.Tensor, tf.Tensor]:
     """Returns what the synthesis is given, and the bits of each image."""
     del levels  # There is only one.
-    z = self.hyper_analysis_transform(stacked.fold(y, self.folded))
+    z = self.hyper_analysis_transform(signs.fold(y, self.folded))
     z_tilde, y_tilde = rates.perturb([z, y], seed)
     indexes = family.crop_like(self.hyper_synthesis_transform(z_tilde), y)
     spacing = self.coding_config.log_scale_spacing

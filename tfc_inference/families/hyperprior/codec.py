@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 import tensorflow as tf
 
 from tfc_inference.families import portable
-from tfc_inference.families.hyperprior import freezing, stacked
+from tfc_inference.families.hyperprior import freezing, signs
 from tfc_inference.inference import family, rates, rounding
 from tfc_inference.networks import fixed_point, tiles
 from tfc_inference.networks.hyperprior import layouts, stacks
@@ -16,7 +16,7 @@ from tfc_inference.tf_runtime import range_coding
 from tfc_inference.tf_runtime.libraries import tfc
 
 
-class HyperpriorCodec(portable.PortableModel, stacked.StackedModel, family.Hyperprior):
+class HyperpriorCodec(portable.PortableModel, family.Hyperprior):
   """What the mean-scale and the bits-back models share."""
 
   # How many symbols of z its quantization step spans.
@@ -25,8 +25,7 @@ class HyperpriorCodec(portable.PortableModel, stacked.StackedModel, family.Hyper
   def __init__(self, source: weights.Weights,
                tensors: Mapping[str, tf.Tensor] | None = None):
     super().__init__(source, tensors)
-    self.analysis_convs = layouts.convs(self.arrays, "analysis")
-    self.synthesis_convs = self.decoder.synthesis_convs
+    self._analysis_convs = layouts.convs(self.arrays, "analysis")
     self.pixel_offset = self.arrays["pixel_offset"]
     self._hyper_synthesis = stacks.Stack(layouts.convs(self.arrays, "hyper_synthesis"))
     self._hyper_analysis = stacks.Stack(layouts.convs(self.arrays, "hyper_analysis"))
@@ -36,9 +35,21 @@ class HyperpriorCodec(portable.PortableModel, stacked.StackedModel, family.Hyper
     return freezing.prior(freezing.prior_values(self.arrays))
 
   def transforms(self) -> dict[str, Sequence[stacks.Conv]]:
-    return super().transforms() | {
-        name: layouts.convs(self.arrays, name)
-        for name in ("hyper_analysis", "hyper_synthesis")}
+    """What a mean-scale model can start its training from."""
+    return {name: layouts.convs(self.arrays, name) for name in layouts.LAYOUTS}
+
+  def synthesis(self, dtype: tf.DType = tf.float32) -> family.Synthesis:
+    stack = stacks.Stack(self.decoder.synthesis_convs, dtype)
+    return lambda y, setting, mask: (stack(y, mask) + self.pixel_offset) * 255.
+
+  def _analyze_y(self, images: tf.Tensor) -> tf.Tensor:
+    analysis = stacks.Stack(self._analysis_convs)
+
+    def analyze(x: tf.Tensor) -> tf.Tensor:
+      x = tf.cast(family.extend(x, family.STRIDE), tf.float32)
+      return analysis(x / 255. - self.pixel_offset)
+
+    return tiles.apply(analyze, images, 1, family.STRIDE, tiles.GRID)
 
   def synthesis_input(self, y: tf.Tensor, setting: tf.Tensor) -> tf.Tensor:
     return y * self.decoder.steps(setting)
@@ -48,7 +59,7 @@ class HyperpriorCodec(portable.PortableModel, stacked.StackedModel, family.Hyper
     return fixed_point.real(self.decoder.at_level(name, setting))
 
   def _hyper_analyze(self, y: tf.Tensor) -> tf.Tensor:
-    return tiles.apply(self._hyper_analysis, stacked.fold(y, self.arrays["folded"]),
+    return tiles.apply(self._hyper_analysis, signs.fold(y, self.arrays["folded"]),
                        family.STRIDE, tiles.GRID, 2 * tiles.GRID)
 
   def _predict(self, z: tf.Tensor, y: tf.Tensor, setting: tf.Tensor,
@@ -75,7 +86,7 @@ class Codec(HyperpriorCodec):
   """The latents are y and z, and y is rounded around its predicted mean."""
 
   def analyze(self, images: tf.Tensor, setting: tf.Tensor) -> family.Latents:
-    y = self._analyze_y(images, family.STRIDE)
+    y = self._analyze_y(images)
     z = self._hyper_analyze(y)
     return (y / self.decoder.steps(setting),
             z / self.real_row("hyper_steps", setting))

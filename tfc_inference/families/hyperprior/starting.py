@@ -8,13 +8,13 @@ import tensorflow as tf
 
 from tfc_inference import errors, options
 from tfc_inference import settings as settings_lib
-from tfc_inference.families.hyperprior import codec, mean_scale, stacked, tfc_layers
+from tfc_inference.families.hyperprior import codec, mean_scale, tfc_layers
 from tfc_inference.inference import family
 from tfc_inference.networks import fixed_point
 from tfc_inference.networks.hyperprior import stacks
 
 Model = mean_scale.MeanScaleHyperpriorModel
-Source = stacked.StackedModel | tfc_layers.Layers
+Source = codec.HyperpriorCodec | tfc_layers.Layers
 # The variables with a row for each level, and how they change with log lambda.
 _SLOPES = {"log_steps": -.5, "hyper_log_steps": -.25, "log_scale_shifts": 0.,
            "mean_log_gains": 0., "input_log_gains": 0.}

@@ -1,0 +1,8 @@
+"""Takes the signs off some channels of y."""
+
+import tensorflow as tf
+
+
+def fold(y: tf.Tensor, folded: tf.Tensor) -> tf.Tensor:
+  """The hyper-analysis's input: y, without its sign in the `folded` channels."""
+  return tf.where(tf.cast(folded, tf.bool), tf.abs(y), y)
