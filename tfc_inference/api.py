@@ -18,9 +18,10 @@ def compress(model: loading.Model, image: np.ndarray, *,
              target_bpp: float | None = None, target_psnr: float | None = None,
              preset: str | None = None, method: str | options.RoundingRule | None = None,
              steps: int | None = None, seed: int = 0, side_info: bytes = b"",
-             metric: str | None = None, importance: np.ndarray | None = None,
+             metric: str | options.Metric | None = None, importance: np.ndarray | None = None,
              exact_hidden: bool = False, max_seconds: float | None = None,
-             device: str | None = None, xla: str | None = None) -> bytes:
+             device: str | None = None, xla: str | None = None,
+             target_ssimulacra2: float | None = None, lossless: bool = False) -> bytes:
   """Compresses an image into the contents of a `.tfci` file.
 
   The model's encoder gives a first guess at the latents, a search refines them for this
@@ -42,6 +43,9 @@ def compress(model: loading.Model, image: np.ndarray, *,
     lmbda: The trade-off to refine for, in place of `quality`, for any model.
     target_bpp: Instead, aim for 97% to 100% of this many bits per pixel.
     target_psnr: Instead, aim for this PSNR in dB or up to 0.15 dB more.
+    target_ssimulacra2: Instead, aim for this score or up to 0.5 more. The default metric is
+      then "perceptual".
+    lossless: Instead, keep every pixel, hidden colour included.
     preset: How long to search: "fast", "default", "best" or "paper".
     method: How to search: "mean_field", "soft", "sga", "map", "ste", "noise",
       "anneal", or "none" for no search. With a bits-back model: "bb_sga", "bb_no_sga"
@@ -51,7 +55,9 @@ def compress(model: loading.Model, image: np.ndarray, *,
     seed: For the refinement's noise.
     side_info: Bytes to carry in the free bits. Needs a bits-back model, and
       a bundled model stands for the bundled one.
-    metric: What to search for: "mse" (the default) or "ms-ssim".
+    metric: What to search for: "mse" (the default), "perceptual" or "ms-ssim". Or a function
+      `metric(decoded, original)` of two float32 tensors `[1, height, width, 3]` in 0..255,
+      which returns a differentiable error in any unit.
     importance: `[height, width]`: how much each pixel's error counts, in any unit.
     exact_hidden: Whether the colour under transparent pixels counts too.
     max_seconds: Shortens the search to fit. The bytes then differ from run to run.
@@ -67,7 +73,8 @@ def compress(model: loading.Model, image: np.ndarray, *,
   chosen = options.Options(
       quality=quality, lmbda=lmbda, target_bpp=target_bpp, target_psnr=target_psnr, preset=preset,
       method=method, steps=steps, seed=seed, metric=metric, importance=importance,
-      exact_hidden=exact_hidden, max_seconds=max_seconds, device=device, xla=xla)
+      exact_hidden=exact_hidden, max_seconds=max_seconds, device=device, xla=xla,
+      target_ssimulacra2=target_ssimulacra2, lossless=lossless)
   return encode(model, pictures.Picture.from_array(image), chosen, side_info)
 
 

@@ -1,5 +1,6 @@
 """The models that callers hold, and which of them a job or a file gets."""
 
+import copy
 import functools
 import os
 import threading
@@ -44,6 +45,9 @@ class OwnModel:
         startup.prefer_onednn()
         startup.import_tensorflow()
         self._searchable = kinds.from_weights(self.weights)
+        if self.path == folders.DEFAULT:
+          self._searchable = copy.copy(self._searchable)
+          self._searchable.has_webp = True
     return self._searchable
 
 
@@ -54,8 +58,9 @@ def load_model(path: Any = None) -> Model:
 
   Args:
     path: A folder that `train` or `export` wrote, or the name of a bundled model: "pyramid-1",
-      "photo-1" (the paper's) or "photo-bits-back-1". None is the first. Or one of TFC's models:
-      a SavedModel, a live Keras model, a metagraph of `tfci.py` or its published name.
+      "photo-1" (the paper's) or "photo-bits-back-1". None is the first, with the screen modes.
+      Or one of TFC's models: a SavedModel, a live Keras model, a metagraph of `tfci.py` or its
+      published name.
 
   Returns:
     The model. It has no public attributes.
@@ -63,7 +68,7 @@ def load_model(path: Any = None) -> Model:
   Raises:
     Error: If `path` is none of these.
   """
-  model = _open(folders.bundled() if path is None else path)
+  model = _open(folders.DEFAULT if path is None else path)
   if isinstance(model, OwnModel):
     startup.prefer_onednn()  # The caller may import TensorFlow before we do.
   return model
@@ -171,5 +176,6 @@ class Resolver:
     return self._open(source) if source else default_model()
 
 
+@functools.cache
 def default_model() -> Model:
-  return _open_bundled(folders.BUNDLED_BY_FAMILY[folders.DEFAULT_FAMILY])
+  return _open(folders.DEFAULT)

@@ -21,15 +21,18 @@ BITS_BACK_METHODS = ("bb_sga", "bb_no_sga", "bb_plain")
 # The evaluation's name for whichever method is the default.
 REFINED = "refined"
 PRESETS = ("fast", "default", "best", "paper")
-METRICS = ("mse", "ms-ssim")
+METRICS = ("mse", "ms-ssim", "perceptual")
 DEVICES = ("auto", "cpu", "gpu")
 XLA_MODES = ("auto", "on", "off")
 # From values, a temperature and a source of noise to what stands in for their rounding.
 RoundingRule = Callable[[Any, Any, Any], Any]
+# From decoded pixels and their originals to an error.
+Metric = Callable[[Any, Any], Any]
 # The least and the most that a number above 0 may be. They lie far beyond any use, and short of
 # where float32, a counter or an array's size overflows.
 _MAGNITUDES = {
     "lmbda": (1e-12, 1e12), "target_bpp": (1e-30, 1e30), "target_psnr": (1e-30, 1e30),
+    "target_ssimulacra2": (1e-30, 100),
     "max_seconds": (1e-30, 1e30), "learning_rate": (1e-30, 1e6),
     "final_learning_rate": (1e-30, 1e6), "scale_min": (1e-9, 1e6), "scale_max": (1e-9, 1e6),
     "num_filters": (1, 2 ** 13), "num_latents": (1, 2 ** 13), "batchsize": (1, 2 ** 20),
@@ -93,26 +96,29 @@ class Options:
   method: str | RoundingRule | None = None
   steps: int | None = None
   seed: int = 0
-  metric: str | None = None
+  metric: str | Metric | None = None
   importance: np.ndarray | None = dataclasses.field(default=None, compare=False)
   exact_hidden: bool = False
   max_seconds: float | None = None
   device: str | None = None
   xla: str | None = None
+  target_ssimulacra2: float | None = None
+  lossless: bool = False
 
   def __post_init__(self) -> None:
-    dials = ("quality", "lmbda", "target_bpp", "target_psnr")
-    if sum(getattr(self, name) is not None for name in dials) > 1:
-      raise errors.Error("give only one of quality, lambda, target_bpp and "
-                         "target_psnr")
+    dials = ("quality", "lmbda", "target_bpp", "target_psnr", "target_ssimulacra2")
+    if sum(getattr(self, name) is not None for name in dials) + bool(self.lossless) > 1:
+      raise errors.Error("give only one of quality, lambda, target_bpp, target_psnr, "
+                         "target_ssimulacra2 and lossless")
     for name in (*dials, "max_seconds"):
       check_positive(name, getattr(self, name))
     if self.quality is not None and not 1 <= self.quality <= len(LAMBDAS):
       raise errors.Error(f"quality must be from 1 to {len(LAMBDAS)}, not {self.quality}")
     if not callable(self.method):
       check_choice("method", self.method, METHODS + BITS_BACK_METHODS)
-    for name, known in (("preset", PRESETS), ("metric", METRICS), ("device", DEVICES),
-                        ("xla", XLA_MODES)):
+    if not callable(self.metric):
+      check_choice("metric", self.metric, METRICS)
+    for name, known in (("preset", PRESETS), ("device", DEVICES), ("xla", XLA_MODES)):
       check_choice(name, getattr(self, name), known)
     if self.steps is not None:
       _check_whole("steps", self.steps, 10 ** 7)
@@ -121,12 +127,22 @@ class Options:
   @property
   def refines(self) -> bool:
     """Whether the search takes any step on y."""
-    return self.steps != 0 and self.method not in ("none", "bb_no_sga", "bb_plain")
+    return not (self.lossless or self.steps == 0
+                or self.method in ("none", "bb_no_sga", "bb_plain"))
+
+  @property
+  def is_thorough(self) -> bool:
+    """Whether a few percent are worth a few seconds."""
+    return (self.steps != 0 and self.method != "none" and self.preset != "fast"
+            and self.max_seconds is None)
 
   def identity(self) -> str:
     """What tells the output of these options from that of others, in the record of a job."""
     given = {name: value for name, value in vars(self).items()
              if value is not None and value is not False and name not in ("device", "xla")}
+    # A function's text has its address, which is another in every process.
+    given |= {name: f"{value.__module__}.{getattr(value, '__qualname__', type(value).__name__)}"
+              for name, value in given.items() if callable(value)}
     if self.importance is not None:
       given["importance"] = hashlib.sha256(np.asarray(self.importance).tobytes()).hexdigest()
     return str(given)

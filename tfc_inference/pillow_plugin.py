@@ -88,8 +88,9 @@ def _save(model: "loading.Model | None", image: Image.Image, fp: IO[bytes], file
   for loss in losses:
     errors.log.warning("%s: %s", filename or "the image", loss)
   # Like any of Pillow's formats, it passes over the options of the others.
-  chosen = options.Options(**{field.name: given[field.name]
-                              for field in dataclasses.fields(options.Options)
-                              if field.name in given})
+  names = {field.name for field in dataclasses.fields(options.Options)}
+  if given.get("lossless"):  # With it, WebP's `quality` is an effort.
+    names.remove("quality")
+  chosen = options.Options(**{name: given[name] for name in names if name in given})
   model = given.get("model", model) or loading.default_model()
   fp.write(api.encode(model, picture, chosen, given.get("side_info", b"")))

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from tfc_inference import errors
-from tfc_inference.format import envelope, lossless, summary
+from tfc_inference.format import envelope, lossless, summary, webp
 from tfc_inference.networks import backends, fixed_point, tiles
 from tfc_inference.networks.backends import Array
 from tfc_inference.storage import weights
@@ -76,18 +76,33 @@ class Decoder(abc.ABC):
           "--model_path")
     config = self.weights.config
     if (len(strings) != self.string_counts.get(envelope.Kind(header.kind))
-        or header.version != config.version
+        or header.version != self.version_of(header.kind)
         or not 0 <= header.position <= envelope.POSITIONS * (len(config.lambdas) - 1)):
       raise errors.damaged("bad header")
     return OpenFile(header.kind, strings, (header.height, header.width), header.position, extras)
+
+  def version_of(self, kind: int) -> int:
+    """Of this model's files of a kind."""
+    return max(self.weights.config.version, envelope.WEBP_VERSION * (kind in envelope.WITH_WEBP))
 
   def read(self, data: bytes) -> tuple[np.ndarray, bytes]:
     """The uint8 RGB or RGBA pixels and the extras of a file, or an `Error`."""
     file = self.open(data)
     if file.kind == envelope.Kind.LOSSLESS:
       return lossless.decode(file.strings[0], *file.size), file.extras
+    if file.kind not in envelope.WITH_WEBP:
+      return self._of_latents(file), file.extras
+    has_alpha = webp.has_alpha(file.strings[-1])
+    if file.kind in envelope.WITH_LAYER and has_alpha != (file.kind == envelope.Kind.MIXED):
+      raise errors.damaged("bad WebP data")
+    pixels = webp.decode(file.strings[-1], *file.size)
+    if file.kind == envelope.Kind.MIXED:
+      pixels = webp.laid_over(pixels, self._of_latents(file))
+    return pixels, file.extras
+
+  def _of_latents(self, file: OpenFile) -> np.ndarray:
     with self.backend.coding(file.size[0] * file.size[1]):
-      return np.asarray(self.decode_pixels(file.strings, file.size, file.position)), file.extras
+      return np.asarray(self.decode_pixels(file.strings, file.size, file.position))
 
   @functools.cached_property
   def y_tables(self) -> Any:

@@ -20,7 +20,9 @@ class Decoder(base.Decoder):
   the number of groups that it holds.
   """
 
-  string_counts = {envelope.Kind.PLAIN: 2, envelope.Kind.LOSSLESS: 1}  # noqa: RUF012
+  string_counts = {  # noqa: RUF012
+      envelope.Kind.PLAIN: 2, envelope.Kind.LOSSLESS: 1, envelope.Kind.EXACT: 1,
+      envelope.Kind.SCREEN: 1, envelope.Kind.MIXED: 3}
 
   def __init__(self, source: weights.Weights, arrays: Mapping[str, Array] | None = None):
     super().__init__(source, arrays)

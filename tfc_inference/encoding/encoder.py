@@ -1,11 +1,12 @@
 """From pictures and options to files."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any
 
 from tfc_inference import errors, options
-from tfc_inference.encoding import goals, targets, trials
+from tfc_inference.encoding import aiming, goals, layers, modes, targets, trials
 from tfc_inference.families.bits_back import coder
 from tfc_inference.format import envelope
 from tfc_inference.imaging import pictures
@@ -31,6 +32,9 @@ class Encoder:
     if (self.chosen.quality or 0) > highest and self.model.lambdas[-1] <= options.PAPER_LAMBDAS[-1]:
       raise errors.Error(f"quality must be from 1 to {highest} with this model, not "
                          f"{self.chosen.quality:g}")
+    if self.chosen.lossless and not self.model.has_lossless:
+      raise errors.Error("this model has no lossless files, and they carry no side information; "
+                         "use the default model")
     if self.chosen.method in options.BITS_BACK_METHODS:
       coder.require_model(self.model)
     if self.recipe.steps:  # Making the recipe checks that the method suits the model.
@@ -61,16 +65,14 @@ class Encoder:
     return dataclasses.replace(self, plan=leaner).encode(batch, side_info)
 
   def _encode(self, batch: Sequence[pictures.Picture], side_info: bytes) -> list[trials.Trial]:
-    if self.chosen.target_bpp:
-      target = targets.Target.bpp(self.chosen.target_bpp)
-    elif self.chosen.target_psnr:
-      target = targets.Target.psnr(self.chosen.target_psnr)
-    else:
-      bench = self.workbench(batch, side_info)
-      # A model's own encoder needs neither a lambda nor latents, and some models give neither.
-      return (not self.recipe.steps and bench.unrefined()) or bench.best(self.lmbda)
-    return [targets.search(self.workbench([picture], side_info), target)
-            for picture in batch]
+    if target := targets.Target.of(self.chosen):
+      return [aiming.search(self.workbench([picture], side_info), target) for picture in batch]
+    bench = self.workbench(batch, side_info)
+    if self.chosen.lossless:
+      return [exact for index in range(len(batch))
+              if (exact := layers.exact(bench, math.inf, index))]
+    # A model's own encoder needs neither a lambda nor latents, and some models give neither.
+    return (not self.recipe.steps and bench.unrefined()) or modes.best(bench, self.lmbda)
 
   @property
   def recipe(self) -> methods.Recipe:
@@ -80,7 +82,8 @@ class Encoder:
                 side_info: bytes = b"") -> trials.Workbench:
     return trials.Workbench(
         self.model, [goals.Goal.of(picture, self.chosen) for picture in batch], self.recipe,
-        self.plan, self.chosen.seed, self._writer(side_info), self.show_progress)
+        self.plan, self.chosen.seed, self._writer(side_info), self.show_progress,
+        self.chosen.is_thorough)
 
   def _writer(self, side_info: bytes) -> trials.Writer:
     if side_info or self.model.carries_side_info:

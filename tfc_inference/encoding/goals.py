@@ -1,21 +1,32 @@
 """What the user cares about in a picture: which pixels count, and by which measure."""
 
 import dataclasses
+import functools
 
 import numpy as np
 import tensorflow as tf
 
 from tfc_inference import options
-from tfc_inference.imaging import masks, metrics, pictures
-from tfc_inference.inference import distortion
+from tfc_inference.format import webp
+from tfc_inference.imaging import masks, metrics, pictures, regions
+from tfc_inference.inference import callers_metric, distortion, methods, ssimulacra2
 from tfc_inference.networks import tiles
 
-# One quantization step serves the whole picture. The search can spend less than the step
-# suggests but hardly more, so the step follows the pixels that count most: see `fineness`.
+# How closely the quantization step follows the pixels that count most: see `Measure.fineness`.
 _IMPORTANCE_POWER = .9
-_MSSSIM_FINENESS = 1.6
-# With this factor on MS-SSIM's price, a quality gives about the size that it has under MSE.
-_MSSSIM_PRICE = 1.1
+# SSIMULACRA2's own program gives the worse score of a transparent picture on these two grays.
+_BACKGROUNDS = (26, 230)
+
+
+@dataclasses.dataclass(frozen=True)
+class Layer:
+  """Pixels and their WebP. With alpha, they cover only part of a picture."""
+
+  pixels: np.ndarray
+  stream: bytes
+
+  def over(self, rgb: np.ndarray) -> np.ndarray:
+    return self.pixels if self.pixels.shape[2] == 3 else webp.laid_over(self.pixels, rgb)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +40,8 @@ class Goal:
     weights: None, or how much each pixel's error counts.
     measure: Of that error.
     fineness: The factor on lambda by which a search's quantization step is chosen.
+    is_scored: Whether each of its files needs a score of SSIMULACRA2.
+    overlay: What will lie over the picture of its latents.
   """
 
   source: pictures.Picture
@@ -37,48 +50,75 @@ class Goal:
   weights: np.ndarray | None
   measure: distortion.Measure
   fineness: float
+  is_scored: bool = False
+  overlay: Layer | None = None
 
   @classmethod
   def of(cls, source: pictures.Picture, chosen: options.Options) -> "Goal":
     picture, alpha, opacity = source, source.alpha, None
-    if alpha is not None and not chosen.exact_hidden and alpha.min() < 255:
+    if alpha is not None and not (chosen.exact_hidden or chosen.lossless) and alpha.min() < 255:
       opacity = alpha / np.float32(255)
       colours = masks.without_hidden(source.pixels[..., :-1], alpha > 0)
       picture = dataclasses.replace(source, pixels=np.dstack([colours, alpha]))
-    weights, fineness = opacity, _MSSSIM_FINENESS if chosen.metric == "ms-ssim" else 1.
+    measure = methods.measure_of(chosen)
+    if isinstance(measure, callers_metric.CallersMeasure):
+      measure.check(picture.rgb)
+    weights, fineness = opacity, measure.fineness
     if chosen.importance is not None:
       importance = masks.normalized(masks.fitted(chosen.importance, source))
       weights = importance if opacity is None else importance * opacity
       fineness *= float(np.mean(importance ** 2) / importance.mean()) ** _IMPORTANCE_POWER
-    return cls(source, picture, opacity, weights, distortion.MEASURES[chosen.metric or "mse"],
-               fineness)
+    return cls(source, picture, opacity, weights, measure, fineness,
+               chosen.target_ssimulacra2 is not None)
+
+  def under(self, overlay: Layer) -> "Goal":
+    return dataclasses.replace(self, overlay=overlay)
+
+  @functools.cached_property
+  def is_partly_flat(self) -> bool:
+    return regions.is_partly_flat(self.picture.rgb)
+
+  @functools.cached_property
+  def for_latents(self) -> tuple[np.ndarray, np.ndarray | None]:
+    """The RGB pixels that they must code, and the weights of those."""
+    if self.overlay is None:
+      return self.picture.rgb, self.weights
+    visible = self.overlay.pixels[..., 3] == 0
+    return (masks.without_hidden(self.picture.rgb, visible),
+            visible * (np.float32(1) if self.weights is None else self.weights))
 
   def mse(self, decoded: np.ndarray) -> float:
     """The figure to report: the squared error of what is seen."""
     return metrics.mse(self.picture.rgb, decoded, self.opacity)
 
-  def seen(self, decoded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+  def ssimulacra2(self, decoded: np.ndarray) -> float:
+    backgrounds = _BACKGROUNDS[:1] if self.opacity is None else _BACKGROUNDS
+    return min(ssimulacra2.score(*self.seen(decoded, gray)) for gray in backgrounds)
+
+  def seen(self, decoded: np.ndarray, gray: int = 128) -> tuple[np.ndarray, np.ndarray]:
     """The original and `decoded` as they look on gray, for a figure that takes no weights."""
     if self.opacity is None:
       return self.picture.rgb, decoded
-    shown = (np.rint(128 + self.opacity[..., None] * (rgb - np.float32(128))).astype(np.uint8)
+    shown = (np.rint(gray + self.opacity[..., None] * (rgb - np.float32(gray))).astype(np.uint8)
              for rgb in (self.picture.rgb, decoded))
     return next(shown), next(shown)
 
-  def error(self, decoded: np.ndarray, measure: distortion.Measure | None = None) -> float:
-    """The weighted measure, for each pixel of the picture."""
-    measure, rgb, total = measure or self.measure, self.picture.rgb, 0.
-    for top, left, bottom, right in tiles.boxes(*self.picture.size):
+  def error(self, decoded: np.ndarray, measure: distortion.Measure | None = None) -> np.ndarray:
+    """The weighted terms of the measure, for each pixel of the picture."""
+    measure, rgb, total = measure or self.measure, self.picture.rgb, np.zeros(1)
+    height, width = self.picture.size
+    for top, left, bottom, right in (tiles.boxes(height, width) if measure.is_local
+                                     else [(0, 0, height, width)]):
       box = None, slice(top, bottom), slice(left, right)
       weights = tf.ones([1]) if self.weights is None else tf.constant(self.weights[box][..., None])
-      total += float(measure(tf.cast(decoded[box], tf.float32), tf.cast(rgb[box], tf.float32),
-                             weights)[0])
+      reference = measure.reference(tf.cast(rgb[box], tf.float32), weights)
+      total = total + np.asarray(measure.terms(tf.cast(decoded[box], tf.float32), reference))[0]
     return total / (rgb.size / 3)
 
-  def exchange_rate(self, decoded: np.ndarray) -> float:
-    """How much squared error a unit of the measure is worth, near this unrefined picture."""
-    squared = self.error(decoded, distortion.squared_error)
-    return _MSSSIM_PRICE * (squared + .01) / (self.error(decoded) + 1e-5)
+  def exchange_rates(self, decoded: np.ndarray) -> np.ndarray:
+    """How much squared error a unit of each term is worth, near this unrefined picture."""
+    squared, = self.error(decoded, distortion.squared_error)
+    return self.measure.exchange_rates(self.error(decoded), squared)
 
   def lossless_forms(self) -> list[pictures.Picture]:
     """Pictures that look exactly like the source."""

@@ -1,5 +1,6 @@
 """Encodes pictures at one lambda, and measures the real files."""
 
+import copy
 import dataclasses
 import math
 import time
@@ -8,9 +9,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import tensorflow as tf
 
-from tfc_inference import errors
 from tfc_inference.encoding import goals as goals_lib
-from tfc_inference.format import extras, lossless
+from tfc_inference.format import envelope, extras, webp
 from tfc_inference.imaging import metrics
 from tfc_inference.inference import distortion, family, loop, methods, rounds, search
 from tfc_inference.system import progress
@@ -20,8 +20,6 @@ from tfc_inference.tf_runtime import plan as plan_lib
 # have been, filled with side information: None without bits-back coding.
 Writer = Callable[[family.Latents, tuple[int, int], tf.Tensor, bytes],
                   tuple[bytes, int | None]]
-# No search brings the cost of an unrefined file down to this share.
-_BEST_REFINEMENT = .25
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,16 +31,23 @@ class Trial:
     free_bits: As a `Writer` returns them.
     pixels: How many the picture has.
     mse: The squared error of what is seen.
-    error: What the goal counts, for each pixel.
+    error: The terms of the goal's measure, for each pixel.
     is_decoded: Whether these come from reading `data`, and not from its latents.
+    score: Its SSIMULACRA2, if the goal asks for that.
   """
 
   data: bytes
   free_bits: int | None
   pixels: int
   mse: float
-  error: float
+  error: np.ndarray = dataclasses.field(compare=False)
   is_decoded: bool = True
+  score: float | None = None
+
+  @property
+  def is_plain(self) -> bool:
+    header = envelope.peek(self.data)
+    return header is None or header.kind == envelope.Kind.PLAIN
 
   @property
   def bpp(self) -> float:
@@ -52,53 +57,72 @@ class Trial:
   def psnr(self) -> float:
     return metrics.psnr(self.mse)
 
-  def cost(self, price: float) -> float:
-    return self.bpp - (self.free_bits or 0) / self.pixels + price * self.error
+  def cost(self, price: float | np.ndarray) -> float:
+    return self.bpp - (self.free_bits or 0) / self.pixels + float(np.sum(price * self.error))
 
 
 class Workbench:
   """A batch of pictures of one size, and the means to code them."""
 
   def __init__(self, model: family.Model, goals: Sequence[goals_lib.Goal], recipe: methods.Recipe,
-               plan: plan_lib.Plan, seed: int, write: Writer, show_progress: bool):
+               plan: plan_lib.Plan, seed: int, write: Writer, show_progress: bool,
+               is_thorough: bool = False):
     self.model = model
     self.recipe = recipe
     self.pixels = math.prod(goals[0].picture.size)
-    self._goals = goals
+    self.has_webp = model.has_webp and webp.can_hold(goals[0].picture.size)
+    self.is_thorough = is_thorough
     self._plan = plan
     self._seed = seed
     self._write = write
     self._show_progress = show_progress
     self._seconds_left = recipe.max_seconds
-    self._images = np.stack([goal.picture.rgb for goal in goals])
-    self._extras = [extras.describe(goal.picture) for goal in goals]
     self._exchange_rates: dict[float, np.ndarray] = {}
+    self._take(goals)
+
+  def _take(self, goals: Sequence[goals_lib.Goal]) -> None:
+    self.goals = goals
+    self._images = np.stack([goal.for_latents[0] for goal in goals])
+    self._extras = [extras.describe(goal.picture) for goal in goals]
+
+  def with_goals(self, goals: Sequence[goals_lib.Goal]) -> "Workbench":
+    other = copy.copy(self)
+    other._exchange_rates = {}
+    other._take(goals)
+    return other
 
   def setting(self, lmbda: float) -> tf.Tensor:
     """For a search, if there is one. A batch shares its options, and so this."""
-    return self.model.setting(lmbda * (self._goals[0].fineness if self.recipe.steps else 1))
+    return self.model.setting(lmbda * (self.goals[0].fineness if self.recipe.steps else 1))
 
   def analyze(self, setting: tf.Tensor) -> family.Latents:
     return self.model.analyze(tf.constant(self._images), setting)
 
   def prices(self, lmbda: float) -> np.ndarray:
-    """What a unit of each picture's error costs in bits."""
+    """What a unit of each term of each picture's error costs in bits."""
     if self.recipe.measure is distortion.squared_error:
-      return np.full(len(self._goals), lmbda)
+      return np.full([len(self.goals), 1], lmbda)
     if lmbda not in self._exchange_rates:
       setting = self.model.setting(lmbda)
       latents = self.analyze(setting)
       self._exchange_rates[lmbda] = np.array([
-          goal.exchange_rate(self.model.read(self.model.write(
-              [latent[index:index + 1] for latent in latents], goal.picture.size, setting, b""))[0])
-          for index, goal in enumerate(self._goals)])
+          goal.exchange_rates(self._picture([latent[index:index + 1] for latent in latents],
+                                            setting, goal))
+          for index, goal in enumerate(self.goals)])
     return lmbda * self._exchange_rates[lmbda]
 
+  def _picture(self, latents: family.Latents, setting: tf.Tensor,
+               goal: goals_lib.Goal) -> np.ndarray:
+    rgb = self.model.preview(latents, setting, goal.picture.size)
+    if rgb is None:
+      rgb, _ = self.model.read(self.model.write(latents, goal.picture.size, setting, b""))
+    return goal.overlay.over(rgb) if goal.overlay else rgb
+
   def problem(self, setting: tf.Tensor, prices: np.ndarray) -> search.Problem:
-    weights = None
-    if any(goal.weights is not None for goal in self._goals):
-      weights = np.stack([np.ones(goal.picture.size, np.float32) if goal.weights is None
-                          else goal.weights for goal in self._goals])[..., None]
+    weights, each = None, [goal.for_latents[1] for goal in self.goals]
+    if any(own is not None for own in each):
+      weights = np.stack([np.ones(self._images.shape[1:3], np.float32) if own is None else own
+                          for own in each])[..., None]
     return search.Problem(self._images, setting, prices, weights)
 
   def refine(self, latents: family.Latents, setting: tf.Tensor, prices: np.ndarray,
@@ -124,59 +148,38 @@ class Workbench:
 
     Without `decode`, a model whose picture follows from its latents is spared the reading.
     """
-    goal, own = self._goals[index], [latent[index:index + 1] for latent in latents]
+    goal, own = self.goals[index], [latent[index:index + 1] for latent in latents]
     data, free_bits = self._write(own, goal.picture.size, setting, self._extras[index])
+    if goal.overlay:
+      data = self.covered(data, goal.overlay)
     if decode or (rgb := self.model.preview(own, setting, goal.picture.size)) is None:
-      return self._read(data, free_bits, index)
-    return self._judge(data, free_bits, extras.restore(rgb, self._extras[index]).rgb, index, False)
+      return self.read(data, index, free_bits)
+    return self.judge(data, goal.overlay.over(rgb) if goal.overlay else rgb, index, free_bits)
+
+  def covered(self, data: bytes, overlay: goals_lib.Layer) -> bytes:
+    """A mixed file, of a plain one."""
+    header, strings, rest = envelope.unseal(data)
+    return self.model.write_webp(envelope.Kind.MIXED, [*strings, overlay.stream],
+                                 (header.height, header.width), header.position, rest)
 
   def unrefined(self) -> list[Trial]:
     """The files of the model's own encoder, if it has one."""
     files = map(self.model.write_unrefined, self._images, self._extras)
-    return [self._read(data, None, index) for index, data in enumerate(files) if data is not None]
+    return [self.read(data, index) for index, data in enumerate(files) if data is not None]
 
   def decoded(self, trial: Trial, index: int = 0) -> Trial:
-    return trial if trial.is_decoded else self._read(trial.data, trial.free_bits, index)
+    return trial if trial.is_decoded else self.read(trial.data, index, trial.free_bits)
 
-  def lossless(self, size: float, index: int = 0) -> Trial | None:
-    """The lossless file, unless the model has none or it is sure to be over `size` bytes."""
-    goal = self._goals[index]
-    if not self.model.has_lossless:
-      return None
-    pngs = [lossless.encode(form) for form in goal.lossless_forms() if lossless.may_fit(form, size)]
-    if not pngs:
-      return None
-    rest = extras.describe(goal.source, is_lossless=True)
-    data = self.model.write_png(min(pngs, key=len), goal.source.size, rest)
-    return self._read(data, None, index)
+  def read(self, data: bytes, index: int = 0, free_bits: int | None = None) -> Trial:
+    return self._trial(data, free_bits, extras.restore(*self.model.read(data)).rgb, index, True)
 
-  def best(self, lmbda: float) -> list[Trial]:
-    """For each picture, the cheapest of its unrefined, its refined and its lossless file."""
-    prices, setting = self.prices(lmbda), self.setting(lmbda)
-    latents = self.analyze(setting)
-    trials, is_worth_refining, own = [], False, self.unrefined()
-    for index, price in enumerate(prices):
-      plain = (own[index] if own
-               else self.measure(latents, setting, index, decode=not self.recipe.steps))
-      exact = self.lossless(plain.cost(price) * plain.pixels / 8, index)
-      trials.append(exact if exact and exact.bpp <= plain.cost(price) else plain)
-      is_worth_refining |= not exact or exact.bpp > _BEST_REFINEMENT * plain.cost(price)
-    if self.recipe.steps and is_worth_refining:
-      latents = self.refine(latents, setting, prices, self.recipe.steps)
-      for index, price in enumerate(prices):
-        try:
-          refined = self.measure(latents, setting, index)
-        except errors.Error:
-          errors.log.warning("the refined file did not decode; writing the plain one")
-          continue
-        if refined.cost(price) < trials[index].cost(price):
-          trials[index] = refined
-    return [self.decoded(trial, index) for index, trial in enumerate(trials)]
+  def judge(self, data: bytes, rgb: np.ndarray, index: int = 0,
+            free_bits: int | None = None) -> Trial:
+    """For a lossy file that should decode to `rgb`."""
+    return self._trial(data, free_bits, extras.restore(rgb, self._extras[index]).rgb, index, False)
 
-  def _read(self, data: bytes, free_bits: int | None, index: int) -> Trial:
-    return self._judge(data, free_bits, extras.restore(*self.model.read(data)).rgb, index, True)
-
-  def _judge(self, data: bytes, free_bits: int | None, rgb: np.ndarray, index: int,
+  def _trial(self, data: bytes, free_bits: int | None, rgb: np.ndarray, index: int,
              is_decoded: bool) -> Trial:
-    goal = self._goals[index]
-    return Trial(data, free_bits, self.pixels, goal.mse(rgb), goal.error(rgb), is_decoded)
+    goal = self.goals[index]
+    return Trial(data, free_bits, self.pixels, goal.mse(rgb), goal.error(rgb), is_decoded,
+                 goal.ssimulacra2(rgb) if goal.is_scored else None)

@@ -1,5 +1,6 @@
-"""The classical codecs that Pillow has, on a dial from 1 to 9."""
+"""The classical codecs that Pillow has, and JPEG XL, on a dial from 1 to 9."""
 
+import importlib.util
 import io
 from collections.abc import Sequence
 from typing import Any
@@ -10,7 +11,7 @@ from PIL import Image
 from tfc_inference import errors
 
 # Pillow's format, the option that sets the rate, its values for the nine
-# qualities, and the other options. All favour PSNR where they can.
+# qualities, and the other options. All but one favour PSNR where they can.
 _CODECS: dict[str, tuple[str, str, Sequence[int], dict[str, Any]]] = {
     "jpeg": ("JPEG", "quality", (8, 15, 28, 48, 70, 84, 92, 96, 99), {"optimize": True}),
     "jpeg2000": ("JPEG2000", "quality_layers", (240, 120, 70, 44, 29, 19, 13, 8, 5),
@@ -20,11 +21,28 @@ _CODECS: dict[str, tuple[str, str, Sequence[int], dict[str, Any]]] = {
              {"subsampling": "4:4:4", "speed": 4, "advanced": {"tune": "psnr"}}),
 }
 _CODECS["avif_slowest"] = (*_CODECS["avif"][:3], _CODECS["avif"][3] | {"speed": 0})
-NAMES = tuple(_CODECS)
+# The tuning that AVIF's makers recommend for the eye.
+_CODECS["avif_iq"] = ("AVIF", "quality", (8, 18, 30, 43, 56, 68, 78, 87, 94),
+                      _CODECS["avif"][3] | {"advanced": {"tune": "iq"}})
+_JPEG_XL, _JPEG_XL_DISTANCES = "jpegxl", (16, 10, 6.5, 4.2, 2.7, 1.7, 1.1, .7, .4)
+NAMES = (*_CODECS, _JPEG_XL)
+
+
+def check(name: str) -> None:
+  """Fails now for a codec that is not installed, and not after the others have run."""
+  if name == _JPEG_XL and not importlib.util.find_spec("imagecodecs"):
+    raise errors.Error("jpegxl needs more packages; install the 'formats' extra")
+  if name == "avif_iq":
+    encode(name, np.zeros([16, 16, 3], np.uint8), 1)
 
 
 def encode(name: str, rgb: np.ndarray, quality: float, **changes: Any) -> bytes:
   """`changes` are options of Pillow's, in place of ours."""
+  if name == _JPEG_XL:
+    import imagecodecs
+    distance = np.exp(np.interp(quality, range(1, 10), np.log(_JPEG_XL_DISTANCES)))
+    return bytes(imagecodecs.jpegxl_encode(np.ascontiguousarray(rgb), distance=float(distance),
+                                           effort=7, lossless=False))
   kind, dial, values, others = _CODECS[name]
   value = round(float(np.interp(quality, range(1, 10), values)))
   output = io.BytesIO()
@@ -48,4 +66,7 @@ def encode_near(name: str, rgb: np.ndarray, size: int) -> bytes:
 
 
 def decode(data: bytes) -> np.ndarray:
+  if data.startswith(b"\xff\x0a"):
+    import imagecodecs
+    return imagecodecs.jpegxl_decode(data)
   return np.asarray(Image.open(io.BytesIO(data)).convert("RGB"))

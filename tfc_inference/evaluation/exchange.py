@@ -17,7 +17,8 @@ Points = list[dict[str, float]]
 _NAME_COLUMNS = ("codec", "method", "name")
 _COLUMNS = {"bpp": "bpp"} | {key: score.column for score in scores.ALL
                              for key in (score.column, *score.keys)}
-_EXPECTED = "give CompressAI's JSON, or a CSV file with the columns bpp and psnr or ms-ssim"
+_EXPECTED = ("give CompressAI's JSON, or a CSV file with the columns bpp and psnr, ms-ssim or "
+             "ssimulacra2")
 
 
 def read_all(paths: Iterable[str], taken: Iterable[str]) -> dict[str, Points]:
@@ -119,9 +120,9 @@ def _point(row: Mapping[str, Any]) -> dict[str, float]:
     raise errors.Error(f"a bpp of {point['bpp']:g} is no rate; give bits per pixel above 0")
   for score in scores.ALL:
     value = point.get(score.column, 0)
-    if value < 0 or value > score.highest or 1e9 < value < math.inf:
+    if value < score.lowest or value > score.highest or 1e9 < value < math.inf:
       raise errors.Error(f"{value:g} is no {score.title}; give the plain value"
-                         + (", not decibels" if value > score.highest else ""))
+                         + (", not decibels" if value > score.highest == 1 else ""))
   return point
 
 

@@ -12,7 +12,7 @@ from tfc_inference import api, errors, options
 from tfc_inference.encoding import encoder
 from tfc_inference.evaluation import classical, points, traces
 from tfc_inference.imaging import metrics, pictures
-from tfc_inference.inference import similarity
+from tfc_inference.inference import similarity, ssimulacra2
 from tfc_inference.system import files, stamps
 
 
@@ -28,10 +28,12 @@ class Result:
   msssim: float
   encode_seconds: float
   bytes: int
+  ssimulacra2: float
 
 
 COLUMNS = [field.name for field in dataclasses.fields(Result)]
-_FIGURES = COLUMNS[3:]
+# Those that the records of every release have.
+_FIGURES = COLUMNS[3:-1]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,7 +74,11 @@ class Bench:
     if (len(data) != record["bytes"] + len(_carried(rgb, point))
         or record.get("file", _digest(data)) != _digest(data)):
       return None
-    return Result(name, point.method, point.quality, *(record[figure] for figure in _FIGURES))
+    score = record.get("ssimulacra2")
+    if not isinstance(score, int | float):
+      score = ssimulacra2.score(rgb, self.decoded(name, point))
+    return Result(name, point.method, point.quality, ssimulacra2=score,
+                  **{figure: record[figure] for figure in _FIGURES})
 
   def measure(self, name: str, rgb: np.ndarray, point: points.Point,
               readers: stamps.Stamp | None) -> Result:
@@ -89,7 +95,7 @@ class Bench:
     size = len(data) - len(carried)
     result = Result(name, point.method, point.quality, 8 * size / (rgb.size / 3),
                     metrics.psnr(metrics.mse(rgb, decoded)), similarity.msssim(rgb, decoded),
-                    seconds, size)
+                    seconds, size, ssimulacra2.score(rgb, decoded))
     record = self._origin(rgb, point) | {"file": _digest(data)} | vars(result)
     files.write(path + ".json", json.dumps(record).encode())
     return result

@@ -11,7 +11,6 @@ import numpy as np
 from tfc_inference import errors, options
 from tfc_inference.evaluation import curves, exchange, folder, measuring, plots, points, scores
 from tfc_inference.imaging import images
-from tfc_inference.inference import similarity
 from tfc_inference.jobs import report
 from tfc_inference.system import files, progress
 
@@ -133,7 +132,7 @@ class Evaluation:
     if len(curves.of(codecs, self.score)) == len(codecs):
       return self.score
     errors.log.warning("%s needs %d pixels a side in every image; comparing by PSNR",
-                       self.score.title, similarity.MIN_SIDE)
+                       self.score.title, self.score.least_side)
     return scores.PSNR
 
   def _warn(self, measured: plots.Curves, anchors: plots.Curves, score: scores.Score) -> None:
@@ -159,7 +158,7 @@ class Evaluation:
     if traces := {point.method: self.bench.trace(name, rgb, point)
                   for point in middles if point.method in _SEARCHES}:
       files.write(self._output("objective.png"),
-                  plots.objective(traces, self.bench.shared.metric or "mse"))
+                  plots.objective(traces, str(self.bench.shared.metric or "mse")))
 
   def _at_equal_size(self, name: str, rgb: np.ndarray, middles: Sequence[points.Point],
                      size: int) -> dict[str, np.ndarray]:

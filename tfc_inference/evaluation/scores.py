@@ -4,6 +4,8 @@ import dataclasses
 import math
 from collections.abc import Callable
 
+from tfc_inference.imaging import metrics
+
 
 @dataclasses.dataclass(frozen=True)
 class Score:
@@ -17,6 +19,8 @@ class Score:
     highest: What a perfect picture gets.
     to_axis: Gives the value that BD-rates integrate over.
     unit: Of that value.
+    lowest: What no picture is below.
+    least_side: In pixels. A smaller picture has no score.
   """
 
   column: str
@@ -26,6 +30,8 @@ class Score:
   highest: float = math.inf
   to_axis: Callable[[float], float] = float
   unit: str = "dB"
+  lowest: float = 0.
+  least_side: int = 1
 
   @property
   def table(self) -> str:
@@ -38,8 +44,11 @@ def _decibels(similarity: float) -> float:
 
 
 PSNR = Score("psnr", "PSNR", "mse", ("psnr-rgb", "psnr"))
-MSSSIM = Score("msssim", "MS-SSIM", "ms-ssim", ("ms-ssim-rgb", "ms-ssim"), 1., _decibels)
-BY_NAME = {"psnr": PSNR, "ms-ssim": MSSSIM}
+MSSSIM = Score("msssim", "MS-SSIM", "ms-ssim", ("ms-ssim-rgb", "ms-ssim"), 1., _decibels,
+               least_side=metrics.MSSSIM_SIDE)
+SSIMULACRA2 = Score("ssimulacra2", "SSIMULACRA2", "perceptual", ("ssimulacra2",), 100.,
+                    unit="points", lowest=-1e9, least_side=metrics.SSIMULACRA2_SIDE)
+BY_NAME = {"psnr": PSNR, "ms-ssim": MSSSIM, "ssimulacra2": SSIMULACRA2}
 ALL = tuple(BY_NAME.values())
 
 

@@ -66,7 +66,7 @@ class PortableModel(family.Model):
            setting: tf.Tensor | int, extras: bytes = b"",
            kind: envelope.Kind = envelope.Kind.PLAIN) -> list[tf.Tensor]:
     header = envelope.Header(
-        self.weights.config.version, kind, self.weights.fingerprint, size[0], size[1], setting,
+        self.decoder.version_of(kind), kind, self.weights.fingerprint, size[0], size[1], setting,
         envelope.extras_checksum(extras))
     return container.seal(header, tf.stack(list(strings)))
 
@@ -77,6 +77,10 @@ class PortableModel(family.Model):
 
   def write_png(self, png: bytes, size: tuple[int, int], extras: bytes) -> bytes:
     return container.pack(self.seal([png], size, 0, extras, envelope.Kind.LOSSLESS), extras)
+
+  def write_webp(self, kind: envelope.Kind, strings: Sequence[bytes], size: tuple[int, int],
+                 position: int, extras: bytes) -> bytes:
+    return container.pack(self.seal(strings, size, position, extras, kind), extras)
 
   def read(self, data: bytes) -> tuple[np.ndarray, bytes]:
     return self.receiver.read(data)

@@ -25,6 +25,14 @@ class Kind(enum.IntEnum):
   BITS_BACK = 1
   ALBUM = 2
   LOSSLESS = 3
+  EXACT = 4
+  SCREEN = 5
+  MIXED = 6
+
+
+# The last string of these kinds is WebP, which came with this version.
+WITH_LAYER = (Kind.SCREEN, Kind.MIXED)
+WITH_WEBP, WEBP_VERSION = (Kind.EXACT, *WITH_LAYER), 3
 
 
 @dataclasses.dataclass(frozen=True)

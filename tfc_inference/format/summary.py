@@ -4,7 +4,7 @@ import dataclasses
 import re
 
 from tfc_inference import errors
-from tfc_inference.format import envelope, extras, features, lossless
+from tfc_inference.format import envelope, extras, features, lossless, webp
 
 # The types of each script's tensors: strings or numbers.
 _SCRIPTS = {"bmshj2018.py": "ssnnn", "bls2017.py": "snn", "ms2020.py": "nnnss+"}
@@ -38,8 +38,9 @@ def of(data: bytes) -> Summary:
   if is_foreign(data):
     return _of_foreign(data)
   header, strings, own = envelope.unseal(data)
-  in_png = header.kind == envelope.Kind.LOSSLESS and lossless.has_alpha(b"".join(strings))
-  return Summary(header.height, header.width, extras.mode(own, in_png), own, header)
+  has_own_alpha = (header.kind == envelope.Kind.LOSSLESS and lossless.has_alpha(b"".join(strings))
+                   or header.kind == envelope.Kind.EXACT and webp.has_alpha(b"".join(strings)))
+  return Summary(header.height, header.width, extras.mode(own, has_own_alpha), own, header)
 
 
 def check_pixels(data: bytes, limit: int | None) -> None:

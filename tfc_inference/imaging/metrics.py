@@ -6,6 +6,8 @@ import math
 import numpy as np
 
 _SIDE = 1024
+# The least sides that have these scores. MS-SSIM has five scales, and an 11-pixel window on each.
+MSSSIM_SIDE, SSIMULACRA2_SIDE = 161, 8
 
 
 def boxes(height: int, width: int) -> list[tuple[slice, slice]]:

@@ -2,7 +2,9 @@
 
 import abc
 from collections.abc import Iterator
+from typing import Any
 
+import numpy as np
 import tensorflow as tf
 
 from tfc_inference.inference import family
@@ -17,30 +19,56 @@ _LUMINANCE_FLOOR, _CONTRAST_FLOOR = (.01 * 255) ** 2, (.03 * 255) ** 2
 class Measure(abc.ABC):
   """Pixels are floats in 0..255. Weights are `[batch]`, or `[batch, height, width, 1]`.
 
+  A measure has one term or several, and each has a price of its own.
+
   A small change to the pixels under one position of y raises the measure by about the sum,
   over some bands of frequencies, of its energy in the band times the band's sensitivity there.
 
   Attributes:
-    usual_size: About how large it is beside the squared error of the same picture.
+    usual_size: About how large its first term is beside the squared error of the same picture.
+    fineness: The factor on lambda by which a search's quantization step is chosen. The search
+      can spend less than the step suggests but hardly more, so the step follows the pixels that
+      count most.
+    is_local: Whether it is a sum over parts of the picture, and has sensitivities.
+    is_uneven: Whether neighbouring pixels may count very differently.
   """
 
-  usual_size: float
+  usual_size = fineness = 1.
+  is_local = True
+  is_uneven = False
+
+  def reference(self, originals: tf.Tensor, weights: tf.Tensor, mix: Any = ()) -> Any:
+    """All that does not depend on the decoded pixels. A search makes it once for many steps.
+
+    `mix` is that of `objectives.Inputs`, and only a search has one.
+    """
+    return originals, weights
 
   @abc.abstractmethod
-  def __call__(self, pixels: tf.Tensor, originals: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
-    """A weighted sum for each image, so the sums of tiles add up to that of the whole."""
+  def terms(self, pixels: tf.Tensor, reference: Any) -> tf.Tensor:
+    """Weighted sums as `[batch, terms]`. Those of tiles add up to those of the whole."""
 
-  @abc.abstractmethod
-  def sensitivities(self, originals: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
+  def exchange_rates(self, errors: np.ndarray, squared: float) -> np.ndarray:
+    """How much squared error a unit of each term is worth, near an unrefined picture.
+
+    They give a quality about the size that it has under squared error.
+
+    Args:
+      errors: That picture's terms, for each pixel.
+      squared: Its squared error, likewise.
+    """
+    return np.ones(1)
+
+  def sensitivities(self, reference: Any, mix: tf.Tensor) -> tf.Tensor:
     """As `[batch, rows, columns, bands]`, for the positions of y that the pixels lie under."""
+    raise NotImplementedError
 
-  @abc.abstractmethod
   def energies(self, model: family.Model, channels: int) -> tf.Tensor:
     """Of a change of length one along each channel of y, as `[bands, channels]`."""
+    raise NotImplementedError
 
 
 class _SquaredError(Measure):
-  usual_size = 1.
 
   def __call__(self, pixels: tf.Tensor, originals: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
     squares = tf.math.squared_difference(pixels, originals)
@@ -48,9 +76,13 @@ class _SquaredError(Measure):
       return tf.reduce_sum(squares, [1, 2, 3]) * weights / 3
     return tf.reduce_sum(squares * weights, [1, 2, 3]) / 3
 
-  def sensitivities(self, originals: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
+  def terms(self, pixels: tf.Tensor, reference: Any) -> tf.Tensor:
+    return self(pixels, *reference)[:, None]
+
+  def sensitivities(self, reference: Any, mix: tf.Tensor) -> tf.Tensor:
+    originals, weights = reference
     if weights.shape.rank == 1:
-      return _for_each_pixel(weights, originals[:, ::family.STRIDE, ::family.STRIDE]) / 3
+      return for_each_pixel(weights, originals[:, ::family.STRIDE, ::family.STRIDE]) / 3
     return tf.nn.avg_pool2d(weights, family.STRIDE, family.STRIDE, "SAME") / 3
 
   def energies(self, model: family.Model, channels: int) -> tf.Tensor:
@@ -64,12 +96,16 @@ class _Dissimilarity(Measure):
   """
 
   usual_size = 1e-3
+  fineness = 1.6
 
-  def __call__(self, pixels: tf.Tensor, originals: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
-    weights = _for_each_pixel(weights, pixels)
+  def reference(self, originals: tf.Tensor, weights: tf.Tensor, mix: Any = ()) -> Any:
+    return originals, for_each_pixel(weights, originals)
+
+  def terms(self, pixels: tf.Tensor, reference: Any) -> tf.Tensor:
+    originals, weights = reference
     # Variances are differences of large sums, which centred pixels keep precise.
     pair = tf.concat([originals, tf.where(weights > 0, pixels, originals)], -1) - 128
-    total = 0.
+    total = tf.constant(0.)
     for scale, (planes, shares) in enumerate(_scales(pair, weights)):
       x, y = tf.split(planes, 2, 1)
       mean_x, mean_y, energy, error = tf.split(_local_means(
@@ -79,12 +115,15 @@ class _Dissimilarity(Measure):
       if scale == len(_SCALE_POWERS) - 1:
         loss += shift / (tf.square(mean_x + 128) + tf.square(mean_y + 128) + _LUMINANCE_FLOOR)
       total += tf.reduce_sum(loss * shares, [1, 2, 3])
-    return total
+    return total[:, None]
 
-  def sensitivities(self, originals: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
+  def exchange_rates(self, errors: np.ndarray, squared: float) -> np.ndarray:
+    return 1.1 * (squared + .01) / (errors + 1e-5)
+
+  def sensitivities(self, reference: Any, mix: tf.Tensor) -> tf.Tensor:
+    originals, weights = reference
     size, bands = -(-tf.shape(originals)[1:3] // family.STRIDE), []
-    for scale, (x, shares) in enumerate(
-        _scales(originals - 128, _for_each_pixel(weights, originals))):
+    for scale, (x, shares) in enumerate(_scales(originals - 128, weights)):
       mean, energy = tf.split(_local_means(tf.concat([x, tf.square(x)], 1)), 2, 1)
       band = tf.reduce_mean(shares / (2 * (energy - tf.square(mean)) + _CONTRAST_FLOOR), 1, True)
       spacing = 2 << scale
@@ -104,10 +143,9 @@ class _Dissimilarity(Measure):
 
 
 squared_error, dissimilarity = _SquaredError(), _Dissimilarity()
-MEASURES: dict[str, Measure] = {"mse": squared_error, "ms-ssim": dissimilarity}
 
 
-def _for_each_pixel(weights: tf.Tensor, like: tf.Tensor) -> tf.Tensor:
+def for_each_pixel(weights: tf.Tensor, like: tf.Tensor) -> tf.Tensor:
   if weights.shape.rank > 1:
     return weights
   return weights[:, None, None, None] * tf.ones_like(like[..., :1])

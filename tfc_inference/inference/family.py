@@ -8,6 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from tfc_inference import options
+from tfc_inference.format import envelope
 from tfc_inference.inference import rounding
 from tfc_inference.networks import tiles
 
@@ -39,6 +40,8 @@ class Model(abc.ABC):
     is_flexible: Whether `bottleneck` and `synthesis` take batches and masks, and suit XLA.
     all_channels: How many channels y can have, if `analyze` may give fewer.
     has_lossless: Whether the family's format has lossless files.
+    has_webp: Whether its files may hold WebP. A SavedModel cannot read that, and nor can a
+      release that came before, so only the default model has it.
     carries_side_info: Whether its files have free bits, which bits-back coding fills.
     structure: What the quick search may assume of it: "fixed_grid", "hyperprior" or None.
     loops: The compiled searches, kept here so that they go when the model goes.
@@ -52,7 +55,7 @@ class Model(abc.ABC):
   least_tile = 0
   is_flexible = True
   all_channels: int | None = None
-  has_lossless = carries_side_info = False
+  has_lossless = has_webp = carries_side_info = False
   structure: str | None = None
 
   def __init__(self) -> None:
@@ -105,6 +108,11 @@ class Model(abc.ABC):
 
   def write_png(self, png: bytes, size: tuple[int, int], extras: bytes) -> bytes:
     """A lossless file, from a model that `has_lossless`."""
+    raise NotImplementedError
+
+  def write_webp(self, kind: envelope.Kind, strings: Sequence[bytes], size: tuple[int, int],
+                 position: int, extras: bytes) -> bytes:
+    """A file whose last string is WebP, from a model that `has_webp`."""
     raise NotImplementedError
 
   @abc.abstractmethod

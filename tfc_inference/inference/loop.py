@@ -56,7 +56,7 @@ class Loop:
     first, last = tf.unstack(span)
     steps, progress, pace = tf.unstack(timing)
     prepared = self.method.update.prepare(
-        self._objective, latents, inputs,
+        self._objective, latents, self._objective.prepare(inputs),
         rounding.Noise(seed, -1 - first, self._objective.is_batched))
 
     def step(index: tf.Tensor, latents: Latents, memory: Any, _: tf.Tensor,

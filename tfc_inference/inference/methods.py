@@ -14,7 +14,15 @@ from typing import Any
 import tensorflow as tf
 
 from tfc_inference import errors, options
-from tfc_inference.inference import distortion, family, mean_field, rounding, updates
+from tfc_inference.inference import (
+  callers_metric,
+  distortion,
+  family,
+  mean_field,
+  perceptual,
+  rounding,
+  updates,
+)
 from tfc_inference.tf_runtime import custom_gradients
 
 PAPER_STEPS = 2000
@@ -24,7 +32,7 @@ _MEAN_FIELD_STEPS = {None: 30, "fast": 10, "default": 30, "best": 150, "paper": 
 # Every change in z moves the grid of the y around it, so z settles first. A longer span
 # finds a better z, and leaves y fewer steps on its final grid.
 _SIDE_SPAN = .7
-# A model keeps the traced loops of this many of its callers' rules: memory against tracing again.
+# A model keeps the traced loops of this many functions of its callers: memory against tracing.
 _KEPT_RULES = 4
 
 
@@ -80,7 +88,7 @@ class Method:
 
 
 class _CallersAdam(updates.Adam):
-  """Descends through a caller's rule. Its traced loop is freed once it is dropped."""
+  """Descends through a caller's rule or metric. Its traced loop is freed once it is dropped."""
 
   def __call__(self, *arguments: Any, **named: Any) -> updates.Step:
     step = super().__call__(*arguments, **named)
@@ -121,6 +129,9 @@ HYPERPRIOR_MEAN_FIELD = Method(
                                momentum=.65, paces=(.3, .45, .8), side=_SIDE_UPDATE),
     _MEAN_FIELD_STEPS | {None: 40, "default": 40, "best": 200},
     touch_up_start=_SIDE_UPDATE.side_span)
+# Where a few pixels count far more than the rest, all the latents over them answer the same
+# gradient, and overshoot together. Short strides cost such a measure under 1%.
+_CAUTIOUS_PACES = (.02, .1, .6)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -132,34 +143,52 @@ class Recipe:
   max_seconds: float | None = None
 
 
+MEASURES: dict[str, distortion.Measure] = {
+    "mse": distortion.squared_error, "ms-ssim": distortion.dissimilarity,
+    "perceptual": perceptual.measure}
+
+
+def measure_of(chosen: options.Options) -> distortion.Measure:
+  if callable(chosen.metric):
+    return callers_metric.CallersMeasure(chosen.metric)
+  return MEASURES[chosen.metric or ("perceptual" if chosen.target_ssimulacra2 else "mse")]
+
+
 def recipe(chosen: options.Options, model: family.Model | None = None) -> Recipe:
   """The refinement of y that the options ask for. It may have no steps."""
-  name, measure = chosen.method, distortion.MEASURES[chosen.metric or "mse"]
+  name, measure = chosen.method, measure_of(chosen)
   structure = model.structure if model else None
-  if name == "mean_field" and not structure:
-    raise errors.Error("mean_field does not work with TFC's own models; use soft")
+  if name == "mean_field" and not (structure and measure.is_local):
+    other = "a metric of your own" if structure else "TFC's own models"
+    raise errors.Error(f"mean_field does not work with {other}; use soft")
   if callable(name):
     method = Method(_CallersAdam(rounding.CallersRule(name), _paper_rate, paper_temperature))
-    if model is not None:
-      _make_room(model, method)
   else:
     if name not in METHODS:
-      name = "sga" if chosen.preset == "paper" else "mean_field" if structure else "soft"
+      name = ("sga" if chosen.preset == "paper"
+              else "mean_field" if structure and measure.is_local else "soft")
     method = METHODS[name]
   if name == "mean_field" and structure == "hyperprior":
     method = HYPERPRIOR_MEAN_FIELD
+  if isinstance(method.update, mean_field.MeanField) and measure.is_uneven:
+    method = dataclasses.replace(
+        method, update=dataclasses.replace(method.update, paces=_CAUTIOUS_PACES))
+  if isinstance(method.update, updates.Adam) and not measure.is_local:
+    method = dataclasses.replace(method, update=_CallersAdam(**vars(method.update)))
+  if model is not None and isinstance(method.update, _CallersAdam):
+    _make_room(model, method, measure)
   steps = method.preset_steps[chosen.preset] if chosen.steps is None else chosen.steps
-  return Recipe(method, steps if chosen.refines else 0, chosen.preset != "paper", measure,
-                chosen.max_seconds)
+  return Recipe(method, steps if chosen.refines else 0,
+                chosen.preset != "paper" and measure.is_local, measure, chosen.max_seconds)
 
 
-def _make_room(model: family.Model, method: Method) -> None:
-  """Drops the loops of the oldest other rules: a caller may pass a new lambda every time."""
-  keys: dict[Method, list[object]] = {}
+def _make_room(model: family.Model, method: Method, measure: distortion.Measure) -> None:
+  """Drops the loops of the oldest other functions: a caller may pass a new lambda every time."""
+  keys: dict[object, list[object]] = {}
   for key in list(model.loops):
-    for part in key if isinstance(key, tuple) else ():
-      if isinstance(part, Method) and isinstance(part.update, _CallersAdam) and part != method:
-        keys.setdefault(part, []).append(key)
+    if (isinstance(key, tuple) and isinstance(key[0], Method)
+        and isinstance(key[0].update, _CallersAdam) and key[:2] != (method, measure)):
+      keys.setdefault(key[:2], []).append(key)
   for old in list(keys)[:max(len(keys) + 1 - _KEPT_RULES, 0)]:
     for key in keys[old]:
       model.loops.pop(key, None)

@@ -26,6 +26,10 @@ class Objective(abc.ABC):
            inputs: Any) -> tf.Tensor:
     ...
 
+  def prepare(self, inputs: Any) -> Any:
+    """The inputs, with the work that a round's steps share."""
+    return inputs
+
   def loss_scale(self, inputs: Any) -> tf.Tensor | None:
     return None
 
@@ -54,11 +58,14 @@ class Inputs(NamedTuple):
 
   Attributes:
     images: The uint8 pixels to pay for.
-    weights: What the measure's unit costs in bits, for each pixel or for each image.
+    weights: What a unit of the measure's first term costs in bits, for each pixel or for each image.
     setting: The model's.
     box: The first row and column of y that those pixels lie under, and the end of each.
     free: For each latent, 1 where it may move, as `[1, rows, columns, 1]`.
     masks: For padded latents, their `family.Masks`. The box must then be the whole.
+    mix: The price of each of the measure's terms beside the first's, as `[batch, terms]`.
+      Empty if there is one.
+    reference: The measure's, once `ImageCost.prepare` has made it.
   """
 
   images: tf.Tensor
@@ -67,6 +74,8 @@ class Inputs(NamedTuple):
   box: tf.Tensor
   free: Latents
   masks: Latents = ()
+  mix: Any = ()
+  reference: Any = ()
 
   @property
   def each_mask(self) -> family.Masks:
@@ -91,6 +100,10 @@ class ImageCost(Objective):
     self.measure = measure
     self._synthesis = model.synthesis(dtype)
 
+  def prepare(self, inputs: Inputs) -> Inputs:
+    return inputs._replace(reference=inputs.reference or self.measure.reference(
+        tf.cast(inputs.images, tf.float32), inputs.weights, inputs.mix))
+
   def loss_scale(self, inputs: Inputs) -> tf.Tensor | None:
     if self.dtype != tf.float16:
       return None
@@ -108,7 +121,8 @@ class ImageCost(Objective):
     pixels = self.pixels(y_hat, inputs)
     # The decoder clips, so an overshoot costs nothing more.
     pixels -= tf.stop_gradient(pixels - tf.clip_by_value(pixels, 0., 255.))
-    return self.measure(pixels, tf.cast(inputs.images, tf.float32), inputs.weights)
+    terms = self.measure.terms(pixels, self.prepare(inputs).reference)
+    return terms[:, 0] if terms.shape[1] == 1 else tf.reduce_sum(terms * inputs.mix, 1)
 
   def pixels(self, y_hat: tf.Tensor, inputs: Inputs) -> tf.Tensor:
     """Those that the window pays for."""

@@ -20,7 +20,7 @@ def curvatures(objective: objectives.ImageCost, y: tf.Tensor, inputs: objectives
   channels = y.shape[-1]
   with tf.init_scope():
     energies = objective.measure.energies(objective.model, objective.model.all_channels or channels)
-  bands = objective.measure.sensitivities(tf.cast(inputs.images, tf.float32), inputs.weights)
+  bands = objective.measure.sensitivities(objective.prepare(inputs).reference, inputs.mix)
   if not inputs.masks:
     before = inputs.box[:2]
     after = tf.shape(y)[1:3] - tf.shape(bands)[1:3] - before

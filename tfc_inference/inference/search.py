@@ -30,7 +30,7 @@ class Problem:
   Attributes:
     images: uint8 `[batch, height, width, 3]`.
     setting: The model's.
-    prices: What the measure's unit costs in bits, for each image.
+    prices: What a unit of each of the measure's terms costs in bits, as `[batch, terms]`.
     weights: None, or a factor for that price as `[batch, height, width, 1]`.
   """
 
@@ -61,7 +61,9 @@ def refine(model: family.Model, recipe: methods.Recipe, plan: plan_lib.Plan, pro
            latents: family.Latents, seed: int, start: float = 0.,
            observer: Observer | None = None) -> family.Latents:
   """Takes `recipe.steps` steps, through the schedules from progress `start` to 1."""
-  if len(problem.images) > 1 and not model.is_flexible:
+  if not recipe.measure.is_local:
+    plan = dataclasses.replace(plan, xla=False)
+  if len(problem.images) > 1 and not (model.is_flexible and recipe.measure.is_local):
     seconds = recipe.max_seconds and recipe.max_seconds / len(problem.images)
     results = [refine(model, dataclasses.replace(recipe, max_seconds=seconds), plan,
                       problem.only(index), [latent[index:index + 1] for latent in latents], seed,
@@ -69,7 +71,7 @@ def refine(model: family.Model, recipe: methods.Recipe, plan: plan_lib.Plan, pro
     return [tf.concat(parts, 0) for parts in zip(*results, strict=True)]
   current = [np.array(latent) for latent in latents]
   _, height, width, _ = problem.images.shape
-  side = plan.tile_for(windows.reach(model))
+  side = plan.tile_for(windows.reach(model)) if recipe.measure.is_local else max(height, width)
   optimizer = loop_for(model, recipe, plan)
   active = tiles = [_Tile(model, plan, window, problem, optimizer, current, seed, number)
                     for number, window in enumerate(windows.cover(model, height, width, side))]
@@ -153,7 +155,9 @@ class _Tile:
     free = list(map(self._only_free, masks, self._strides))
     # Under XLA every shape must follow from the padded one, so weights stand in for the box.
     pixels = windows.index(window.outer if self._padded else window.free, 1)
-    images, weights = problem.images[pixels], problem.prices.astype(np.float32)
+    prices = problem.prices.reshape(len(problem.images), -1)
+    images, weights = problem.images[pixels], prices[:, 0].astype(np.float32)
+    mix = tf.constant(prices / prices[:, :1], tf.float32)
     if problem.weights is not None or self._padded:
       factors = (np.ones_like(images[..., :1]) if problem.weights is None
                  else problem.weights[pixels])
@@ -162,13 +166,14 @@ class _Tile:
       return objectives.Inputs(
           self._tensor(images, 1, 3), self._tensor(self._only_free(weights, 1), 1), problem.setting,
           tf.zeros([4], tf.int32), list(map(self._tensor, free, self._strides)),
-          list(map(self._tensor, masks, self._strides)))
+          list(map(self._tensor, masks, self._strides)), mix)
     (top, bottom, _), (left, right, _) = (
         rows.indices(length) for rows, length
         in zip(window.index(window.free, self._strides[0])[1:], seen[0].shape[1:3],
                strict=True))
     return objectives.Inputs(tf.constant(images), tf.constant(weights), problem.setting,
-                             tf.constant([top, left, bottom, right]), list(map(tf.constant, free)))
+                             tf.constant([top, left, bottom, right]), list(map(tf.constant, free)),
+                             mix=mix)
 
   def _only_free(self, array: np.ndarray, stride: int) -> np.ndarray:
     result, inside = np.zeros_like(array), self._window.index(self._window.free, stride)

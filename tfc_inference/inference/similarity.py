@@ -7,14 +7,11 @@ import tensorflow as tf
 
 from tfc_inference.imaging import metrics
 
-# Five scales, and an 11-pixel window on the smallest.
-MIN_SIDE = 161
-
 
 def msssim(original: np.ndarray, decoded: np.ndarray) -> float:
   """Of uint8 RGB, or NaN if the image is too small. Large ones get their tiles' mean."""
   height, width = original.shape[:2]
-  if min(height, width) < MIN_SIDE:
+  if min(height, width) < metrics.MSSSIM_SIDE:
     return math.nan
   whole = height * width <= 2 ** 22
   values, areas = [], []

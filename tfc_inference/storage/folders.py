@@ -21,6 +21,8 @@ BUNDLED_BY_FAMILY = {"pyramid": "pyramid-1", "hyperprior": "photo-1",
 BUNDLED_BY_FINGERPRINT = {0x8a0b6a0f: "photo-1", 0xc610d7a1: "photo-bits-back-1",
                           0x110c563e: "pyramid-1"}
 DEFAULT_FAMILY = "pyramid"
+# Stands for a path where none is given. That model is a bundled one, and may write newer files.
+DEFAULT = "the default model"
 # By whether the model is a bits-back one.
 DEFAULT_FOLDERS = {False: "bmshj2018", True: "bmshj2018_bits_back"}
 
@@ -31,6 +33,8 @@ def is_saved_model(path: str) -> bool:
 
 def weights_path(path: str) -> str | None:
   """The archive of one of our models, given as its folder, the archive or a bundled name."""
+  if path == DEFAULT:
+    return bundled()
   if path in bundled_names() and not files.exists(path):
     return bundled_path(path)
   inside = files.join(path, WEIGHTS_FILE)
@@ -73,7 +77,7 @@ def bundled_path(name: str) -> str:
 
 
 def bundled_default(bits_back: bool) -> str:
-  return bundled("bits_back" if bits_back else DEFAULT_FAMILY)
+  return bundled("bits_back") if bits_back else DEFAULT
 
 
 def bundled_names() -> list[str]:

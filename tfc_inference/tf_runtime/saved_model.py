@@ -54,6 +54,7 @@ class Codec(keras.Model):
     checks = {
         "The file has another format version.": version == self._source.config.version,
         "The file is damaged.": checksum == container.checksum(fields[:-1], strings),
+        "The file holds WebP; use tfc-inference.": header.kind < min(envelope.WITH_WEBP).value,
         "The file needs another model.": header.fingerprint == self._source.fingerprint,
         "The image is too large.": header.height * header.width <= pictures.MAX_PIXELS,
     }

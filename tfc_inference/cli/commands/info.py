@@ -9,7 +9,8 @@ from tfc_inference.system import files
 
 _CHANNELS = {"L": "1 channel (gray)", "LA": "2 channels (gray and alpha)",
              "RGB": "3 channels (RGB)", "RGBA": "4 channels (RGBA)"}
-_KINDS: dict[int, str] = {envelope.Kind.BITS_BACK: "bits-back",
+_KINDS: dict[int, str] = {envelope.Kind.BITS_BACK: "bits-back", envelope.Kind.SCREEN: "screen",
+                          envelope.Kind.MIXED: "mixed",
                           envelope.Kind.ALBUM: "first image of an album"}
 
 
@@ -72,7 +73,7 @@ def _describe(data: bytes, max_pixels: int | None, resolver: loading.Resolver | 
 
 
 def _quality(header: envelope.Header, is_bundled: bool) -> str:
-  if header.kind == envelope.Kind.LOSSLESS:
+  if header.kind in (envelope.Kind.LOSSLESS, envelope.Kind.EXACT):
     return "lossless"
   if header.position == 0 and not is_bundled:
     return "quality 1 or the model's only one"

@@ -30,6 +30,8 @@ def evaluate(args: argparse.Namespace) -> None:
   for lmbda in args.lambdas or ():
     options.Options(lmbda=lmbda)
   _require_extra(args)
+  for method in args.methods:
+    classical.check(method)
   paths = folder.without_outputs(shared.image_paths(args.input_glob), args.output_dir)
   others = exchange.read_all(args.curves, args.methods)
   kinds = _EVALUATION_OUTPUTS | dict.fromkeys(map(folder.curve_file, args.methods),

@@ -14,6 +14,11 @@ def add(parser: argparse.ArgumentParser) -> None:
                       help="Aim for 97%% to 100%% of this many bits per pixel.")
   parser.add_argument("--target_psnr", type=float,
                       help="Aim for this PSNR in dB, or up to 0.15 dB more.")
+  parser.add_argument("--target_ssimulacra2", type=float, metavar="S",
+                      help="Aim for this score, or up to 0.5 more: 70 is high quality, and 90 "
+                           "looks lossless.")
+  parser.add_argument("--lossless", action="store_true",
+                      help="Keep every pixel, hidden colour included.")
   parser.add_argument("--method", choices=options.METHODS + options.BITS_BACK_METHODS,
                       help="Default: mean_field, or soft with one of TFC's models, or bb_sga with "
                            "a bits-back model.")
@@ -33,7 +38,9 @@ def add_effort(parser: argparse.ArgumentParser) -> None:
   parser.add_argument("--seed", type=int, default=0, help="For the search's noise.")
   parser.add_argument("--max_seconds", type=float, metavar="S",
                       help="Shorten each image's search to fit. The bytes then vary between runs.")
-  parser.add_argument("--metric", choices=options.METRICS, help="What to search for. Default: mse.")
+  parser.add_argument("--metric", choices=options.METRICS,
+                      help="What to search for. Default: mse, or perceptual for a target of "
+                           "SSIMULACRA2.")
   parser.add_argument("--xla", choices=options.XLA_MODES,
                       help="Whether XLA compiles the search. Default: auto, which is on a GPU.")
 

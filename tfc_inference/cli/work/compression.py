@@ -30,7 +30,7 @@ def compress(args: argparse.Namespace, model: family.Model, chosen: options.Opti
 
 def _metrics(goal: goals.Goal, decoded: pictures.Picture, trial: trials.Trial,
              side_info_bytes: int) -> list[str]:
-  """The five lines of bmshj2018.py, and three more for a bits-back file."""
+  """The five lines of bmshj2018.py, three more for a bits-back file, and SSIMULACRA2."""
   msssim = similarity.msssim(*goal.seen(decoded.rgb))
   lines = [f"Mean squared error: {trial.mse:0.4f}",
            f"PSNR (dB): {trial.psnr:0.2f}",
@@ -42,7 +42,7 @@ def _metrics(goal: goals.Goal, decoded: pictures.Picture, trial: trials.Trial,
     lines += [f"Gross rate (bpp): {trial.bpp:0.4f}",
               f"Bits got back: {got_back} of {trial.free_bits} free",
               f"Net rate (bpp): {trial.bpp - 8 * side_info_bytes / trial.pixels:0.4f}"]
-  return lines
+  return [*lines, f"SSIMULACRA2: {goal.ssimulacra2(decoded.rgb):0.2f}"]
 
 
 def _beside(output: str) -> TextIO:

@@ -1,0 +1,121 @@
+"""Files that need no latents, and layers that lie over the picture of the latents."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from tfc_inference.encoding import goals, trials
+from tfc_inference.format import envelope, extras, lossless, webp
+from tfc_inference.imaging import palettes, regions
+
+# `benchmarks/screens.py` tunes these. The quantizer only guesses at WebP's bits, so its price is
+# searched, in steps of this factor. The first try is one step up.
+_PRICE_STEP, _MOST_PRICE_STEPS = 1.4, 6
+# In bits, for two neighbours that differ. The others are tried at the best price of the first.
+_SMOOTHINGS = (1., 2., .3)
+# The most thorough WebP is hardly ever below this share of the quick one.
+_THOROUGH_AT_BEST = .7
+
+
+def exact(bench: trials.Workbench, size: float, index: int = 0) -> trials.Trial | None:
+  """The lossless file, unless the model has none or it is sure to be over `size` bytes."""
+  goal, model = bench.goals[index], bench.model
+  if not model.has_lossless:
+    return None
+  rest, found = extras.describe(goal.source, is_lossless=True), []
+  for form in goal.lossless_forms():
+    is_likely = lossless.may_fit(form, size)
+    if is_likely:
+      found.append(model.write_png(lossless.encode(form), form.size, rest))
+    if bench.has_webp and (is_likely or goal.is_partly_flat or lossless.may_fit(form, 1.5 * size)):
+      pixels = form.rgb if form.alpha is None else np.dstack([form.rgb, form.alpha])
+      stream = webp.encode(pixels)
+      if bench.is_thorough and _THOROUGH_AT_BEST * len(stream) < size:
+        stream = webp.encode(pixels, thorough=True)
+      found.append(model.write_webp(envelope.Kind.EXACT, [stream], form.size, 0, rest))
+  return bench.read(min(found, key=len), index) if found else None
+
+
+class Painter:
+  """Codes one picture, or the part of it under `mask`, with few colours."""
+
+  def __init__(self, bench: trials.Workbench, index: int = 0, mask: np.ndarray | None = None):
+    self._bench, self._index, self._mask = bench, index, mask
+    self._goal = goal = bench.goals[index]
+    weights = goal.weights
+    if mask is not None:
+      weights = mask * (np.float32(1) if weights is None else weights)
+    self._quantizer = palettes.Quantizer(goal.picture.rgb, weights)
+
+  def layer(self, lmbda: float, smoothing: float = _SMOOTHINGS[0]) -> goals.Layer:
+    pixels = self._quantizer.reduced(lmbda * _PRICE_STEP, smoothing)
+    if self._mask is not None:
+      return covering(pixels, self._mask)
+    return goals.Layer(pixels, webp.encode(pixels))
+
+  def best_layer(self, lmbda: float, price: np.ndarray) -> goals.Layer:
+    """Of the layers near that of `lmbda`, the one whose real bytes and error cost least."""
+    rgb = self._goal.picture.rgb
+    best: list[Any] = []
+
+    def cost(step: int, smoothing: float = _SMOOTHINGS[0]) -> float:
+      layer = self.layer(lmbda * _PRICE_STEP ** step, smoothing)
+      total = (8 * len(layer.stream) / self._bench.pixels
+               + float(price @ self._goal.error(layer.over(rgb))))
+      if not best or total < best[0]:
+        best[:] = total, layer
+      return total
+
+    step = _lowest(cost)
+    for smoothing in _SMOOTHINGS[1:]:
+      cost(step, smoothing)
+    return best[1]
+
+  def trial(self, layer: goals.Layer, lmbda: float) -> trials.Trial:
+    """The file of a layer that covers all."""
+    model, picture = self._bench.model, self._goal.picture
+    data = model.write_webp(envelope.Kind.SCREEN, [layer.stream], picture.size,
+                            int(model.setting(lmbda)), extras.describe(picture))
+    return self._bench.judge(data, layer.pixels, self._index)
+
+
+def _lowest(cost: Callable[[int], float]) -> int:
+  """Real sizes jump about, so the search goes on until two steps past the best are no better."""
+  costs = {0: cost(0)}
+  while True:
+    best = min(costs, key=costs.__getitem__)
+    untried = [step for step in range(best - 2, best + 3)
+               if step not in costs and abs(step) <= _MOST_PRICE_STEPS]
+    if not untried:
+      return best
+    costs[untried[0]] = cost(untried[0])
+
+
+def covering(rgb: np.ndarray, mask: np.ndarray) -> goals.Layer:
+  pixels = np.dstack([rgb, np.full(mask.shape, 255, np.uint8)]) * mask[..., None]
+  return goals.Layer(pixels, webp.encode(pixels))
+
+
+def overlays(bench: trials.Workbench, index: int = 0) -> Iterator[Callable[..., goals.Layer]]:
+  """The ways to part a picture. Each makes its layer of a lambda, and of a price to search by."""
+  rgb = bench.goals[index].picture.rgb
+  if (mask := regions.around_photos(rgb)) is not None:
+    painter = Painter(bench, index, mask)
+    yield lambda lmbda, price=None: (
+        painter.layer(lmbda) if price is None else painter.best_layer(lmbda, price))
+  if (background := regions.pure(rgb, 1)) is not None and background.mean() < 1:
+    layer = covering(rgb, background)
+    yield lambda lmbda, price=None: layer
+
+
+def packed(bench: trials.Workbench, trial: trials.Trial, index: int = 0) -> trials.Trial:
+  """The same picture, read from a file whose WebP has had the most thorough coder."""
+  header = envelope.peek(trial.data)
+  if not (bench.is_thorough and header and header.kind in envelope.WITH_LAYER):
+    return bench.decoded(trial, index)
+  _, (*others, stream), rest = envelope.unseal(trial.data)
+  size = header.height, header.width
+  smaller = min(stream, webp.encode(webp.decode(stream, *size), thorough=True), key=len)
+  return bench.read(bench.model.write_webp(envelope.Kind(header.kind), [*others, smaller], size,
+                                           header.position, rest), index)

@@ -1,0 +1,88 @@
+"""Chooses among a picture's files, by their cost at one lambda."""
+
+import numpy as np
+import tensorflow as tf
+
+from tfc_inference import errors, options
+from tfc_inference.encoding import layers, trials
+from tfc_inference.imaging import regions
+from tfc_inference.inference import distortion, family
+
+# No search brings the cost of an unrefined file down to this share. The second is for plain
+# squared error, against a screen file: a higher one saves time, and may lose a close race.
+_BEST_REFINEMENT, _BEST_PLAIN_REFINEMENT = .25, .6
+# From this lambda on, pure white and black may cost this share of the file to come back exactly.
+_EXACT_FROM, _PRICE_OF_PURE = .999 * options.lambda_of(options.DEFAULT_QUALITY), .01
+# The sides of the cells in which they are covered. Larger ones are cheaper, and leave a rim.
+_PURE_CELLS = (1, 4, 8, 16, 32)
+
+
+def best(bench: trials.Workbench, lmbda: float) -> list[trials.Trial]:
+  """For each picture, the cheapest of its files: unrefined, refined, screen, mixed or lossless."""
+  prices, setting = bench.prices(lmbda), bench.setting(lmbda)
+  latents, own, goals = bench.analyze(setting), bench.unrefined(), list(bench.goals)
+  chosen, is_worth_refining = [], False
+  for index, price in enumerate(prices):
+    plain = (own[index] if own
+             else bench.measure(latents, setting, index, decode=not bench.recipe.steps))
+    rivals = []
+    if bench.has_webp and goals[index].is_partly_flat:
+      painter = layers.Painter(bench, index)
+      screen = painter.trial(painter.best_layer(lmbda, price), lmbda)
+      for make_layer in layers.overlays(bench, index):
+        goal = bench.goals[index].under(make_layer(lmbda, price))
+        alone = bench.with_goals([goal])
+        mixed = alone.measure(alone.analyze(setting), setting, decode=False)
+        if mixed.cost(price) < plain.cost(price):
+          plain, goals[index] = mixed, goal
+      is_plain = goals[index].measure is distortion.squared_error and goals[index].weights is None
+      rivals.append((screen, _BEST_PLAIN_REFINEMENT if is_plain else _BEST_REFINEMENT))
+    least = min(trial.cost(price) for trial in [plain, *(rival for rival, _ in rivals)])
+    if exact := layers.exact(bench, least * bench.pixels / 8, index):
+      rivals.insert(0, (exact, _BEST_REFINEMENT))
+    chosen.append(min([*(rival for rival, _ in rivals), plain], key=lambda each: each.cost(price)))
+    is_worth_refining |= all(rival.cost(price) > share * plain.cost(price)
+                             for rival, share in rivals)
+  if any(goal.overlay for goal in goals):
+    bench = bench.with_goals(goals)
+    latents = bench.analyze(setting)
+  if bench.recipe.steps and is_worth_refining:
+    _refine(bench, latents, setting, prices, chosen)
+  if bench.has_webp and lmbda >= _EXACT_FROM:
+    chosen = [_with_pure_areas(bench, trial, index, prices[index])
+              for index, trial in enumerate(chosen)]
+  return [layers.packed(bench, trial, index) for index, trial in enumerate(chosen)]
+
+
+def _refine(bench: trials.Workbench, latents: family.Latents, setting: tf.Tensor,
+            prices: np.ndarray, chosen: list[trials.Trial]) -> None:
+  """Replaces each of `chosen` that its refined file beats."""
+  latents = bench.refine(latents, setting, prices, bench.recipe.steps)
+  for index, price in enumerate(prices):
+    try:
+      refined = bench.measure(latents, setting, index)
+    except errors.Error:
+      errors.log.warning("the refined file did not decode; writing the plain one")
+      continue
+    if refined.cost(price) < chosen[index].cost(price):
+      chosen[index] = refined
+
+
+def _with_pure_areas(bench: trials.Workbench, trial: trials.Trial, index: int,
+                     price: np.ndarray) -> trials.Trial:
+  """Covers the white and the black of a plain file, as closely as their price allows."""
+  goal = bench.goals[index]
+  if not (goal.is_partly_flat and trial.is_plain):
+    return trial
+  rgb, decoded = goal.picture.rgb, None
+  for cell in _PURE_CELLS:
+    if (mask := regions.pure(rgb, cell)) is None:
+      break
+    decoded = bench.model.read(trial.data)[0] if decoded is None else decoded
+    if np.array_equal(decoded[mask], rgb[mask]):
+      break
+    layer = layers.covering(rgb, mask)
+    covered = bench.judge(bench.covered(trial.data, layer), layer.over(decoded), index)
+    if covered.cost(price) < trial.cost(price) + _PRICE_OF_PURE * trial.bpp:
+      return covered
+  return trial

@@ -1,0 +1,113 @@
+"""Steers the search for latents into a target's window."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from tfc_inference.encoding import targets, trials
+from tfc_inference.inference import family
+
+# More of either would hit a hard window more often, and take longer where it cannot be hit.
+_FULL_RUNS, _TOUCH_UPS = 3, 4
+
+
+def files_near(bench: trials.Workbench, target: targets.Target) -> list[trials.Trial]:
+  """Aims with the amortized encoder and a short run, refines, and touches up.
+
+  Returns:
+    A refined file in the window, or else all that were made.
+  """
+  curve = _AmortizedCurve(bench, target)
+  place = curve.solve(0.)
+  refined = _aim_and_refine(bench, target, curve, place) if bench.recipe.steps else []
+  return [trial for trial in refined if target.is_hit(trial)][:1] or [
+      *refined, *curve.trials.values()]
+
+
+class _AmortizedCurve:
+  """Unrefined trials by log lambda, each made once."""
+
+  def __init__(self, bench: trials.Workbench, target: targets.Target):
+    self._bench = bench
+    self._target = target
+    self.ends = math.log(bench.model.lambdas[0]), math.log(bench.model.lambdas[-1])
+    self.trials: dict[float, trials.Trial] = {}
+
+  def at(self, place: float) -> trials.Trial:
+    if place not in self.trials:
+      setting = self._bench.model.setting(math.exp(place))
+      self.trials[place] = self._bench.measure(self._bench.analyze(setting), setting, decode=False)
+    return self.trials[place]
+
+  def refined(self, place: float, steps: int,
+              time_share: float) -> tuple[family.Latents, trials.Trial]:
+    bench, lmbda = self._bench, math.exp(place)
+    setting = bench.setting(lmbda)
+    latents = bench.refine(bench.analyze(setting), setting, bench.prices(lmbda), steps,
+                           time_share=time_share)
+    return latents, bench.measure(latents, setting, decode=False)
+
+  def solve(self, miss: float) -> float:
+    """The log lambda at which the target is missed by `miss`, or the nearer end."""
+    target = self._target
+    tolerance = (target.scale(target.highest) - target.scale(target.lowest)) / 4
+    for place in self.ends:
+      self.at(place)
+    for _ in range(8):
+      places = sorted(self.trials)
+      misses = np.maximum.accumulate([target.miss(self.at(p)) for p in places])
+      place = float(np.interp(miss, misses, places))
+      if place in self.trials or abs(target.miss(self.at(place)) - miss) < tolerance:
+        break
+    return place
+
+
+def _aim_and_refine(bench: trials.Workbench, target: targets.Target,
+                    curve: _AmortizedCurve, place: float) -> list[trials.Trial]:
+  """Aims again after a miss, because a mask takes refined files far from the amortized curve."""
+  _, probe = curve.refined(place, max(bench.recipe.steps // 5, 1), time_share=.1)
+  misses = {place: target.miss(probe)}
+  refined: list[trials.Trial] = []
+  for _ in range(_FULL_RUNS):
+    between = _root(misses)
+    place = (curve.solve(target.miss(curve.at(place)) - misses[place])
+             if between is None else between)
+    if refined and place in misses:
+      break
+    run = _refine_into_window(bench, target, curve, place)
+    misses[place] = target.miss(run[0])
+    refined += run
+    if any(map(target.is_hit, run)):
+      break
+  return refined
+
+
+def _root(misses: Mapping[float, float]) -> float | None:
+  """Where the miss would be zero, if there are misses on both sides."""
+  places = sorted(misses)
+  rising = np.maximum.accumulate([misses[place] for place in places])
+  return float(np.interp(0, rising, places)) if rising[0] < 0 < rising[-1] else None
+
+
+def _refine_into_window(bench: trials.Workbench, target: targets.Target,
+                        curve: _AmortizedCurve, place: float) -> list[trials.Trial]:
+  """The full run, and short ones from its result that bend lambda a little."""
+  steps = bench.recipe.steps
+  start, first = curve.refined(place, steps, time_share=.6)
+  setting, prices = bench.setting(math.exp(place)), bench.prices(math.exp(place))
+  tried = {0.: first}
+  trial, bend = first, 0.
+  for _ in range(_TOUCH_UPS):
+    if target.is_hit(trial):
+      break
+    between = _root({each: target.miss(result) for each, result in tried.items()})
+    bend = (float(np.clip(bend - target.miss(trial) / target.slope, -1.5, 1.5))
+            if between is None else between)
+    if bend in tried:
+      break
+    latents = bench.refine(start, setting, prices * math.exp(bend),
+                           max(steps // 8, min(steps // 3, 10), 1),
+                           bench.recipe.method.touch_up_start, time_share=.4)
+    trial = tried[bend] = bench.measure(latents, setting, decode=False)
+  return list(tried.values())

@@ -1,0 +1,65 @@
+"""Lossless WebP inside a file: the bare stream, without the RIFF container around it."""
+
+import io
+import struct
+
+import numpy as np
+from PIL import Image, WebPImagePlugin, features
+
+from tfc_inference import errors
+
+MAX_SIDE = 2 ** 14 - 1
+_SIGNATURE = b"\x2f"
+# After the signature come 14 bits each for the width and the height, less one, and then this.
+_ALPHA_BIT = 1 << 28
+# Pillow's method and quality. The last saves about 3%, and takes 30 times as long as the first.
+_QUICK, _THOROUGH = [(6, 90)], [(6, 90), (4, 80), (6, 100)]
+
+
+def can_hold(size: tuple[int, int]) -> bool:
+  return max(size) <= MAX_SIDE and bool(features.check_module("webp"))
+
+
+def encode(pixels: np.ndarray, thorough: bool = False) -> bytes:
+  """Of uint8 RGB or RGBA, exactly."""
+  image = Image.fromarray(pixels)
+  stream = min((_stream(image, *effort) for effort in (_THOROUGH if thorough else _QUICK)), key=len)
+  # libwebp leaves the bit out for an opaque picture, which would lose the channel.
+  return _start(*pixels.shape[:2], has_alpha=pixels.shape[2] == 4) + stream[5:]
+
+
+def decode(stream: bytes, height: int, width: int) -> np.ndarray:
+  """RGB, or RGBA if the stream has alpha."""
+  if max(height, width) > MAX_SIDE or stream[:5] != _start(height, width, has_alpha(stream)):
+    raise errors.damaged("bad WebP data")
+  if not can_hold((height, width)):
+    raise errors.Error("the file holds WebP, and this Pillow was built without it; install "
+                       "Pillow's own wheel")
+  body = b"WEBPVP8L" + struct.pack("<I", len(stream)) + stream + bytes(len(stream) % 2)
+  try:
+    # Not `Image.open`, whose limit on pixels is for the caller to apply.
+    return np.asarray(
+        WebPImagePlugin.WebPImageFile(io.BytesIO(b"RIFF" + struct.pack("<I", len(body)) + body)))
+  except (EOFError, OSError, SyntaxError, ValueError) as error:
+    raise errors.damaged("bad WebP data") from error
+
+
+def has_alpha(stream: bytes) -> bool:
+  return bool(int.from_bytes(stream[1:5], "little") & _ALPHA_BIT)
+
+
+def laid_over(overlay: np.ndarray, rgb: np.ndarray) -> np.ndarray:
+  """An overlay hides what is behind it wherever its alpha is not 0."""
+  return np.where(overlay[..., 3:] > 0, overlay[..., :3], rgb)
+
+
+def _start(height: int, width: int, has_alpha: bool) -> bytes:
+  return _SIGNATURE + struct.pack("<I", width - 1 | height - 1 << 14 | _ALPHA_BIT * has_alpha)
+
+
+def _stream(image: Image.Image, method: int, quality: int) -> bytes:
+  output = io.BytesIO()
+  image.save(output, "WEBP", lossless=True, exact=True, method=method, quality=quality)
+  data = output.getvalue()
+  start = data.index(b"VP8L") + 8
+  return data[start:start + int.from_bytes(data[start - 4:start], "little")]

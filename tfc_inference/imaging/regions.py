@@ -1,0 +1,84 @@
+"""Tells text, drawings and plain backgrounds from photos. Masks are boolean `[height, width]`."""
+
+import numpy as np
+
+_CELL = 8
+# In a photo hardly a run of pixels has one colour, except where the light is clipped. Below this
+# share of such runs, no other mode is tried.
+_RUN, _LEAST_FLAT = 16, .1
+# A cell is part of a photo if fewer of its pixels than this equal either neighbour.
+_PHOTO_CELL = .45
+# In cells. Dense text and icons look like specks of photo, and the smooth parts of a photo like
+# specks of drawing. Both are kept with what surrounds them.
+_LEAST_PHOTO, _LEAST_DRAWING = 5, 3
+# A part smaller than this share of the picture is not worth a layer of its own.
+_LEAST_PART = .02
+
+
+def keys(rgb: np.ndarray) -> np.ndarray:
+  """One number for each colour."""
+  return rgb[..., 0].astype(np.int32) << 16 | rgb[..., 1].astype(np.int32) << 8 | rgb[..., 2]
+
+
+def is_partly_flat(rgb: np.ndarray) -> bool:
+  """Looks at about 64 pairs of rows, so it takes no time."""
+  step = max(len(rgb) // 64, 1)
+  above, below = keys(rgb[:-1:step]), keys(rgb[1::step])
+  run = min(_RUN, rgb.shape[1])
+  runs = np.concatenate([rows[:, :rows.shape[1] // run * run].reshape(-1, run)
+                         for rows in (above, below)], 1)
+  return bool(len(runs) and np.mean(np.ptp(runs, 1) == 0) >= _LEAST_FLAT)
+
+
+def around_photos(rgb: np.ndarray) -> np.ndarray | None:
+  """All but the photos of a page. None unless it has both."""
+  colours = keys(rgb)
+  repeats = np.zeros(colours.shape, bool)
+  repeats[:, 1:] = colours[:, 1:] == colours[:, :-1]
+  repeats[1:] |= colours[1:] == colours[:-1]
+  photo = _opened(_cells(repeats, _CELL).mean((1, 3)) < _PHOTO_CELL, _LEAST_PHOTO)
+  photo = ~_opened(~photo, _LEAST_DRAWING)
+  # A photo's edge lies somewhere in the cells beside it, and ends where the page is flat.
+  far, inner = (_pixels(cells, _CELL, colours.shape)
+                for cells in (~_grown(photo, 3), ~_grown(~photo, 3)))
+  patches = np.pad(colours, 1, "edge")
+  centres = np.logical_and.reduce([shifted == colours for shifted in _shifts(patches, 3)])
+  mask = far | _grown(centres, 3) & ~inner
+  return mask if _LEAST_PART < mask.mean() < 1 - _LEAST_PART else None
+
+
+def pure(rgb: np.ndarray, cell: int) -> np.ndarray | None:
+  """The large areas of pure white or pure black, in whole cells of this side. None if small."""
+  mask = np.zeros(rgb.shape[:2], bool)
+  for level in (0, 255):
+    cells = _cells((rgb == level).all(-1), cell).all((1, 3))
+    mask |= _pixels(_opened(cells, -(-_CELL // cell) | 1), cell, mask.shape)
+  return mask if mask.mean() > _LEAST_PART else None
+
+
+def _cells(mask: np.ndarray, side: int) -> np.ndarray:
+  padded = np.pad(mask, [(0, -length % side) for length in mask.shape], "edge")
+  return padded.reshape(-1, side, padded.shape[1] // side, side)
+
+
+def _pixels(cells: np.ndarray, side: int, size: tuple[int, ...]) -> np.ndarray:
+  return cells.repeat(side, 0).repeat(side, 1)[:size[0], :size[1]]
+
+
+def _shifts(padded: np.ndarray, side: int) -> list[np.ndarray]:
+  height, width = (length - side + 1 for length in padded.shape)
+  return [padded[row:row + height, column:column + width]
+          for row in range(side) for column in range(side)]
+
+
+def _grown(mask: np.ndarray, side: int) -> np.ndarray:
+  """True within a square of this odd side around each True."""
+  grown = np.zeros_like(mask)
+  for shifted in _shifts(np.pad(mask, side // 2), side):
+    grown |= shifted
+  return grown
+
+
+def _opened(mask: np.ndarray, side: int) -> np.ndarray:
+  """Without the parts in which no such square fits."""
+  return _grown(~_grown(~mask, side), side)
