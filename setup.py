@@ -8,6 +8,7 @@ if not (3, 10) <= sys.version_info[:2] <= (3, 14):
            "python3.13 -m venv .venv")
 
 import pathlib
+import re
 from typing import Any
 
 import setuptools
@@ -55,9 +56,12 @@ TO_READ = [
     "tqdm>=4.60",
 ]
 ROOT = pathlib.Path(__file__).resolve().parent
+# Read as text, since the package's requirements are not installed yet.
+VERSION, = re.findall(r'(?m)^__version__ = "(.+)"$',
+                      (ROOT / "tfc_inference" / "__init__.py").read_text("utf-8"))
 # What this distribution shares with the one in reader/.
 SHARED: "dict[str, Any]" = {
-    "version": "0.1.0",
+    "version": VERSION,
     "long_description": (ROOT / "README.md").read_text("utf-8"),
     "long_description_content_type": "text/markdown",
     "license": "Apache-2.0",

@@ -20,6 +20,9 @@ if TYPE_CHECKING:
   from tfc_inference.loading import load_model
   from tfc_inference.pillow_plugin import register_pillow
 
+# setup.py reads this line.
+__version__ = "0.3.0"
+
 # CompressImages is public too, but `import *` must work without Apache Beam.
 __all__ = [
     "BMSHJ2018Model",

@@ -24,7 +24,7 @@ def imports():
         assert not getattr(node, "level", 0), path
         for alias in node.names:
           top, *rest = ".".join(filter(None, [getattr(node, "module", ""), alias.name])).split(".")
-          if top == PACKAGE.name:
+          if top == PACKAGE.name and rest != ["__version__"]:
             yield path.relative_to(PACKAGE).with_suffix("").parts, rest
 
 

@@ -11,6 +11,8 @@ import pytest
 import setuptools
 from packaging import requirements
 
+import tfc_inference
+
 
 def relative(pattern):
   return {str(path.relative_to(helpers.ROOT)) for path in helpers.ROOT.glob(pattern)}
@@ -52,6 +54,12 @@ def test_the_wheel_works_outside_the_checkout(cli, tmp_path):
   assert result.stderr.count("\n") == 1
   assert (tmp_path / "site/tfc_inference/evaluation/kodak.csv").exists()
   cli("decompress", "in.png.tfci", model=None).succeeded()
+
+
+def test_the_version_is_that_of_the_distribution(cli):
+  version = runpy.run_path(str(helpers.ROOT / "setup.py"))["SHARED"]["version"]
+  assert version == tfc_inference.__version__
+  assert cli("--version", model=None).succeeded().out == [f"tfc-inference {version}"]
 
 
 def test_an_unsupported_python_gets_a_plain_message(monkeypatch):

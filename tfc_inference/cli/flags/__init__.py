@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 import absl.logging  # Defines --logtostderr and the like.
 from absl.flags import argparse_flags
 
-from tfc_inference import errors, options
+from tfc_inference import __version__, errors, options
 from tfc_inference.cli.flags import encoder, flagfiles, models, paths, research, training
 
 
@@ -24,6 +24,7 @@ class Parser(argparse_flags.ArgumentParser):
 def parse(argv: Sequence[str], bits_back: bool = False) -> argparse.Namespace:
   parser = Parser(description="Compresses images with a learned codec, and "
                               "searches for the latents that do it best.")
+  parser.add_argument("--version", action="version", version=f"tfc-inference {__version__}")
   _add_shared(parser, bits_back)
   parser.set_defaults(verbose=False, model_path=None, bits_back=bits_back)
   commands = parser.add_subparsers(title="commands", dest="command", required=True)
