@@ -86,8 +86,13 @@ class TrainableModel(keras.Model):
     with tf.GradientTape() as tape:
       losses, _ = self._train_forward(x, seed)
       share = losses[0] / replicas.num_replicas_in_sync
-    gradients, variables = zip(
-        *self.optimizer.compute_gradients(share, self.trainable_variables, tape), strict=True)
+      if self._scales_loss:
+        share = self.optimizer.get_scaled_loss(share)
+    # Not `compute_gradients`: on Apple silicon, a name gives a legacy optimizer, which lacks it.
+    variables = self.trainable_variables
+    gradients = tape.gradient(share, variables)
+    if self._scales_loss:
+      gradients = self.optimizer.get_unscaled_gradients(gradients)
     # A norm that overflows would turn to NaN in clipping, which comes after the
     # optimizer has looked for non-finite gradients.
     squared = tf.square(tf.linalg.global_norm(gradients) * replicas.num_replicas_in_sync)
@@ -101,7 +106,7 @@ class TrainableModel(keras.Model):
 
   def _record(self, losses: Losses) -> dict[str, tf.Tensor]:
     # A step that the optimizer skips stays out of the means too.
-    finite = tf.math.is_finite(losses[0]) | (not self._skips_bad_steps)
+    finite = tf.math.is_finite(losses[0]) | (not self._scales_loss)
     for mean, value in zip(self._means, losses, strict=True):
       mean.update_state(tf.where(finite, value, 0.), tf.cast(finite, tf.float32))
     return {mean.name: mean.result() for mean in self._means}
@@ -126,7 +131,8 @@ class TrainableModel(keras.Model):
     return history
 
   @property
-  def _skips_bad_steps(self) -> bool:
+  def _scales_loss(self) -> bool:
+    """Such an optimizer also skips a step whose gradients are not finite."""
     return isinstance(self.optimizer, keras.mixed_precision.LossScaleOptimizer)
 
   def _check_finite(self) -> None:
