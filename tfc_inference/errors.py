@@ -2,9 +2,16 @@
 
 import contextlib
 import logging
+import re
 from collections.abc import Iterator
 
 log = logging.getLogger("tfc_inference")
+# How CUDA, cuDNN, cuBLAS, XLA, oneDNN and a copy to a GPU say it, inside errors of any type.
+# cuDNN gives no reasons with "No algorithm worked!" when none had room to be tried.
+_NO_MEMORY = re.compile(
+    r"[Oo]ut of memory|OUT_OF_MEMORY|\bOOM\b|RESOURCE_EXHAUSTED|ALLOC(ATION)?_FAILED|bad_alloc"
+    r"|([Ff]ailed to|[Uu]nable to|[Cc]ould not) allocate|allocation failed|exception:Status: 1,"
+    r"|Dst tensor is not initialized|No algorithm worked!(?! +Error messages)")
 
 
 class Error(ValueError):
@@ -38,5 +45,6 @@ def about(path: str) -> Iterator[None]:
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-  return (isinstance(error, MemoryError)
-          or type(error).__name__ == "ResourceExhaustedError")
+  kinds = {kind.__name__ for kind in type(error).__mro__}  # TensorFlow may not be imported.
+  return bool(kinds & {"MemoryError", "ResourceExhaustedError"}
+              or ("OpError" in kinds and _NO_MEMORY.search(str(error))))

@@ -68,6 +68,8 @@ class Backup(keras.callbacks.Callback):
                            f"settings ({', '.join(changed)}); {remedy}")
       self._checkpoint.restore(latest).assert_existing_objects_matched()
     except (tf.errors.OpError, json.JSONDecodeError, AssertionError) as error:
+      if errors.is_out_of_memory(error):
+        raise
       raise errors.Error(f"{self._folder}: this backup is damaged; {remedy}") from error
     errors.log.info("resuming from %s after epoch %d", self._folder, int(self._epoch))
     return int(self._epoch)
