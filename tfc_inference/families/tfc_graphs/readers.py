@@ -35,6 +35,8 @@ def saved_model(path: str, supported: str) -> model.GraphModel:
     saved = tf.saved_model.load(path)
     name, config = _keras_metadata(path)
   except _UNLOADABLE as error:
+    if errors.is_out_of_memory(error):
+      raise
     if _NEEDS_TFC.search(str(error)):
       raise _needs_tfc("SavedModel") from error
     raise errors.Error(f"found a SavedModel that does not load ({errors.first_line(error)}); "
@@ -67,6 +69,8 @@ def metagraph(parsed: Any, name: published.Name) -> model.GraphModel:
   try:
     return model.GraphModel(programs.of_metagraph(parsed, name.text))
   except _UNLOADABLE as error:
+    if errors.is_out_of_memory(error):
+      raise
     raise errors.Error(f"found a metagraph that does not load ({errors.first_line(error)}); "
                        "get a whole copy") from error
 
