@@ -27,14 +27,14 @@ def where(markers: "list[str]", *requirements: str) -> "list[str]":
 
 
 # What tensorflow[and-cuda] 2.14 asks for, without TensorRT, which does not resolve, and with
-# NVRTC, which cuDNN needs.
+# NVRTC, which cuDNN needs. Its cuDNN, 8.7, asks for a `libnvrtc.so` that no wheel has, and aborts.
 CUDA_11 = [
     "nvidia-cublas-cu11==11.11.3.6",
     "nvidia-cuda-cupti-cu11==11.8.87",
     "nvidia-cuda-nvcc-cu11==11.8.89",
     "nvidia-cuda-nvrtc-cu11==11.8.89",
     "nvidia-cuda-runtime-cu11==11.8.89",
-    "nvidia-cudnn-cu11==8.7.0.84",
+    "nvidia-cudnn-cu11==8.9.6.50",
     "nvidia-cufft-cu11==10.9.0.58",
     "nvidia-curand-cu11==10.3.0.86",
     "nvidia-cusolver-cu11==11.4.1.48",
