@@ -126,6 +126,12 @@ def test_decoding_takes_the_cores_with_less_memory(monkeypatch):
   assert batch.decoder_count(todo, None, None) == 0
 
 
+def test_a_worker_process_sees_no_gpu(monkeypatch):
+  monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "0")
+  with processes._new_pool(1) as pool:
+    assert pool.submit(os.getenv, "CUDA_VISIBLE_DEVICES").result() == "-1"
+
+
 def test_decoding_in_processes_imports_no_tensorflow(tmp_path):
   (tmp_path / "tensorflow.py").write_text("raise SystemExit('imported')")
   (tmp_path / "coded").mkdir()

@@ -11,7 +11,7 @@ from tensorflow.python.framework import config
 from tfc_inference import Error, compress, decompress, load_model, loading
 from tfc_inference.networks import numpy_backend
 from tfc_inference.system import machine
-from tfc_inference.tf_runtime import plan
+from tfc_inference.tf_runtime import gpu_trial, plan
 
 without_gpu = pytest.mark.skipif(bool(tf.config.list_physical_devices("GPU")), reason="has a GPU")
 
@@ -49,6 +49,7 @@ def test_a_gpu_whose_libraries_do_not_load_is_reported(cli, monkeypatch):
 @pytest.mark.parametrize("capability, dtype", [((7, 5), "float16"), ((8, 0), "bfloat16")])
 def test_a_gpu_gets_bfloat16_where_it_has_it(monkeypatch, capability, dtype):
   gpus = [types.SimpleNamespace(name=f"/device:GPU:{index}") for index in range(2)]
+  monkeypatch.setattr(gpu_trial, "failure", lambda: None)
   monkeypatch.setattr(tf.config, "list_logical_devices", lambda kind: gpus)
   monkeypatch.setattr(tf.config, "get_visible_devices", lambda kind: gpus)
   monkeypatch.setattr(tf.config.experimental, "get_device_details",

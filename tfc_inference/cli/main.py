@@ -12,6 +12,7 @@ from collections.abc import Callable, Sequence
 from tfc_inference import errors, options
 from tfc_inference.cli import commands, flags
 from tfc_inference.system import signals, startup
+from tfc_inference.tf_runtime import gpu_trial
 
 
 class _Lines(logging.Handler):
@@ -60,6 +61,8 @@ def run(argv: Sequence[str], bits_back: bool = False, owns_process: bool = False
   args = flags.parse(argv, bits_back)
   if owns_process and vars(args).get("device") == "cpu":
     startup.hide_gpus()
+  elif owns_process:
+    startup.after_import(gpu_trial.hide_failing)
   return guarded(commands.named(args.command), args)
 
 

@@ -128,6 +128,7 @@ def _start(threads: int) -> None:
   # Its usual lock is a named semaphore, which a worker that is stopped would leave behind.
   tqdm.tqdm.set_lock(threading.RLock())
   startup.quiet()
+  startup.hide_gpus()  # Or each worker would load its model onto the first one.
   plan.limit_threads(threads)
   errors.log.handlers, errors.log.propagate = [logging.handlers.QueueHandler(_messages)], False
   threading.Thread(target=_end_with_parent, daemon=True).start()

@@ -9,6 +9,7 @@ import os
 import platform
 import sys
 import types
+from collections.abc import Callable
 
 from tfc_inference import errors
 from tfc_inference.system import first_import
@@ -16,6 +17,7 @@ from tfc_inference.system import first_import
 HAS_TFC = importlib.util.find_spec("tensorflow_compression") is not None
 _ONEDNN = "TF_ENABLE_ONEDNN_OPTS"
 _we_enabled_onednn = False
+_waiting: list[Callable[[], None]] = []
 
 
 def quiet() -> None:
@@ -88,7 +90,15 @@ def import_tensorflow() -> types.ModuleType:
     _silence_tensorflow()
     # Otherwise it takes all of a GPU's memory at once.
     os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")
-  return importlib.import_module("tensorflow")
+  tensorflow = importlib.import_module("tensorflow")
+  while _waiting:
+    _waiting.pop()()
+  return tensorflow
+
+
+def after_import(action: Callable[[], None]) -> None:
+  """Leaves `action` to the next `import_tensorflow`, which many commands never call."""
+  _waiting.append(action)
 
 
 def changed_kernels() -> bool:

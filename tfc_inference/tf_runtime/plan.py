@@ -10,6 +10,7 @@ from collections.abc import Iterable, Iterator
 
 from tfc_inference import errors, options
 from tfc_inference.system import machine, startup
+from tfc_inference.tf_runtime import gpu_trial
 
 # Small enough for every core to work on one image, and for 12 megapixels to fit in 2 GB.
 _USUAL_TILE = 512
@@ -104,7 +105,7 @@ def choose(device: str | None = None, xla: str | None = None) -> list[Plan]:
   plans = [] if device == "cpu" else _gpu_plans()
   if not plans and device == "gpu":
     raise errors.Error(f"no GPU is usable: {_why_no_gpu()}")
-  if not plans and may_use_gpu(device):
+  if not plans and device != "cpu" and (may_use_gpu(device) or gpu_trial.failure()):
     _warn_of_fallback()
   return [plan if xla in (None, "auto") else dataclasses.replace(plan, xla=xla == "on")
           for plan in plans or [for_cpu()]]
@@ -143,6 +144,8 @@ def processes(largest_pixels: int) -> int:
 
 
 def _gpu_plans() -> list[Plan]:
+  if gpu_trial.failure():
+    return []
   config = startup.import_tensorflow().config
   has_bfloat16 = all(
       config.experimental.get_device_details(gpu).get("compute_capability", (0, 0)) >= (8, 0)
@@ -160,6 +163,9 @@ def _are_gpus_hidden() -> bool:
 
 
 def _why_no_gpu() -> str:
+  if cause := gpu_trial.failure():
+    return (f"a trial on the GPU failed ({cause}); install the 'gpu' extra, and set "
+            "TF_CPP_MIN_LOG_LEVEL=0 to see more")
   if not startup.import_tensorflow().test.is_built_with_cuda():
     return "this system's TensorFlow is built without CUDA; use Linux on x86-64, or WSL2"
   if _are_gpus_hidden():
