@@ -232,7 +232,7 @@ def test_images_of_one_size_are_refined_together(tiny, expected, tmp_path):
     assert together == pytest.approx(alone, rel=.01)
 
 
-def test_every_device_gets_work(expected):
+def test_every_device_gets_work_and_its_own_weights(expected):
   program = """
 import sys, tensorflow as tf
 from tfc_inference.tf_runtime import plan
@@ -243,11 +243,16 @@ tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfigur
 plan.may_use_gpu = lambda device: True
 plan.choose = lambda *flags: [plan.Plan(f"CPU:{n}", batch_pixels=2 * 64 * 80) for n in (0, 1)]
 advance = loop.Run.advance
-loop.Run.advance = lambda run, current: advance(run, current) or print(run.latents[0].device[-5:])
+def watched(run, current):
+  advance(run, current)
+  traces = list(run._loop._compiled.values())
+  used = [*run.latents, *(weight for trace in traces for weight in trace.captured_inputs)]
+  sys.stdout.write("+".join({tensor.device[-5:] for tensor in used}) + "\\n")
+loop.Run.advance = watched
 main.main()"""
   result = helpers.run([sys.executable, "-c", program, "--model_path", helpers.TINY, "compress",
                         *FLAGS, "--output_dir", "out"], PYTHONPATH=str(helpers.ROOT))
-  assert {"CPU:0", "CPU:1"} == set(re.findall(r"CPU:\d", result.stdout))
+  assert {"CPU:0", "CPU:1"} == set(re.findall(r"CPU:\S+", result.stdout))
   for name, data in outputs("out").items():
     assert len(data) == pytest.approx(len(expected.pop(name)), rel=.1)
   assert not expected

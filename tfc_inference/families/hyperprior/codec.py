@@ -32,7 +32,11 @@ class HyperpriorCodec(portable.PortableModel, family.Hyperprior):
 
   @functools.cached_property
   def prior(self) -> tfc.DeepFactorized:
-    return freezing.prior(freezing.prior_values(self.arrays))
+    return freezing.prior(self.prior_values)
+
+  @property
+  def prior_values(self) -> list[tf.Tensor]:
+    return freezing.prior_values(self.arrays)
 
   def transforms(self) -> dict[str, Sequence[stacks.Conv]]:
     """What a mean-scale model can start its training from."""

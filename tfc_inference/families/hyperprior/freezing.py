@@ -48,17 +48,19 @@ def prior_arrays(prior: tfc.DeepFactorized) -> Arrays:
 
 
 def prior(values: Sequence[tf.Tensor]) -> tfc.DeepFactorized:
-  """The prior whose `variables` have these values."""
-  def without_chance(create: Callable[..., tf.Variable], **given: Any) -> tf.Variable:
-    """The biases, which come first, start at random. Deterministic kernels forbid that."""
-    kind, _, index = given["name"].partition("_")
-    return create(**given | ({"initial_value": values[int(index)]} if kind == "bias" else {}))
+  """A prior with these constants in place of its `variables`, in their order.
 
-  with tf.init_scope(), tf.variable_creator_scope(without_chance):
-    result = tfc.DeepFactorized(batch_shape=values[0].shape[:1])
-    for variable, value in zip(result.variables, values, strict=True):
-      variable.assign(value)
-  return result
+  XLA refuses a variable of another device, and deterministic kernels its random start.
+  """
+  layers = (len(values) + 1) // 3
+  starts = {"bias": 0, "factor": layers, "matrix": 2 * layers - 1}
+
+  def constant(create: Callable[..., tf.Variable], **given: Any) -> tf.Tensor:
+    kind, _, index = given["name"].partition("_")
+    return values[starts[kind] + int(index)]
+
+  with tf.init_scope(), tf.variable_creator_scope(constant):
+    return tfc.DeepFactorized(batch_shape=values[0].shape[:1])
 
 
 def prior_values(arrays: Mapping[str, tf.Tensor]) -> list[tf.Tensor]:

@@ -64,8 +64,7 @@ def _copy(source: Source, convs: Mapping[str, Sequence[stacks.Conv]],
     outputs = transform.convolutions[-1].filters
     transform.assign([*layers[:-1], _with_outputs(layers[-1], outputs)])
   if "hyper_synthesis" in convs:
-    for variable, value in zip(model.density.variables, source.prior.variables,
-                               strict=True):
+    for variable, value in zip(model.density.variables, source.prior_values, strict=True):
       variable.assign(value)
     # Of TFC's models, only that of bmshj2018.py gives a hyperprior.
     folded = (source.weights.arrays["folded"] if isinstance(source, codec.HyperpriorCodec)

@@ -25,7 +25,7 @@ class Layers:
 
   Attributes:
     lambdas: The one that the model was trained for.
-    prior: That of the hyper-latents, if `transforms` has their two transforms.
+    prior_values: Of the hyper-latents' prior, if `transforms` has their two transforms.
   """
 
   pixel_offset = 0.
@@ -44,7 +44,7 @@ class Layers:
       tables = len(tf.convert_to_tensor(saved.entropy_model._cdf_offset))
       scales = weights.Config("scale", self.lambdas, tables, config["scale_min"],
                               config["scale_max"])
-      self.prior = _prior(saved.hyperprior)
+      self.prior_values = _prior_values(saved.hyperprior)
       if (hyper["hyper_synthesis"][-1].kernel.shape[3]
           == self._convs["analysis"][-1].kernel.shape[3]):
         self._convs |= hyper | {"hyper_synthesis": freezing.with_mean_and_log_scale(
@@ -106,7 +106,7 @@ def _gdn_parameter(stored: Any, minimum: float) -> tf.Tensor:
   return parameter()
 
 
-def _prior(noisy_deep_factorized: Any) -> tfc.DeepFactorized:
+def _prior_values(noisy_deep_factorized: Any) -> list[tf.Tensor]:
   base = noisy_deep_factorized._base
   # The order of `tf.Module.variables`.
-  return freezing.prior([*map(_value, [*base._biases, *base._factors, *base._matrices])])
+  return [*map(_value, [*base._biases, *base._factors, *base._matrices])]
