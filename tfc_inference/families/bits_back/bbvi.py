@@ -97,7 +97,7 @@ class Bbvi:
     steps = ONE ** 2 // _integer(self._model.inverse_steps(setting))
     inputs = signs.fold(y * steps, self._model.arrays["folded"])
     outputs = self._hyper_analysis(tf.cast(inputs, tf.float64))
-    mean, log_variance = tf.split(_integer(outputs), 2, -1)
+    mean, log_variance = _halves(_integer(outputs))
     return self._bounded(
         _times(mean, self._model.at_level("mean_gains", setting)),
         _times(log_variance, self._tables["index_gain"]) + self._tables["first_index"])
@@ -129,7 +129,7 @@ class Bbvi:
 
   def _output_slope(self, output: tf.Tensor, y: tf.Tensor,
                     setting: tf.Tensor) -> tf.Tensor:
-    mean, log_scale = tf.split(output, 2, -1)
+    mean, log_scale = _halves(output)
     indexes = _integer(self._model.scale_indexes(log_scale, setting))
     residual = _clip(y * ONE - _integer(self._model.mean_in_steps(mean, setting)))
     cells = tf.abs(residual) * tf.gather(self._tables["cells_per_step"], indexes) // ONE ** 2
@@ -151,6 +151,11 @@ class Bbvi:
 
 def _integer(x: tf.Tensor) -> tf.Tensor:
   return tf.cast(x, tf.int64)
+
+
+def _halves(x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+  """A GPU has no kernel for `tf.split` in int64."""
+  return x[..., :x.shape[-1] // 2], x[..., x.shape[-1] // 2:]
 
 
 def _divide(x: tf.Tensor, divisor: tf.Tensor | int) -> tf.Tensor:
