@@ -13,6 +13,13 @@ from tfc_inference.tf_runtime import range_coding
 from tfc_inference.tf_runtime.libraries import tfc
 
 
+def bounded_log_deviation(log_ratio: tf.Tensor) -> tf.Tensor:
+  """Of q(z), in steps, and within the range that has tables."""
+  return rates.bound(
+      log_ratio + math.log(posterior_tables.USUAL_DEVIATION),
+      math.log(posterior_tables.DEVIATIONS[0]), math.log(posterior_tables.DEVIATIONS[-1]))
+
+
 def sample_posterior(mean: tf.Tensor, log_ratio: tf.Tensor, noise: tf.Tensor,
                      prior: tfc.DeepFactorized,
                      step: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
@@ -28,9 +35,7 @@ def sample_posterior(mean: tf.Tensor, log_ratio: tf.Tensor, noise: tf.Tensor,
   Returns:
     z, and its net bits.
   """
-  log_deviation = rates.bound(
-      log_ratio + math.log(posterior_tables.USUAL_DEVIATION),
-      math.log(posterior_tables.DEVIATIONS[0]), math.log(posterior_tables.DEVIATIONS[-1]))
+  log_deviation = bounded_log_deviation(log_ratio)
   z = mean + tf.exp(log_deviation) * noise
   entropy = log_deviation + .5 * math.log(2 * math.pi * math.e)
   return z, -(prior.log_prob(z * step) + tf.math.log(step) + entropy) / math.log(2)
