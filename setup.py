@@ -78,9 +78,12 @@ WHOLE: "dict[str, Any]" = {
         *where(['python_version < "3.14"'], "cityhash>=0.4.7"),  # It has no newer wheels.
         # Its output may change between minor versions, and files depend on it.
         *where([HAS_CONSTRICTION], "constriction~=0.5.0"),
-        *where([WITH_TFC], "numpy<2", "tensorflow~=2.14.0", "tensorflow-compression~=2.14.1"),
+        *where([WITH_TFC], "numpy<2", "tensorflow~=2.14.0", "tensorflow-compression~=2.14.1",
+               "tensorflow-probability~=0.22.1"),
         *where([WITHOUT_TFC], "tensorboard", "tensorflow" + CURRENT_TENSORFLOW,
-               "tf-keras" + CURRENT_TENSORFLOW),
+               "tf-keras" + CURRENT_TENSORFLOW, "tensorflow-probability~=0.25.0"),
+        # tensorflow-probability imports distutils, which Python no longer has.
+        *where(['python_version >= "3.12"'], "setuptools"),
     ],
     "extras_require": {
         "beam": BEAM,
@@ -91,8 +94,8 @@ WHOLE: "dict[str, Any]" = {
         "formats": FORMATS,
         "gpu": [*where([HAS_CUDA, WITH_TFC], *CUDA_11),
                 *where([HAS_CUDA, WITHOUT_TFC], "tensorflow[and-cuda]" + CURRENT_TENSORFLOW)],
-        "test": ["hypothesis", "pytest", "pytest-xdist>=3.8", "setuptools>=70.1",
-                 "tensorflow-probability", "tifffile", *BEAM, *EVALUATE, *FORMATS],
+        "test": ["hypothesis", "pytest", "pytest-xdist>=3.8", "setuptools>=70.1", "tifffile",
+                 *BEAM, *EVALUATE, *FORMATS],
         "lint": ["mypy", "ruff", "types-protobuf", "types-psutil", "types-setuptools",
                  "types-tqdm"],
     },

@@ -24,6 +24,27 @@ def test_sga_samples_tfps_relaxed_distribution(x, temperature):
   assert scipy.stats.ks_2samp(samples.round(3), expected.round(3)).statistic < .02
 
 
+@pytest.mark.parametrize("temperature", [.5, .135, .02])
+def test_sga_has_the_gradient_of_a_gumbel_softmax_even_where_it_is_sure(temperature):
+  x = tf.constant(np.float32(np.linspace(-1.999, 1.999, 2000)))
+  with tf.GradientTape(persistent=True) as tape:
+    tape.watch(x)
+    relaxed = rounding.gumbel(x, temperature, noise())
+    uniform = tf.random.stateless_uniform(*noise()._next(x))
+    logit = rounding.up_logit(x, temperature) + tf.math.log(uniform / (1 - uniform))
+    plain = tf.floor(x) + tf.sigmoid(logit / temperature)
+  np.testing.assert_allclose(relaxed, plain, atol=1e-4)
+  np.testing.assert_allclose(tape.gradient(relaxed, x), tape.gradient(plain, x), 1e-2, 1e-3)
+
+
+def test_sgas_noise_for_an_image_depends_on_the_seed_and_not_on_its_batch():
+  x = tf.random.stateless_normal([3, 4, 4, 2], [0, 0])
+  together, alone, other = (rounding.gumbel(part, .5, rounding.Noise(seed, shared_by_batch=True))
+                            for part, seed in ((x, 0), (x[2:], 0), (x[2:], 1)))
+  np.testing.assert_allclose(together[2:], alone, atol=1e-6)
+  assert not np.allclose(alone, other, atol=.01)
+
+
 def test_the_supplements_scalar_example():
   """The mean of z^2 over rounding directions, and its limit round(x)^2."""
   x = tf.constant([-1.7, -.2, .4, 1.9])

@@ -88,3 +88,5 @@ def test_each_platform_gets_one_stack(monkeypatch, python, system, machine, expe
   assert names & {"tensorflow-compression", "tf-keras", "constriction", "and-cuda",
                   "nvidia-cuda-nvrtc-cu11"} == set(expected.split())
   assert len({each.specifier for each in wanted if each.name == "tensorflow"}) == 1
+  assert [each.name for each in wanted].count("tensorflow-probability") == 1
+  assert ("setuptools" in names) == (python == "3.12")

@@ -24,6 +24,16 @@ def test_the_api_logs_nothing():
   assert (result.stdout, result.stderr) == ("(16, 16, 3)\n", "")
 
 
+@pytest.mark.skipif(helpers.HAS_TFC, reason="tensorflow-compression imports it in any case")
+def test_only_sga_imports_tensorflow_probability():
+  result = python(CODE_IN_PYTHON + """
+import sys
+for method in ("soft", "sga"):
+  tfc_inference.compress(model, numpy.zeros([16, 16, 3], "uint8"), method=method, steps=1)
+  print("tensorflow_probability" in sys.modules)""")
+  assert (result.stdout.split()[-2:], result.stderr) == (["False", "True"], "")
+
+
 def test_a_command_logs_nothing(tmp_path):
   result = helpers.run([*helpers.SGA, "decompress", helpers.GOLDEN / "photo-1.tfci", "out.png"],
                        cwd=tmp_path, TF_ENABLE_ONEDNN_OPTS="1")

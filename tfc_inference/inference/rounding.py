@@ -1,12 +1,15 @@
 """Differentiable stand-ins for rounding, and the noise that they draw."""
 
 import dataclasses
+import functools
 import inspect
 from collections.abc import Callable
+from typing import Any
 
 import tensorflow as tf
 
 from tfc_inference import errors
+from tfc_inference.tf_runtime import libraries
 from tfc_inference.tf_runtime.libraries import tfc
 
 _TINY = 1e-5
@@ -45,6 +48,15 @@ class Noise:
 
   def normal(self, like: tf.Tensor) -> tf.Tensor:
     return tf.random.stateless_normal(*self._next(like))
+
+  def _sample(self, family: Callable[[tf.Tensor], Any], parameter: tf.Tensor) -> tf.Tensor:
+    """A draw from `family(parameter)`, a distribution of tensorflow-probability."""
+    seed = tf.cast(self._next(parameter)[1], tf.int32)
+
+    def draw(own: tf.Tensor) -> tf.Tensor:
+      return family(own).sample(seed=seed)
+
+    return tf.vectorized_map(draw, parameter) if self._shared_by_batch else draw(parameter)
 
 
 # Takes values, a temperature and noise.
@@ -130,10 +142,13 @@ def up_logit(x: tf.Tensor, temperature: tf.Tensor) -> tf.Tensor:
 
 
 def gumbel(x: tf.Tensor, temperature: tf.Tensor, noise: Noise) -> tf.Tensor:
-  """SGA. With two classes, a Gumbel-softmax is a sigmoid of logistic noise."""
-  uniform = noise.uniform(x)
-  logit = up_logit(x, temperature) + tf.math.log(uniform / (1 - uniform))
-  return tf.floor(x) + tf.sigmoid(logit / temperature)
+  """SGA. With two classes, a Gumbel-softmax is a relaxed Bernoulli distribution."""
+  goes_up = functools.partial(libraries.tfp.distributions.RelaxedBernoulli, temperature)
+  logit = up_logit(x, temperature)
+  held = tf.stop_gradient(logit)
+  up = tf.stop_gradient(noise._sample(goes_up, held))
+  # The sample's own gradient is NaN where it is nearly 1, from an overflow in an unused branch.
+  return tf.floor(x) + up + up * (1 - up) / temperature * (logit - held)
 
 
 def expected(x: tf.Tensor, temperature: tf.Tensor, noise: Noise) -> tf.Tensor:

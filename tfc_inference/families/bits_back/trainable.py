@@ -9,6 +9,7 @@ from tfc_inference.families.bits_back import codec, posterior_tables
 from tfc_inference.families.hyperprior import freezing, mean_scale, signs
 from tfc_inference.inference import family, rates
 from tfc_inference.networks import fixed_point
+from tfc_inference.tf_runtime import libraries
 from tfc_inference.tf_runtime.libraries import tfc
 
 
@@ -42,7 +43,7 @@ class BitsBackModel(mean_scale.MeanScaleHyperpriorModel):
     z_mean, log_variance = tf.split(
         self.hyper_analysis_transform(signs.fold(y_hat, self.folded)), 2, -1)
     z_seed = tf.zeros([2], tf.int64) if seed is None else seed + 1
-    z, side_bits = codec.sample_posterior(
+    z, side_bits = _sample_with_kl(
         z_mean * tf.exp(mean_log_gain - hyper_log_step), log_variance / 2,
         tf.random.stateless_normal(tf.shape(z_mean), z_seed), self.hyperprior,
         hyper_step)
@@ -73,3 +74,15 @@ class BitsBackModel(mean_scale.MeanScaleHyperpriorModel):
         **posterior_tables.arrays(freezing.scales(self.coding_config),
                                   freezing.factorized_tables(self.density, prior_steps)),
     }
+
+
+def _sample_with_kl(mean: tf.Tensor, log_ratio: tf.Tensor, noise: tf.Tensor,
+                    prior: tfc.DeepFactorized, step: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+  """`codec.sample_posterior`, whose closed form spares the search an import."""
+  posterior = libraries.tfp.distributions.Normal(
+      mean, tf.exp(codec.bounded_log_deviation(log_ratio)))
+  # Not `sample`, whose seeds have only 32 of a step's 64 bits.
+  z = posterior.mean() + posterior.stddev() * noise
+  # Under a learned prior the KL has no closed form, so its cross-entropy is that of this one z.
+  kl = -(prior.log_prob(z * step) + tf.math.log(step)) - posterior.entropy()
+  return z, kl / math.log(2)
