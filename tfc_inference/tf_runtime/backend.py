@@ -15,7 +15,7 @@ absolute, floor, exp, log = tf.abs, tf.floor, tf.exp, tf.math.log
 minimum, maximum, total, cumsum = tf.minimum, tf.maximum, tf.reduce_sum, tf.cumsum
 concat, reshape, transpose, reverse = tf.concat, tf.reshape, tf.transpose, tf.reverse
 tile, zeros, arange, constant = tf.tile, tf.zeros, tf.range, tf.convert_to_tensor
-cast, clip, relu, softsign = tf.cast, tf.clip_by_value, tf.nn.relu, tf.nn.softsign
+cast, clip, relu = tf.cast, tf.clip_by_value, tf.nn.relu
 gather, fold, unfold = tf.gather, tf.nn.space_to_depth, tf.nn.depth_to_space
 is_eager, branch = tf.executing_eagerly, tf.cond
 
@@ -26,6 +26,19 @@ def shape(x: tf.Tensor) -> list[tf.Tensor]:
 
 def nonzero(x: tf.Tensor) -> tf.Tensor:
   return tf.cast(tf.where(tf.reshape(x, [-1]))[:, 0], tf.int32)
+
+
+def softsign(x: tf.Tensor) -> tf.Tensor:
+  # A GPU has no kernel for it in bfloat16, and would hand each call to the CPU.
+  if x.dtype == tf.bfloat16 and tf.config.get_visible_devices("GPU"):
+    return _softsign_in_parts(x)
+  return tf.nn.softsign(x)
+
+
+@tf.custom_gradient
+def _softsign_in_parts(x: tf.Tensor) -> tuple[tf.Tensor, Callable[[tf.Tensor], tf.Tensor]]:
+  """The same bits. The quotient's own gradient would cancel to noise for large values."""
+  return x / (1 + tf.abs(x)), lambda slope: tf.raw_ops.SoftsignGrad(gradients=slope, features=x)
 
 
 def add_bias(x: tf.Tensor, bias: tf.Tensor) -> tf.Tensor:
