@@ -1,5 +1,5 @@
 # Third-party packages come from the active Python environment (see setup.py):
-#   bazel test --test_env=PATH //:all
+#   bazel test //:all
 
 load("@rules_python//python:defs.bzl", "py_binary", "py_library", "py_test")
 
@@ -18,6 +18,7 @@ py_library(
 [py_binary(
     name = name,
     srcs = ["examples/" + name + ".py"],
+    legacy_create_init = False,
     deps = [":tfc_inference_lib"],
 ) for name in [
     "bb_sga",
@@ -35,14 +36,16 @@ py_library(
     ),
     data = glob([
         "BUILD",
+        "LICENSE",
         "*.md",
-        "docs/*",
+        "docs/**",
         "examples/*",
         "pyproject.toml",
         "reader/*",
         "setup.py",
         "tests/**/*.py",
         "tests/golden/*",
+        "tfc_inference/**/*.c",
     ]),
     deps = [":tfc_inference_lib"],
 )
@@ -55,6 +58,7 @@ py_library(
         path,
     ],
     args = [path],
+    legacy_create_init = False,
     main = "tests/bazel_main.py",
     deps = [":test_support"],
 ) for path in glob(["tests/*/test_*.py"])]

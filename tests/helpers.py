@@ -114,8 +114,10 @@ def costs_before_and_after(model, image, method, steps, lmbda=.01):
 def environment(**changes):
   """A user's, without what the tests' own process has set for TensorFlow."""
   own = {name: value for name, value in os.environ.items()
-         if not name.startswith(("TF_", "TF2_", "PYTHONPATH"))}
-  return own | ONE_THREAD | changes
+         if not name.startswith(("TF_", "TF2_", "PYTHONPATH", "PYTHONSAFEPATH"))}
+  # Under Bazel the package is not installed.
+  paths = os.pathsep.join(filter(None, [changes.get("PYTHONPATH"), str(ROOT)]))
+  return own | ONE_THREAD | changes | {"PYTHONPATH": paths}
 
 
 def run(command, cwd=None, status=0, **env):

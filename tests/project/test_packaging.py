@@ -32,6 +32,8 @@ def test_build_lists_every_source():
     return {path for target in targets[kind] for path in target.get(field, [])}
 
   assert listed("py_binary", "srcs") == relative("examples/*.py")
+  assert {each["legacy_create_init"] for each in targets["py_binary"] + targets["py_test"]} == {
+      False}
   assert listed("py_test", "args") == relative("tests/**/test_*.py")
   assert listed("py_library", "srcs") | listed("py_test", "srcs") == (
       relative("tfc_inference/**/*.py") | relative("tests/**/*.py"))
