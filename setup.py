@@ -8,6 +8,7 @@ if not (3, 10) <= sys.version_info[:2] <= (3, 14):
            "python3.13 -m venv .venv")
 
 import pathlib
+import re
 from typing import Any
 
 import setuptools
@@ -26,14 +27,14 @@ def where(markers: "list[str]", *requirements: str) -> "list[str]":
 
 
 # What tensorflow[and-cuda] 2.14 asks for, without TensorRT, which does not resolve, and with
-# NVRTC, which cuDNN needs.
+# NVRTC, which cuDNN needs. Its cuDNN, 8.7, asks for a `libnvrtc.so` that no wheel has, and aborts.
 CUDA_11 = [
     "nvidia-cublas-cu11==11.11.3.6",
     "nvidia-cuda-cupti-cu11==11.8.87",
     "nvidia-cuda-nvcc-cu11==11.8.89",
     "nvidia-cuda-nvrtc-cu11==11.8.89",
     "nvidia-cuda-runtime-cu11==11.8.89",
-    "nvidia-cudnn-cu11==8.7.0.84",
+    "nvidia-cudnn-cu11==8.9.6.50",
     "nvidia-cufft-cu11==10.9.0.58",
     "nvidia-curand-cu11==10.3.0.86",
     "nvidia-cusolver-cu11==11.4.1.48",
@@ -55,9 +56,12 @@ TO_READ = [
     "tqdm>=4.60",
 ]
 ROOT = pathlib.Path(__file__).resolve().parent
+# Read as text, since the package's requirements are not installed yet.
+VERSION, = re.findall(r'(?m)^__version__ = "(.+)"$',
+                      (ROOT / "tfc_inference" / "__init__.py").read_text("utf-8"))
 # What this distribution shares with the one in reader/.
 SHARED: "dict[str, Any]" = {
-    "version": "0.1.0",
+    "version": VERSION,
     "long_description": (ROOT / "README.md").read_text("utf-8"),
     "long_description_content_type": "text/markdown",
     "license": "Apache-2.0",
@@ -74,9 +78,12 @@ WHOLE: "dict[str, Any]" = {
         *where(['python_version < "3.14"'], "cityhash>=0.4.7"),  # It has no newer wheels.
         # Its output may change between minor versions, and files depend on it.
         *where([HAS_CONSTRICTION], "constriction~=0.5.0"),
-        *where([WITH_TFC], "numpy<2", "tensorflow~=2.14.0", "tensorflow-compression~=2.14.1"),
+        *where([WITH_TFC], "numpy<2", "tensorflow~=2.14.0", "tensorflow-compression~=2.14.1",
+               "tensorflow-probability~=0.22.1"),
         *where([WITHOUT_TFC], "tensorboard", "tensorflow" + CURRENT_TENSORFLOW,
-               "tf-keras" + CURRENT_TENSORFLOW),
+               "tf-keras" + CURRENT_TENSORFLOW, "tensorflow-probability~=0.25.0"),
+        # tensorflow-probability imports distutils, which Python no longer has.
+        *where(['python_version >= "3.12"'], "setuptools"),
     ],
     "extras_require": {
         "beam": BEAM,
@@ -87,8 +94,8 @@ WHOLE: "dict[str, Any]" = {
         "formats": FORMATS,
         "gpu": [*where([HAS_CUDA, WITH_TFC], *CUDA_11),
                 *where([HAS_CUDA, WITHOUT_TFC], "tensorflow[and-cuda]" + CURRENT_TENSORFLOW)],
-        "test": ["hypothesis", "pytest", "pytest-xdist>=3.8", "setuptools>=70.1",
-                 "tensorflow-probability", "tifffile", *BEAM, *EVALUATE, *FORMATS],
+        "test": ["hypothesis", "pytest", "pytest-xdist>=3.8", "setuptools>=70.1", "tifffile",
+                 *BEAM, *EVALUATE, *FORMATS],
         "lint": ["mypy", "ruff", "types-protobuf", "types-psutil", "types-setuptools",
                  "types-tqdm"],
     },

@@ -11,6 +11,8 @@ import pytest
 import setuptools
 from packaging import requirements
 
+import tfc_inference
+
 
 def relative(pattern):
   return {str(path.relative_to(helpers.ROOT)) for path in helpers.ROOT.glob(pattern)}
@@ -30,6 +32,8 @@ def test_build_lists_every_source():
     return {path for target in targets[kind] for path in target.get(field, [])}
 
   assert listed("py_binary", "srcs") == relative("examples/*.py")
+  assert {each["legacy_create_init"] for each in targets["py_binary"] + targets["py_test"]} == {
+      False}
   assert listed("py_test", "args") == relative("tests/**/test_*.py")
   assert listed("py_library", "srcs") | listed("py_test", "srcs") == (
       relative("tfc_inference/**/*.py") | relative("tests/**/*.py"))
@@ -52,6 +56,12 @@ def test_the_wheel_works_outside_the_checkout(cli, tmp_path):
   assert result.stderr.count("\n") == 1
   assert (tmp_path / "site/tfc_inference/evaluation/kodak.csv").exists()
   cli("decompress", "in.png.tfci", model=None).succeeded()
+
+
+def test_the_version_is_that_of_the_distribution(cli):
+  version = runpy.run_path(str(helpers.ROOT / "setup.py"))["SHARED"]["version"]
+  assert version == tfc_inference.__version__
+  assert cli("--version", model=None).succeeded().out == [f"tfc-inference {version}"]
 
 
 def test_an_unsupported_python_gets_a_plain_message(monkeypatch):
@@ -80,3 +90,5 @@ def test_each_platform_gets_one_stack(monkeypatch, python, system, machine, expe
   assert names & {"tensorflow-compression", "tf-keras", "constriction", "and-cuda",
                   "nvidia-cuda-nvrtc-cu11"} == set(expected.split())
   assert len({each.specifier for each in wanted if each.name == "tensorflow"}) == 1
+  assert [each.name for each in wanted].count("tensorflow-probability") == 1
+  assert ("setuptools" in names) == (python == "3.12")
