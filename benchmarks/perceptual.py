@@ -18,7 +18,7 @@ import numpy as np
 from PIL import Image
 
 import tfc_inference
-from tfc_inference import options
+from tfc_inference import loading, options
 from tfc_inference.evaluation import classical, curves, exchange
 
 ANCHOR = "avif_iq"
@@ -33,14 +33,14 @@ def scores(original: np.ndarray, decoded: np.ndarray) -> dict[str, float]:
     for path, pixels in zip(paths, (original, decoded), strict=True):
       Image.fromarray(pixels).save(path)
     first, second = (
-        float(subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()[-1])
+        float(subprocess.run(command, capture_output=True, check=True).stdout.split()[-1])
         for command in (["ssimulacra2", *paths], ["butteraugli_main", *paths, "--pnorm", "3"]))
   error = np.mean((original - decoded.astype(float)) ** 2)
   return {"ssimulacra2": first, "butteraugli": second, "psnr": 10 * math.log10(255 ** 2 / error)}
 
 
 def measured(path: pathlib.Path, rgb: np.ndarray, method: str, quality: float,
-             model: object) -> dict[str, float]:
+             model: loading.Model) -> dict[str, float]:
   record, is_peer = path.with_name(path.name + ".json"), method in classical.NAMES
   if not record.exists():
     started = time.process_time()
@@ -82,8 +82,8 @@ def main() -> None:
 
   print("| Encoder |", " | ".join(AXES), "|")
   for method in args.methods:
-    print(f"| {method} |", " | ".join(
-        f"{curves.bd_rate(curve(ANCHOR, score), curve(method, score)):+.1f}%" for score in AXES), "|")
+    rates = (curves.bd_rate(curve(ANCHOR, score), curve(method, score)) for score in AXES)
+    print(f"| {method} |", " | ".join(f"{rate:+.1f}%" for rate in rates), "|")
 
 
 if __name__ == "__main__":

@@ -29,7 +29,7 @@ hypothesis.settings.load_profile("seeded")
 
 # The quick files come last, so that no worker waits long for the other at the end.
 SLOW_FILES = ["training", "search", "pyramid", "foreign", "jobs", "codec", "goals", "docs",
-              "bits_back", "travel", "saved_model", "rounding_rules", "evaluation"]
+              "metrics", "bits_back", "travel", "saved_model", "rounding_rules", "evaluation"]
 
 
 def pytest_collection_modifyitems(items):
@@ -87,6 +87,12 @@ def tiny_bits_back():
 @pytest.fixture(scope="session")
 def bundled():
   return loading.load(folders.bundled())
+
+
+@pytest.fixture(scope="session")
+def default():
+  """As `bundled`, and with the screen modes."""
+  return loading.load(folders.DEFAULT)
 
 
 @pytest.fixture(scope="session")

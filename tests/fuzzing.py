@@ -12,8 +12,9 @@ import sys
 
 import helpers
 
-FILES = ("plain", "alpha", "bits-back", "album", "pyramid", "pyramid-details", "lossless")
-_MODELS = [helpers.TINY] * 2 + [helpers.TINY_BITS_BACK] * 2 + [helpers.TINY_PYRAMID] * 3
+FILES = ("plain", "alpha", "bits-back", "album", "pyramid", "pyramid-details", "lossless",
+         "exact", "screen", "mixed")
+_MODELS = [helpers.TINY] * 2 + [helpers.TINY_BITS_BACK] * 2 + [helpers.TINY_PYRAMID] * 6
 
 
 @functools.cache

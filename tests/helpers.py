@@ -64,6 +64,15 @@ def photo(height=64, width=80, seed=0):
   return np.clip(pixels + random.normal(0, 2, pixels.shape), 0, 255).astype(np.uint8)
 
 
+def page(height=96, width=128):
+  """Lines of smoothed text in two colours."""
+  image = Image.new("RGB", (width, height), (250, 248, 240))
+  words = np.random.default_rng(0).choice(list("etaoinshrdlu  "), (height // 14, width // 4))
+  for row, letters in enumerate(words):
+    ImageDraw.Draw(image).text((3, 14 * row), "".join(letters), (20, 20, 160 * (row % 2)))
+  return np.array(image)
+
+
 def save_photos(folder, count, height=64, width=80):
   folder.mkdir(parents=True, exist_ok=True)
   for seed in range(count):

@@ -22,7 +22,8 @@ def test_plain_files(tiny, name):
   check(name, tfc_inference.decompress(tiny, golden(name)))
 
 
-@pytest.mark.parametrize("name", ["pyramid", "pyramid-details", "lossless"])
+@pytest.mark.parametrize("name", [
+    "pyramid", "pyramid-details", "lossless", "exact", "screen", "mixed"])
 def test_files_of_a_pyramid(tiny_pyramid, name):
   check(name, tfc_inference.decompress(tiny_pyramid, golden(name)))
 

@@ -25,8 +25,9 @@ from tfc_inference.storage import weights
 from tfc_inference.system import machine, threads
 
 MODELS = {"plain": helpers.TINY, "alpha": helpers.TINY, "bits-back": helpers.TINY_BITS_BACK,
-          "album": helpers.TINY_BITS_BACK, "pyramid": helpers.TINY_PYRAMID,
-          "pyramid-details": helpers.TINY_PYRAMID, "lossless": helpers.TINY_PYRAMID}
+          "album": helpers.TINY_BITS_BACK, **dict.fromkeys(
+              ["pyramid", "pyramid-details", "lossless", "exact", "screen", "mixed"],
+              helpers.TINY_PYRAMID)}
 PINNED = sorted(path.stem for path in helpers.GOLDEN.glob("*.tfci"))
 IMPORT_NAMES = {"absl-py": "absl", "pillow": "PIL", "protobuf": "google"}
 # Runs where only the packages that the first argument lists can be imported.

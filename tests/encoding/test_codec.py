@@ -122,10 +122,20 @@ def test_targets_are_hit(trained, method):
   assert psnr <= psnr_of(data) <= psnr + .15
 
 
-@pytest.mark.parametrize("target", [{"target_bpp": 1e-3}, {"target_bpp": 20}, {"target_psnr": 70}])
+@pytest.mark.parametrize("target", [{"target_bpp": 1e-3}, {"target_psnr": 70}])
 def test_a_target_out_of_reach_names_the_range(tiny, target):
   with pytest.raises(tfc_inference.Error, match=r"can reach about [\d.]+ to [\d.]+"):
     compress(tiny, helpers.photo(), steps=5, **target)
+
+
+def test_an_easy_target_gets_the_best_file_that_meets_it(trained, monkeypatch):
+  monkeypatch.setattr(tfc_inference.errors.log, "warning", pytest.fail)
+  image = helpers.photo()
+  smallest, middle = (compress(trained, image, quality=quality, steps=0) for quality in (1, 5))
+  assert len(compress(trained, image, target_psnr=3, steps=5)) <= len(smallest)
+  largest = compress(trained, image, target_bpp=20, steps=5)
+  assert helpers.mse(image, decompress(trained, largest)) < helpers.mse(
+      image, decompress(trained, middle))
 
 
 def text():

@@ -19,23 +19,29 @@ def grainy(height, width):
   return np.uint8(np.clip(helpers.photo(height, width) + grain, 0, 255))
 
 
+def first_term(measure, pixels, originals, weights):
+  reference = measure.reference(np.float32(originals), weights)
+  return float(measure.terms(np.float32(pixels), reference)[0, 0])
+
+
 def test_the_dissimilarity_is_one_minus_msssim():
   image = helpers.photo(256, 320)
   blurred = np.asarray(Image.fromarray(image).reduce(3).resize((320, 256)))
-  total = distortion.dissimilarity(np.float32(blurred[None]), np.float32(image[None]), tf.ones([1]))
-  assert float(total[0]) / 256 / 320 == pytest.approx(1 - similarity.msssim(image, blurred), rel=.1)
+  total = first_term(distortion.dissimilarity, blurred[None], image[None], tf.ones([1]))
+  assert total / 256 / 320 == pytest.approx(1 - similarity.msssim(image, blurred), rel=.1)
 
 
-@pytest.mark.parametrize("measure", distortion.MEASURES.values())
+@pytest.mark.parametrize("measure", [distortion.squared_error, distortion.dissimilarity])
 def test_a_measure_knows_what_a_small_change_costs(bundled, measure):
   image, weights = np.float32(grainy(128, 144)[None]), tf.constant([2.])
-  costs = np.squeeze(measure.sensitivities(image, weights))[4, 4, ...].reshape(1, -1) @ np.array(
+  bands = measure.sensitivities(measure.reference(image, weights), ())
+  costs = np.squeeze(bands)[4, 4, ...].reshape(1, -1) @ np.array(
       measure.energies(bundled, bundled.all_channels))
   footprints = bundled.footprints(bundled.all_channels)
   for channel in (0, 9, 100, 319):
     changed = image.copy()
     changed[0, 64:80, 64:80] += 20 * footprints[channel]
-    assert .5 < float(measure(changed, image, weights)[0]) / 20 ** 2 / costs[0, channel] < 2
+    assert .5 < first_term(measure, changed, image, weights) / 20 ** 2 / costs[0, channel] < 2
 
 
 def test_msssim_gains_at_about_the_same_size(bundled):

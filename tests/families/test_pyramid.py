@@ -161,7 +161,7 @@ def test_a_photo_is_spared_the_lossless_attempt():
   assert not lossless.may_fit(picture, size / 3)
 
 
-@pytest.mark.parametrize("name", ["pyramid", "lossless"])
+@pytest.mark.parametrize("name", ["pyramid", "lossless", "screen"])
 def test_every_cut_and_every_changed_byte_is_noticed(tiny_pyramid, tiny, name):
   data = (helpers.GOLDEN / f"{name}.tfci").read_bytes()
   for place in range(len(data)):

@@ -31,9 +31,7 @@ def search(bench: trials.Workbench, target: targets.Target) -> trials.Trial:
     if exact and target.is_allowed(exact):
       return exact
   rank = _ranking(bench, target)
-  screen, latent_bench = None, bench
-  if bench.has_webp and bench.goals[0].is_partly_flat:
-    screen, latent_bench = _choose_modes(bench, target, rank)
+  screen, latent_bench = _choose_modes(bench, target, rank)
   tried = steering.files_near(latent_bench, target) if latent_bench else []
   lossy = _nearest(tried, target, rank)
   best = min(filter(None, [lossy, screen]), key=rank, default=None)
@@ -69,6 +67,8 @@ def _nearest(tried: Sequence[trials.Trial], target: targets.Target,
 def _choose_modes(bench: trials.Workbench, target: targets.Target,
                   rank: _Rank) -> tuple[trials.Trial | None, trials.Workbench | None]:
   """The screen file if one meets the target, and what to refine if that has a chance."""
+  if not (bench.has_webp and bench.goals[0].is_partly_flat):
+    return None, bench
   painter, lambdas = layers.Painter(bench), bench.model.lambdas
   screens = _bisected(lambda lmbda: (painter.trial(painter.layer(lmbda), lmbda), bench),
                       _PALETTE_LAMBDAS, _HALVINGS, target)

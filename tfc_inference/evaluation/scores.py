@@ -52,5 +52,5 @@ BY_NAME = {"psnr": PSNR, "ms-ssim": MSSSIM, "ssimulacra2": SSIMULACRA2}
 ALL = tuple(BY_NAME.values())
 
 
-def aimed_at(metric: str | None) -> Score:
+def aimed_at(metric: object) -> Score:
   return next((score for score in ALL if score.metric == metric), PSNR)

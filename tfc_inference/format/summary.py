@@ -2,12 +2,16 @@
 
 import dataclasses
 import re
+from collections.abc import Callable
 
 from tfc_inference import errors
 from tfc_inference.format import envelope, extras, features, lossless, webp
 
 # The types of each script's tensors: strings or numbers.
 _SCRIPTS = {"bmshj2018.py": "ssnnn", "bls2017.py": "snn", "ms2020.py": "nnnss+"}
+# The kinds whose alpha is in their pixels, and what tells whether they have any.
+_EXACT_KINDS: dict[int, Callable[[bytes], bool]] = {
+    envelope.Kind.LOSSLESS: lossless.has_alpha, envelope.Kind.EXACT: webp.has_alpha}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,8 +42,8 @@ def of(data: bytes) -> Summary:
   if is_foreign(data):
     return _of_foreign(data)
   header, strings, own = envelope.unseal(data)
-  has_own_alpha = (header.kind == envelope.Kind.LOSSLESS and lossless.has_alpha(b"".join(strings))
-                   or header.kind == envelope.Kind.EXACT and webp.has_alpha(b"".join(strings)))
+  has_alpha = _EXACT_KINDS.get(header.kind)
+  has_own_alpha = bool(has_alpha and has_alpha(b"".join(strings)))
   return Summary(header.height, header.width, extras.mode(own, has_own_alpha), own, header)
 
 

@@ -25,7 +25,7 @@ def encode(pixels: np.ndarray, thorough: bool = False) -> bytes:
   image = Image.fromarray(pixels)
   stream = min((_stream(image, *effort) for effort in (_THOROUGH if thorough else _QUICK)), key=len)
   # libwebp leaves the bit out for an opaque picture, which would lose the channel.
-  return _start(*pixels.shape[:2], has_alpha=pixels.shape[2] == 4) + stream[5:]
+  return _start(image.height, image.width, image.mode == "RGBA") + stream[5:]
 
 
 def decode(stream: bytes, height: int, width: int) -> np.ndarray:

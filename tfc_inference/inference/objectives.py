@@ -58,7 +58,7 @@ class Inputs(NamedTuple):
 
   Attributes:
     images: The uint8 pixels to pay for.
-    weights: What a unit of the measure's first term costs in bits, for each pixel or for each image.
+    weights: What a unit of the measure's first term costs in bits, for each pixel or image.
     setting: The model's.
     box: The first row and column of y that those pixels lie under, and the end of each.
     free: For each latent, 1 where it may move, as `[1, rows, columns, 1]`.

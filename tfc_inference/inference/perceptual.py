@@ -13,7 +13,7 @@ from tfc_inference.inference import distortion, family, ssimulacra2
 
 # The lighter terms would cost time, and hardly move the score.
 _TERMS = {term: weight for term, weight in ssimulacra2.weights().items() if weight > 1.5}
-_WEIGHTS, _POWERS = np.float32([*_TERMS.values()]), np.array([term.power for term in _TERMS])
+_WEIGHTS, _POWERS = np.array([*_TERMS.values()], "f"), np.array([term.power for term in _TERMS])
 _CHANNELS = [sorted({term.channel for term in _TERMS if term.scale == scale})
              for scale in range(1 + max(term.scale for term in _TERMS))]
 # What squared error and SSIMULACRA2's errors each cost, beside what squared error costs alone.

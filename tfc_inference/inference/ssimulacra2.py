@@ -25,10 +25,10 @@ _TAPS = (.26462111, .21292859, .10933537, .03601111, .00941437)
 # Planes are folded into squares of this side, so that the window is one small convolution.
 FOLD = len(_TAPS) - 1
 # JPEG XL's XYB: from linear RGB to the cones, and from their cube roots to the three channels.
-_TO_CONES = np.float32([[.3, .622, .078], [.23, .692, .078], [.24342269, .20476744, .55180987]])
+_TO_CONES = np.array([[.3, .622, .078], [.23, .692, .078], [.24342269, .20476744, .55180987]], "f")
 _DARKNESS = .0037930733
-_TO_CHANNELS = np.float32([[7, -7, 0], [.5, .5, 0], [-.5, -.5, 1]])
-_OFFSETS = np.float32([.42, .01 - _DARKNESS ** (1 / 3), .55])
+_TO_CHANNELS = np.array([[7, -7, 0], [.5, .5, 0], [-.5, -.5, 1]], "f")
+_OFFSETS = np.array([.42, .01 - _DARKNESS ** (1 / 3), .55], "f")
 
 
 class Flaw(enum.IntEnum):
