@@ -130,8 +130,8 @@ HYPERPRIOR_MEAN_FIELD = Method(
     _MEAN_FIELD_STEPS | {None: 40, "default": 40, "best": 200},
     touch_up_start=_SIDE_UPDATE.side_span)
 # Where a few pixels count far more than the rest, all the latents over them answer the same
-# gradient, and overshoot together. Short strides cost such a measure under 1%.
-_CAUTIOUS_PACES = (.02, .1, .6)
+# gradient, and overshoot together. Shorter strides are safer, and need more steps.
+_CAUTIOUS_PACES = (.04, .18, .75)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -21,8 +21,9 @@ _CHANNELS = [sorted({term.channel for term in _TERMS if term.scale == scale})
 # keep a quality at its size.
 _SQUARED_PRICE, _PERCEIVED_PRICE = .33, .92
 # The share of an unrefined picture's 4-norm that a search is expected to leave. No norm is taken
-# to be below the second share of all errors, or a flawless channel would make any error dear.
-_EXPECTED_NORM, _LEAST_SHARE = .8, .015
+# to be below the second share of all errors: a nearly flawless channel would make any error so
+# dear that the search swings.
+_EXPECTED_NORM, _LEAST_SHARE = .8, .08
 # Past this many times its norm, a fourth power goes on as a line. Higher follows the score more
 # closely, and makes the search swing.
 _STEEPEST = 1.6
