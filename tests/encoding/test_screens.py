@@ -9,7 +9,7 @@ from PIL import Image
 
 import tfc_inference
 from tfc_inference import Error, compress, decompress, options
-from tfc_inference.encoding import encoder, layers
+from tfc_inference.encoding import encoder, layers, modes
 from tfc_inference.format import envelope, webp
 from tfc_inference.format.envelope import Kind
 from tfc_inference.imaging import palettes, pictures, regions
@@ -103,15 +103,24 @@ def test_a_screen_file_keeps_gray_and_alpha(default, mode):
 
 
 @pytest.mark.parametrize("level", [0, 255])
-def test_a_pure_background_comes_back_exactly(default, bundled, level):
+def test_a_pure_background_comes_back_exactly(bundled, monkeypatch, level):
   distances = np.hypot(*np.indices((192, 192)) - 96)[..., None]
   shares = np.clip(60 - distances, 0, 4) / 4
   image = np.uint8(np.rint(shares * helpers.photo(192, 192) + (1 - shares) * level))
-  ours, plain = (compress(model, image) for model in (default, bundled))
-  background = distances[..., 0] > 72
-  assert (decompress(default, ours)[background] == level).all()
+  ours = compress(bundled, image)
+  monkeypatch.setattr(modes, "_EXACT_FROM", 1.)
+  plain, background = compress(bundled, image), distances[..., 0] > 72
+  assert (decompress(bundled, ours)[background] == level).all()
   assert (decompress(bundled, plain)[background] != level).any()
-  assert cost(default, image, ours) < 1.01 * cost(bundled, image, plain)
+  assert cost(bundled, image, ours) < 1.01 * cost(bundled, image, plain)
+
+
+def test_an_overlay_makes_white_exact_to_its_edge_where_that_is_cheap(default):
+  image = np.random.default_rng(0).integers(60, 200, (160, 200, 3), np.uint8)
+  image[:, :37] = 255
+  data = compress(default, image, steps=0, quality=6)
+  assert kind(data) == Kind.MIXED
+  assert (decompress(default, data)[:, :37] == 255).all()
 
 
 @pytest.mark.parametrize("size", [(1, 1), (21, 34), (1, webp.MAX_SIDE + 1)])

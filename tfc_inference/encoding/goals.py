@@ -16,6 +16,9 @@ from tfc_inference.networks import tiles
 _IMPORTANCE_POWER = .9
 # SSIMULACRA2's own program gives the worse score of a transparent picture on these two grays.
 _BACKGROUNDS = (26, 230)
+# The decoder clips, so white comes back exactly if the search aims a little past it. Aiming further
+# gives more exact pixels near an edge, for more bits.
+_LEEWAY = 2.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,6 +45,7 @@ class Goal:
     fineness: The factor on lambda by which a search's quantization step is chosen.
     is_scored: Whether each of its files needs a score of SSIMULACRA2.
     overlay: What will lie over the picture of its latents.
+    pure: None, or the pure white and black that they should get exactly.
   """
 
   source: pictures.Picture
@@ -52,6 +56,7 @@ class Goal:
   fineness: float
   is_scored: bool = False
   overlay: Layer | None = None
+  pure: np.ndarray | None = None
 
   @classmethod
   def of(cls, source: pictures.Picture, chosen: options.Options) -> "Goal":
@@ -74,6 +79,16 @@ class Goal:
   def under(self, overlay: Layer) -> "Goal":
     return dataclasses.replace(self, overlay=overlay)
 
+  def with_pure_areas(self) -> "Goal":
+    mask = None if self.overlay or not self.is_partly_flat else regions.pure(self.picture.rgb, 1)
+    return self if mask is None else dataclasses.replace(self, pure=mask)
+
+  @property
+  def leeway(self) -> np.ndarray | None:
+    if self.pure is None:
+      return None
+    return self.pure * np.where(self.picture.rgb[..., 0], *np.array([_LEEWAY, -_LEEWAY], "f"))
+
   @functools.cached_property
   def is_partly_flat(self) -> bool:
     return regions.is_partly_flat(self.picture.rgb)
@@ -84,8 +99,10 @@ class Goal:
     if self.overlay is None:
       return self.picture.rgb, self.weights
     visible = self.overlay.pixels[..., 3] == 0
-    return (masks.without_hidden(self.picture.rgb, visible),
-            visible * (np.float32(1) if self.weights is None else self.weights))
+    return masks.without_hidden(self.picture.rgb, visible), self.weights_within(visible)
+
+  def weights_within(self, mask: np.ndarray) -> np.ndarray:
+    return mask * (np.float32(1) if self.weights is None else self.weights)
 
   def mse(self, decoded: np.ndarray) -> float:
     """The figure to report: the squared error of what is seen."""

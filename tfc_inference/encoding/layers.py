@@ -43,10 +43,8 @@ class Painter:
   def __init__(self, bench: trials.Workbench, index: int = 0, mask: np.ndarray | None = None):
     self._bench, self._index, self._mask = bench, index, mask
     self._goal = goal = bench.goals[index]
-    weights = goal.weights
-    if mask is not None:
-      weights = mask * (np.float32(1) if weights is None else weights)
-    self._quantizer = palettes.Quantizer(goal.picture.rgb, weights)
+    self._quantizer = palettes.Quantizer(
+        goal.picture.rgb, goal.weights if mask is None else goal.weights_within(mask))
 
   def layer(self, lmbda: float, smoothing: float = _SMOOTHINGS[0]) -> goals.Layer:
     pixels = self._quantizer.reduced(lmbda * _PRICE_STEP, smoothing)

@@ -43,7 +43,9 @@ def best(bench: trials.Workbench, lmbda: float) -> list[trials.Trial]:
     chosen.append(min([*(rival for rival, _ in rivals), plain], key=lambda each: each.cost(price)))
     is_worth_refining |= all(rival.cost(price) > share * plain.cost(price)
                              for rival, share in rivals)
-  if any(goal.overlay for goal in goals):
+  if lmbda >= _EXACT_FROM:
+    goals = [goal.with_pure_areas() for goal in goals]
+  if any(new is not old for new, old in zip(goals, bench.goals, strict=True)):
     bench = bench.with_goals(goals)
     latents = bench.analyze(setting)
   if bench.recipe.steps and is_worth_refining:

@@ -119,11 +119,15 @@ class Workbench:
     return goal.overlay.over(rgb) if goal.overlay else rgb
 
   def problem(self, setting: tf.Tensor, prices: np.ndarray) -> search.Problem:
-    weights, each = None, [goal.for_latents[1] for goal in self.goals]
-    if any(own is not None for own in each):
-      weights = np.stack([np.ones(self._images.shape[1:3], np.float32) if own is None else own
-                          for own in each])[..., None]
-    return search.Problem(self._images, setting, prices, weights)
+    return search.Problem(self._images, setting, prices,
+                          self._stacked([goal.for_latents[1] for goal in self.goals], 1),
+                          self._stacked([goal.leeway for goal in self.goals], 0))
+
+  def _stacked(self, planes: Sequence[np.ndarray | None], default: float) -> np.ndarray | None:
+    if all(plane is None for plane in planes):
+      return None
+    return np.stack([np.full(self._images.shape[1:3], default, np.float32) if plane is None
+                     else plane for plane in planes])[..., None]
 
   def refine(self, latents: family.Latents, setting: tf.Tensor, prices: np.ndarray,
              steps: int, start: float = 0., time_share: float = 1.) -> family.Latents:

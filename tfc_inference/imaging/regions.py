@@ -12,7 +12,7 @@ _PHOTO_CELL = .45
 # specks of drawing. Both are kept with what surrounds them.
 _LEAST_PHOTO, _LEAST_DRAWING = 5, 3
 # A part smaller than this share of the picture is not worth a layer of its own.
-_LEAST_PART = .02
+_LEAST_PART = .01
 
 
 def keys(rgb: np.ndarray) -> np.ndarray:
@@ -38,13 +38,21 @@ def around_photos(rgb: np.ndarray) -> np.ndarray | None:
   repeats[1:] |= colours[1:] == colours[:-1]
   photo = _opened(_cells(repeats, _CELL).mean((1, 3)) < _PHOTO_CELL, _LEAST_PHOTO)
   photo = ~_opened(~photo, _LEAST_DRAWING)
-  # A photo's edge lies somewhere in the cells beside it, and ends where the page is flat.
+  # A photo's edge lies somewhere in the cells beside it. There, each pixel's colour decides.
   far, inner = (_pixels(cells, _CELL, colours.shape)
-                for cells in (~_grown(photo, 3), ~_grown(~photo, 3)))
-  patches = np.pad(colours, 1, "edge")
-  centres = np.logical_and.reduce([shifted == colours for shifted in _shifts(patches, 3)])
-  mask = far | _grown(centres, 3) & ~inner
-  return mask if _LEAST_PART < mask.mean() < 1 - _LEAST_PART else None
+                for cells in (_shrunk(~photo, 1), _shrunk(photo, 1)))
+  if min(far.mean(), inner.mean()) < _LEAST_PART:
+    return None
+  rim = ~(far | inner)
+  photo = inner.copy()
+  photo[rim] = _shares(colours[rim], colours[inner]) >= _shares(colours[rim], colours[far])
+  return _opened(~_opened(photo, 3), 3)
+
+
+def _shares(colours: np.ndarray, sample: np.ndarray) -> np.ndarray:
+  """How common each of `colours` is in `sample`."""
+  ordered = np.sort(sample)
+  return (ordered.searchsorted(colours, "right") - ordered.searchsorted(colours)) / len(ordered)
 
 
 def pure(rgb: np.ndarray, cell: int) -> np.ndarray | None:
@@ -54,6 +62,10 @@ def pure(rgb: np.ndarray, cell: int) -> np.ndarray | None:
     cells = _cells((rgb == level).all(-1), cell).all((1, 3))
     mask |= _pixels(_opened(cells, -(-_CELL // cell) | 1), cell, mask.shape)
   return mask if mask.mean() > _LEAST_PART else None
+
+
+def _shrunk(mask: np.ndarray, pixels: int) -> np.ndarray:
+  return ~_grown(~mask, 2 * pixels + 1)
 
 
 def _cells(mask: np.ndarray, side: int) -> np.ndarray:
@@ -81,4 +93,4 @@ def _grown(mask: np.ndarray, side: int) -> np.ndarray:
 
 def _opened(mask: np.ndarray, side: int) -> np.ndarray:
   """Without the parts in which no such square fits."""
-  return _grown(~_grown(~mask, side), side)
+  return _grown(_shrunk(mask, side // 2), side)

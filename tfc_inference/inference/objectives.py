@@ -65,6 +65,7 @@ class Inputs(NamedTuple):
     masks: For padded latents, their `family.Masks`. The box must then be the whole.
     mix: The price of each of the measure's terms beside the first's, as `[batch, terms]`.
       Empty if there is one.
+    leeway: Empty, or for each pixel how far past 255 to aim, or if negative how far below 0.
     reference: The measure's, once `ImageCost.prepare` has made it.
   """
 
@@ -75,6 +76,7 @@ class Inputs(NamedTuple):
   free: Latents
   masks: Latents = ()
   mix: Any = ()
+  leeway: Any = ()
   reference: Any = ()
 
   @property
@@ -119,6 +121,8 @@ class ImageCost(Objective):
 
   def distortion(self, y_hat: tf.Tensor, inputs: Inputs) -> tf.Tensor:
     pixels = self.pixels(y_hat, inputs)
+    if tf.is_tensor(inputs.leeway):
+      pixels -= inputs.leeway
     # The decoder clips, so an overshoot costs nothing more.
     pixels -= tf.stop_gradient(pixels - tf.clip_by_value(pixels, 0., 255.))
     terms = self.measure.terms(pixels, self.prepare(inputs).reference)

@@ -32,17 +32,19 @@ class Problem:
     setting: The model's.
     prices: What a unit of each of the measure's terms costs in bits, as `[batch, terms]`.
     weights: None, or a factor for that price as `[batch, height, width, 1]`.
+    leeway: None, or that of `objectives.Inputs`, in the same shape.
   """
 
   images: np.ndarray
   setting: tf.Tensor
   prices: np.ndarray
   weights: np.ndarray | None = None
+  leeway: np.ndarray | None = None
 
   def only(self, index: int) -> "Problem":
     own = slice(index, index + 1)
     return Problem(self.images[own], self.setting, self.prices[own],
-                   None if self.weights is None else self.weights[own])
+                   *(None if each is None else each[own] for each in (self.weights, self.leeway)))
 
 
 def loop_for(model: family.Model, recipe: methods.Recipe, plan: plan_lib.Plan) -> loop.Loop:
@@ -158,6 +160,7 @@ class _Tile:
     prices = problem.prices.reshape(len(problem.images), -1)
     images, weights = problem.images[pixels], prices[:, 0].astype(np.float32)
     mix = tf.constant(prices / prices[:, :1], tf.float32)
+    leeway = () if problem.leeway is None else self._tensor(problem.leeway[pixels], 1)
     if problem.weights is not None or self._padded:
       factors = (np.ones_like(images[..., :1]) if problem.weights is None
                  else problem.weights[pixels])
@@ -166,14 +169,14 @@ class _Tile:
       return objectives.Inputs(
           self._tensor(images, 1, 3), self._tensor(self._only_free(weights, 1), 1), problem.setting,
           tf.zeros([4], tf.int32), list(map(self._tensor, free, self._strides)),
-          list(map(self._tensor, masks, self._strides)), mix)
+          list(map(self._tensor, masks, self._strides)), mix, leeway)
     (top, bottom, _), (left, right, _) = (
         rows.indices(length) for rows, length
         in zip(window.index(window.free, self._strides[0])[1:], seen[0].shape[1:3],
                strict=True))
     return objectives.Inputs(tf.constant(images), tf.constant(weights), problem.setting,
                              tf.constant([top, left, bottom, right]), list(map(tf.constant, free)),
-                             mix=mix)
+                             mix=mix, leeway=leeway)
 
   def _only_free(self, array: np.ndarray, stride: int) -> np.ndarray:
     result, inside = np.zeros_like(array), self._window.index(self._window.free, stride)
