@@ -1,7 +1,6 @@
-"""Whole-process time and memory: the default, on images from Kodak's size upwards."""
+"""Whole-process time and memory of compressing, on images from Kodak's size upwards."""
 
 import argparse
-import itertools
 import os
 import sys
 import tempfile
@@ -9,6 +8,15 @@ import tempfile
 import common
 import numpy as np
 from PIL import Image
+
+from tfc_inference.imaging import metrics
+
+PEER = """
+import pathlib, sys, numpy, PIL.Image
+from tfc_inference.evaluation import classical
+name, source, target = sys.argv[1:]
+pathlib.Path(target).write_bytes(classical.encode(name, numpy.asarray(PIL.Image.open(source)), 4))
+"""
 
 
 def mosaic(paths: list[str], megapixels: float) -> Image.Image:
@@ -21,40 +29,43 @@ def mosaic(paths: list[str], megapixels: float) -> Image.Image:
   return canvas
 
 
-def cost(original: str, coded: str) -> float:
-  """At the default quality's lambda, from the files that the two commands left."""
-  image, decoded = (np.asarray(Image.open(path), float) for path in (original, coded + ".png"))
-  return 24 * os.path.getsize(coded) / image.size + .01 * float(np.mean((image - decoded) ** 2))
+def rate_and_psnr(original: str, coded: str, decoded: str) -> str:
+  image, other = (np.asarray(Image.open(path).convert("RGB")) for path in (original, decoded))
+  return (f"{24 * os.path.getsize(coded) / image.size:.4f} | "
+          f"{metrics.psnr(metrics.mse(image, other)):.2f} dB")
 
 
 def main() -> None:
   parser = argparse.ArgumentParser(description=__doc__)
   parser.add_argument("images", nargs="+", help="At least 512x512. The first is the small case.")
   parser.add_argument("--megapixels", type=float, nargs="*", default=[1, 12])
-  parser.add_argument("--earlier", metavar="CHECKOUT", help="Another version, to run side by side.")
-  parser.add_argument("--earlier_up_to", type=float, default=1, metavar="MEGAPIXELS",
-                      help="Larger images are left to this version.")
+  parser.add_argument("--runs", type=int, default=3, help="Of the small case, for a median.")
+  parser.add_argument("--earlier", metavar="CHECKOUT", help="Another version, for the small case.")
   args = parser.parse_args()
-  versions = {"this": common.SGA}
-  if args.earlier:
-    versions["earlier"] = [sys.executable, f"{args.earlier}/examples/sga.py"]
   cases = [Image.open(args.images[0]).convert("RGB")] + [
       mosaic(args.images, size) for size in args.megapixels]
-  print("| Pixels | Version | Compress | Per megapixel | Memory | Decompress | Memory | Cost |")
+  print("| Pixels | Encoder | Time | Memory | Bits per pixel | PSNR |")
   with tempfile.TemporaryDirectory() as folder:
-    path, coded = f"{folder}/image.bmp", f"{folder}/image.tfci"
-    for image, (version, sga) in itertools.product(cases, versions.items()):
-      megapixels = image.width * image.height / 1e6
-      if version == "earlier" and round(megapixels, 1) > args.earlier_up_to:
-        continue
+    path = f"{folder}/image.bmp"
+    for image in cases:
       image.save(path)
-      seconds, memory = common.run([*sga, "compress", path, coded])
-      decoding, decoding_memory = np.median(
-          [common.run([*sga, "decompress", coded])
-           for _ in range(3 if megapixels < 1 else 1)], 0)
-      print(f"| {image.width}x{image.height} | {version} | {seconds:.0f} s | "
-            f"{seconds / megapixels:.0f} s | {memory:.1f} GB | {decoding:.1f} s | "
-            f"{decoding_memory:.1f} GB | {cost(path, coded):.4f} |", flush=True)
+      is_small, commands = image is cases[0], {"The default": [*common.SGA, "compress"]}
+      if is_small:
+        commands["`--metric perceptual`"] = [*common.SGA, "compress", "--metric=perceptual"]
+        commands |= {name: [sys.executable, "-c", PEER, name] for name in ("avif", "avif_slowest")}
+        if args.earlier:
+          commands["Earlier"] = [sys.executable, f"{args.earlier}/examples/sga.py", "compress"]
+      # The encoders take turns, so that a slow spell of the machine hits them all.
+      runs = [[common.run([*command, path, f"{folder}/{index}"])
+               for index, command in enumerate(commands.values())]
+              for _ in range(args.runs if is_small else 1)]
+      for index, (name, (seconds, memory)) in enumerate(
+          zip(commands, np.median(runs, 0), strict=True)):
+        coded = decoded = f"{folder}/{index}"
+        if not name.startswith("avif"):
+          common.run([*common.SGA, "decompress", coded, decoded := coded + ".png"])
+        print(f"| {image.width}x{image.height} | {name} | {seconds:.1f} s | {memory:.1f} GB | "
+              f"{rate_and_psnr(path, coded, decoded)} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from tfc_inference import errors
-from tfc_inference.encoding import goals, layers, steering, targets, trials
+from tfc_inference.encoding import layers, steering, targets, trials
 
 # The lambdas between which a palette is sought, and how often the range is halved.
 _PALETTE_LAMBDAS, _HALVINGS = (1e-5, 10.), 9
@@ -73,14 +73,14 @@ def _choose_modes(bench: trials.Workbench, target: targets.Target,
   screens = _bisected(lambda lmbda: (painter.trial(painter.layer(lmbda), lmbda), bench),
                       _PALETTE_LAMBDAS, _HALVINGS, target)
 
-  def unrefined(make_layer: Callable[[float], goals.Layer] | None,
+  def unrefined(overlay: layers.Painter | None,
                 lmbda: float) -> tuple[trials.Trial, trials.Workbench]:
-    own = bench.with_goals([bench.goals[0].under(make_layer(lmbda))]) if make_layer else bench
+    own = bench.with_goals([bench.goals[0].under(overlay.layer(lmbda))]) if overlay else bench
     setting = bench.model.setting(lmbda)
     return own.measure(own.analyze(setting), setting, decode=False), own
 
-  others = [found for make_layer in (None, *layers.overlays(bench)) for found in _bisected(
-      functools.partial(unrefined, make_layer), (lambdas[0], lambdas[-1]), _MODE_HALVINGS, target)]
+  others = [found for overlay in (None, *layers.overlays(bench)) for found in _bisected(
+      functools.partial(unrefined, overlay), (lambdas[0], lambdas[-1]), _MODE_HALVINGS, target)]
   screen = min((trial for trial, _ in screens), key=rank, default=None)
   if not others:
     return screen, None if screen else bench

@@ -1,5 +1,6 @@
 """Files that need no latents, and layers that lie over the picture of the latents."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -14,6 +15,8 @@ from tfc_inference.imaging import palettes, regions
 _PRICE_STEP, _MOST_PRICE_STEPS = 1.4, 6
 # In bits, for two neighbours that differ. The others are tried at the best price of the first.
 _SMOOTHINGS = (1., 2., .3)
+# No search divides the cost of a first layer by this.
+_HOPELESS = 1.5
 # The most thorough WebP is hardly ever below this share of the quick one.
 _THOROUGH_AT_BEST = .7
 
@@ -52,8 +55,11 @@ class Painter:
       return covering(pixels, self._mask)
     return goals.Layer(pixels, webp.encode(pixels))
 
-  def best_layer(self, lmbda: float, price: np.ndarray) -> goals.Layer:
-    """Of the layers near that of `lmbda`, the one whose real bytes and error cost least."""
+  def best_layer(self, lmbda: float, price: np.ndarray, rival: float = math.inf) -> goals.Layer:
+    """Of the layers near that of `lmbda`, the one whose real bytes and error cost least.
+
+    The first try is also the last, if it has no hope against the cost of a `rival` file.
+    """
     rgb = self._goal.picture.rgb
     best: list[Any] = []
 
@@ -65,9 +71,10 @@ class Painter:
         best[:] = total, layer
       return total
 
-    step = _lowest(cost)
-    for smoothing in _SMOOTHINGS[1:]:
-      cost(step, smoothing)
+    if (first := cost(0)) < _HOPELESS * rival and self._quantizer.colour_count > 2:
+      step = _lowest(cost, first)
+      for smoothing in _SMOOTHINGS[1:]:
+        cost(step, smoothing)
     return best[1]
 
   def trial(self, layer: goals.Layer, lmbda: float) -> trials.Trial:
@@ -78,9 +85,9 @@ class Painter:
     return self._bench.judge(data, layer.pixels, self._index)
 
 
-def _lowest(cost: Callable[[int], float]) -> int:
+def _lowest(cost: Callable[[int], float], first: float) -> int:
   """Real sizes jump about, so the search goes on until two steps past the best are no better."""
-  costs = {0: cost(0)}
+  costs = {0: first}
   while True:
     best = min(costs, key=costs.__getitem__)
     untried = [step for step in range(best - 2, best + 3)
@@ -95,16 +102,12 @@ def covering(rgb: np.ndarray, mask: np.ndarray) -> goals.Layer:
   return goals.Layer(pixels, webp.encode(pixels))
 
 
-def overlays(bench: trials.Workbench, index: int = 0) -> Iterator[Callable[..., goals.Layer]]:
-  """The ways to part a picture. Each makes its layer of a lambda, and of a price to search by."""
+def overlays(bench: trials.Workbench, index: int = 0) -> Iterator[Painter]:
+  """The ways to part a picture: around its photos, and around its white or black background."""
   rgb = bench.goals[index].picture.rgb
-  if (mask := regions.around_photos(rgb)) is not None:
-    painter = Painter(bench, index, mask)
-    yield lambda lmbda, price=None: (
-        painter.layer(lmbda) if price is None else painter.best_layer(lmbda, price))
-  if (background := regions.pure(rgb, 1)) is not None and background.mean() < 1:
-    layer = covering(rgb, background)
-    yield lambda lmbda, price=None: layer
+  for mask in (regions.around_photos(rgb), regions.pure(rgb, 1)):
+    if mask is not None and not mask.all():
+      yield Painter(bench, index, mask)
 
 
 def packed(bench: trials.Workbench, trial: trials.Trial, index: int = 0) -> trials.Trial:

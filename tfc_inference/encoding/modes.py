@@ -28,9 +28,9 @@ def best(bench: trials.Workbench, lmbda: float) -> list[trials.Trial]:
     rivals = []
     if bench.has_webp and goals[index].is_partly_flat:
       painter = layers.Painter(bench, index)
-      screen = painter.trial(painter.best_layer(lmbda, price), lmbda)
-      for make_layer in layers.overlays(bench, index):
-        goal = bench.goals[index].under(make_layer(lmbda, price))
+      screen = painter.trial(painter.best_layer(lmbda, price, plain.cost(price)), lmbda)
+      for painter in layers.overlays(bench, index):
+        goal = bench.goals[index].under(painter.best_layer(lmbda, price, plain.cost(price)))
         alone = bench.with_goals([goal])
         mixed = alone.measure(alone.analyze(setting), setting, decode=False)
         if mixed.cost(price) < plain.cost(price):

@@ -28,9 +28,13 @@ class Quantizer:
     is_new = _is_new(keys) if weights is None else _is_new(keys) & (weights > 0)
     self._news = np.bincount(self._places[is_new], minlength=len(found)) + 1e-3
 
+  @property
+  def colour_count(self) -> int:
+    return np.count_nonzero(self._masses)
+
   def reduced(self, price: float, smoothing: float = 0.) -> np.ndarray:
     """`smoothing` is how many bits it is taken to cost that two neighbours differ."""
-    if not self._masses.any():
+    if not self.colour_count:
       return np.zeros_like(self._rgb)
     palette, labels = self._settled(self._split(price))
     indexes = labels[self._places]
