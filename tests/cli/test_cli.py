@@ -25,7 +25,7 @@ def test_default_names_and_the_five_metric_lines(cli):
   msssim = float(tf.image.ssim_multiscale(1. * image, 1. * decoded, 255))
   printed = dict(line.split(": ") for line in outcome.out)
   assert list(printed) == ["Mean squared error", "PSNR (dB)", "Multiscale SSIM",
-                           "Multiscale SSIM (dB)", "Bits per pixel"]
+                           "Multiscale SSIM (dB)", "Bits per pixel", "SSIMULACRA2"]
   assert [float(printed[name]) for name in list(printed)[::2]] == pytest.approx(
       [helpers.mse(image, decoded), msssim, 8 * os.path.getsize("in.png.tfci") / 170 / 180],
       abs=1e-4)

@@ -81,7 +81,7 @@ def test_the_extremes_that_are_taken_overflow_nowhere(attempt, tiny, name):
   least, most = options._MAGNITUDES[name]
   for value in (least, most):
     outcome = attempt("compress", "--" + name.replace("lmbda", "lambda"), value)
-    if name.startswith("target"):
+    if (name, value) in (("target_bpp", least), ("target_psnr", most)):
       outcome.failed_with("can reach")
     else:
       assert outcome.succeeded().err == []

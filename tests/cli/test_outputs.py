@@ -214,7 +214,7 @@ def test_standard_streams(cli, monkeypatch):
   cli("compress", "in.png", "a", *QUICK).succeeded()
   cli("decompress", "a").succeeded()
   data, lines = piped(files.read("in.png"), "compress", "-", "-V", *QUICK)
-  assert (data, len(lines)) == (files.read("a"), 1 + 5)  # The device, and the figures.
+  assert (data, len(lines)) == (files.read("a"), 1 + 6)  # The device, and the figures.
   assert piped(data, "decompress", "-", "-") == (files.read("a.png"), [])
   assert sorted(os.listdir()) == ["a", "a.png", "in.png"]
   cli("decompress", "a", "-", "--side_info_out", "-").failed_with("another output")

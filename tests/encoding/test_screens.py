@@ -115,12 +115,15 @@ def test_a_pure_background_comes_back_exactly(bundled, monkeypatch, level):
   assert cost(bundled, image, ours) < 1.01 * cost(bundled, image, plain)
 
 
-def test_an_overlay_makes_white_exact_to_its_edge_where_that_is_cheap(default):
-  image = np.random.default_rng(0).integers(60, 200, (160, 200, 3), np.uint8)
+def test_an_overlay_makes_white_exact_to_its_edge_where_that_is_cheap(default, monkeypatch):
+  image = helpers.photo(256, 256)
   image[:, :37] = 255
-  data = compress(default, image, steps=0, quality=6)
+  monkeypatch.setattr(layers, "overlays", lambda *given: ())  # These might win by their cost alone.
+  data = compress(default, image, steps=0, quality=7)
   assert kind(data) == Kind.MIXED
   assert (decompress(default, data)[:, :37] == 255).all()
+  monkeypatch.setattr(modes, "_PRICE_OF_PURE", -1.)
+  assert kind(compress(default, image, steps=0, quality=7)) == Kind.PLAIN
 
 
 @pytest.mark.parametrize("size", [(1, 1), (21, 34), (1, webp.MAX_SIDE + 1)])

@@ -203,3 +203,21 @@ def test_an_interrupted_run_has_its_rows_and_the_earlier_ones(cli, undrawn, monk
 def test_an_absurd_number_gets_one_line(cli, flag, value):
   cli(*JPEG, "--methods", "refined", flag, value).failed_with(flag[2:7])
   assert not os.path.exists("out")
+
+
+def test_the_peers_for_the_eye_are_scored_and_old_records_get_a_score(cli, tmp_path):
+  def rows():
+    cli("evaluate", "--input_glob", "in.png", "--output_dir", "out", "--qualities", "2,6",
+        "--methods", "avif_iq,jpegxl", "--score", "ssimulacra2").succeeded()
+    with open("out/results.csv") as file:
+      return list(csv.DictReader(file))
+
+  first = rows()
+  for low, high in (first[:2], first[2:]):
+    assert float(low["ssimulacra2"]) + 10 < float(high["ssimulacra2"]) < 100
+  assert "jpegxl,avif_iq," in (tmp_path / "out/bd_rate_ssimulacra2.csv").read_text()
+  for path in tmp_path.glob("out/files/*.json"):
+    record = json.loads(path.read_text())
+    del record["ssimulacra2"]
+    path.write_text(json.dumps(record))
+  assert rows() == first

@@ -111,7 +111,7 @@ def test_side_information_survives_other_kernels(cli, tmp_path):
   lines = cli("-V", "compress", "in.png", "--steps", 5, "--side_info", "note",
               model=BITS_BACK).succeeded().out
   assert [line.split(":")[0] for line in lines[5:]] == [
-      "Gross rate (bpp)", "Bits got back", "Net rate (bpp)"]
+      "Gross rate (bpp)", "Bits got back", "Net rate (bpp)", "SSIMULACRA2"]
   for index, kernels in enumerate(helpers.OTHER_KERNELS):
     helpers.run([helpers.SGA[0], helpers.ROOT / "examples/bb_sga.py", "--model_path", BITS_BACK,
                  "decompress", "in.png.tfci", "--side_info_out", index], tmp_path, **kernels)

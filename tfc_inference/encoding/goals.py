@@ -7,6 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from tfc_inference import options
+from tfc_inference.format import extras as extras_lib
 from tfc_inference.format import webp
 from tfc_inference.imaging import masks, metrics, pictures, regions
 from tfc_inference.inference import callers_metric, distortion, methods, ssimulacra2
@@ -39,6 +40,7 @@ class Goal:
   Attributes:
     source: As the user gave it.
     picture: The same, with cheap colours where nobody can see them.
+    extras: What its lossy files carry besides its colours.
     opacity: None, or how much of each pixel is seen, in 0..1.
     weights: None, or how much each pixel's error counts.
     measure: Of that error.
@@ -50,6 +52,7 @@ class Goal:
 
   source: pictures.Picture
   picture: pictures.Picture
+  extras: bytes
   opacity: np.ndarray | None
   weights: np.ndarray | None
   measure: distortion.Measure
@@ -73,7 +76,7 @@ class Goal:
       importance = masks.normalized(masks.fitted(chosen.importance, source))
       weights = importance if opacity is None else importance * opacity
       fineness *= float(np.mean(importance ** 2) / importance.mean()) ** _IMPORTANCE_POWER
-    return cls(source, picture, opacity, weights, measure, fineness,
+    return cls(source, picture, extras_lib.describe(picture), opacity, weights, measure, fineness,
                chosen.target_ssimulacra2 is not None)
 
   def under(self, overlay: Layer) -> "Goal":

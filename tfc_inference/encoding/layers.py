@@ -81,7 +81,7 @@ class Painter:
     """The file of a layer that covers all."""
     model, picture = self._bench.model, self._goal.picture
     data = model.write_webp(envelope.Kind.SCREEN, [layer.stream], picture.size,
-                            int(model.setting(lmbda)), extras.describe(picture))
+                            int(model.setting(lmbda)), self._goal.extras)
     return self._bench.judge(data, layer.pixels, self._index)
 
 

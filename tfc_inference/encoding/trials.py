@@ -83,7 +83,6 @@ class Workbench:
   def _take(self, goals: Sequence[goals_lib.Goal]) -> None:
     self.goals = goals
     self._images = np.stack([goal.for_latents[0] for goal in goals])
-    self._extras = [extras.describe(goal.picture) for goal in goals]
 
   def with_goals(self, goals: Sequence[goals_lib.Goal]) -> "Workbench":
     other = copy.copy(self)
@@ -153,7 +152,7 @@ class Workbench:
     Without `decode`, a model whose picture follows from its latents is spared the reading.
     """
     goal, own = self.goals[index], [latent[index:index + 1] for latent in latents]
-    data, free_bits = self._write(own, goal.picture.size, setting, self._extras[index])
+    data, free_bits = self._write(own, goal.picture.size, setting, goal.extras)
     if goal.overlay:
       data = self.covered(data, goal.overlay)
     if decode or (rgb := self.model.preview(own, setting, goal.picture.size)) is None:
@@ -168,7 +167,7 @@ class Workbench:
 
   def unrefined(self) -> list[Trial]:
     """The files of the model's own encoder, if it has one."""
-    files = map(self.model.write_unrefined, self._images, self._extras)
+    files = map(self.model.write_unrefined, self._images, (goal.extras for goal in self.goals))
     return [self.read(data, index) for index, data in enumerate(files) if data is not None]
 
   def decoded(self, trial: Trial, index: int = 0) -> Trial:
@@ -180,7 +179,8 @@ class Workbench:
   def judge(self, data: bytes, rgb: np.ndarray, index: int = 0,
             free_bits: int | None = None) -> Trial:
     """For a lossy file that should decode to `rgb`."""
-    return self._trial(data, free_bits, extras.restore(rgb, self._extras[index]).rgb, index, False)
+    restored = extras.restore(rgb, self.goals[index].extras)
+    return self._trial(data, free_bits, restored.rgb, index, False)
 
   def _trial(self, data: bytes, free_bits: int | None, rgb: np.ndarray, index: int,
              is_decoded: bool) -> Trial:

@@ -60,7 +60,7 @@ def to_json(name: str, description: str, points: Points) -> bytes:
   keys = {"bpp": "bpp", **{key: score.column for score in scores.ALL for key in score.keys},
           "encoding_time": "encode_seconds"}
   results = {key: [point[column] for point in points] for key, column in keys.items()
-             if all(math.isfinite(point[column]) for point in points)}
+             if all(math.isfinite(point.get(column, math.nan)) for point in points)}
   content = {"name": name, "description": description, "results": results}
   return json.dumps(content, indent=2).encode() + b"\n"
 

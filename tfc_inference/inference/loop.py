@@ -1,5 +1,6 @@
 """The one optimizer loop: compiled, and many steps a call."""
 
+import math
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -9,6 +10,9 @@ import tensorflow as tf
 from tfc_inference.inference import methods, objectives, rounding, rounds, updates
 
 Latents = objectives.Latents
+# A guarded round whose cost ends this far above its lowest is taken again, with moves of this
+# share of their length from then on, and this often at most in a run.
+_SWING, _DAMPING, _MOST_RETRIES = 1.1, .3, 2
 
 
 class Loop:
@@ -22,8 +26,8 @@ class Loop:
     self._tracing = threading.Lock()
 
   def advance(self, latents: Latents, memory: Any, inputs: Any, current: rounds.Round,
-              seed: int) -> tuple[Latents, Any, tf.Tensor, tf.Tensor]:
-    """Returns the latents, the memory, the last relaxed cost, and whether all stayed finite."""
+              seed: int) -> tuple[Latents, Any, tf.Tensor, tf.Tensor, tf.Tensor]:
+    """Returns the latents, the memory, the last and the lowest cost, and whether all was finite."""
     return self._call(
         self._steps, list(latents), memory, inputs, tf.constant([current.first, current.last]),
         tf.constant([current.total, current.progress, current.pace], tf.float32),
@@ -59,7 +63,7 @@ class Loop:
         self._objective, latents, self._objective.prepare(inputs),
         rounding.Noise(seed, -1 - first, self._objective.is_batched))
 
-    def step(index: tf.Tensor, latents: Latents, memory: Any, _: tf.Tensor,
+    def step(index: tf.Tensor, latents: Latents, memory: Any, _: tf.Tensor, lowest: tf.Tensor,
              is_finite: tf.Tensor) -> Any:
       clock = updates.Clock(tf.cast(index, tf.float32), steps,
                             progress + pace * tf.cast(index - first, tf.float32))
@@ -69,11 +73,13 @@ class Loop:
                in zip(latents, self._objective.hold(result.moves, inputs), strict=True)]
       state = tf.nest.map_structure(lambda new, old: tf.ensure_shape(new, old.shape),
                                     (moved, result.memory), (latents, memory))
-      return index + 1, *state, tf.reduce_sum(result.cost), is_finite & result.is_finite
+      cost = tf.reduce_sum(result.cost)
+      return index + 1, *state, cost, tf.minimum(cost, lowest), is_finite & result.is_finite
 
     return tf.while_loop(
         lambda index, *_: index < last, step,
-        (first, latents, memory, tf.constant(0.), tf.constant(True)), parallel_iterations=1)[1:]
+        (first, latents, memory, tf.constant(0.), tf.constant(math.inf), tf.constant(True)),
+        parallel_iterations=1)[1:]
 
 
 class Run:
@@ -91,6 +97,7 @@ class Run:
     self._loop = loop
     self._inputs = inputs
     self._seed = seed
+    self._retries = _MOST_RETRIES if loop.method.is_guarded else 0
     self._memory = [(tf.zeros_like(latent),) * 2 for latent in latents]
     self._best = (self.latents, self.true_cost()) if loop.method.keeps_best else None
 
@@ -102,9 +109,14 @@ class Run:
     return self._loop.true_cost(self.latents, self._inputs)
 
   def advance(self, current: rounds.Round) -> None:
-    latents, self._memory, cost, is_finite = self._loop.advance(
+    latents, memory, cost, lowest, is_finite = self._loop.advance(
         self.latents, self._memory, self._inputs, current, self._seed)
-    self.latents, self.relaxed_cost = list(latents), float(cost)
+    if self._retries and cost > _SWING * lowest:
+      self._retries -= 1
+      self._inputs = self._inputs._replace(free=[_DAMPING * each for each in self._inputs.free])
+      self.advance(current)
+      return
+    self.latents, self._memory, self.relaxed_cost = list(latents), memory, float(cost)
     self.is_finite &= bool(is_finite)
     if self._best:
       (best, lowest), cost = self._best, self.true_cost()

@@ -75,6 +75,7 @@ class Method:
     preset_steps: How many steps each preset takes.
     keeps_best: Whether the result is the best iterate, and not the last.
     settles: Whether latents that stop moving are done.
+    is_guarded: Whether a round that swings is taken again, with shorter moves.
     touch_up_start: From which progress a short run can go on from a finished one. From
       earlier, hyper-latents would move again, and a few steps cannot make up for that.
   """
@@ -84,6 +85,7 @@ class Method:
       default_factory=lambda: _ADAM_STEPS | {None: PAPER_STEPS}, hash=False)
   keeps_best: bool = False
   settles: bool = False
+  is_guarded: bool = False
   touch_up_start: float = _SIDE_SPAN
 
 
@@ -171,8 +173,8 @@ def recipe(chosen: options.Options, model: family.Model | None = None) -> Recipe
   if name == "mean_field" and structure == "hyperprior":
     method = HYPERPRIOR_MEAN_FIELD
   if isinstance(method.update, mean_field.MeanField) and measure.is_uneven:
-    method = dataclasses.replace(
-        method, update=dataclasses.replace(method.update, paces=_CAUTIOUS_PACES))
+    method = dataclasses.replace(method, is_guarded=True,
+                                 update=dataclasses.replace(method.update, paces=_CAUTIOUS_PACES))
   if isinstance(method.update, updates.Adam) and not measure.is_local:
     method = dataclasses.replace(method, update=_CallersAdam(**vars(method.update)))
   if model is not None and isinstance(method.update, _CallersAdam):

@@ -61,7 +61,7 @@ class Inputs(NamedTuple):
     weights: What a unit of the measure's first term costs in bits, for each pixel or image.
     setting: The model's.
     box: The first row and column of y that those pixels lie under, and the end of each.
-    free: For each latent, 1 where it may move, as `[1, rows, columns, 1]`.
+    free: For each latent, the share of its moves that it makes, as `[1, rows, columns, 1]`.
     masks: For padded latents, their `family.Masks`. The box must then be the whole.
     mix: The price of each of the measure's terms beside the first's, as `[batch, terms]`.
       Empty if there is one.
