@@ -52,6 +52,14 @@ def test_half_a_photo_and_half_text_cost_less_than_in_either_mode(default, bundl
   assert errors[123:139].max() < 3 * errors[139:].mean()
 
 
+def test_the_smooth_parts_of_a_photo_are_not_taken_for_the_page():
+  image = half_and_half()
+  image[:64, 131:] = np.add.outer(np.arange(64) // 9, np.arange(125) // 7)[..., None] + [90, 120, 0]
+  mask = regions.around_photos(image)
+  assert mask[:, :131].mean() > .99
+  assert not mask[:, 131:].any()
+
+
 def test_a_batch_gives_each_picture_its_mode(default):
   batch = [half_and_half(), helpers.photo(126, 256), helpers.page(126, 256)]
   trials = encoder.Encoder.of(default, options.Options(steps=3)).encode(

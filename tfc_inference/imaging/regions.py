@@ -8,9 +8,12 @@ _CELL = 8
 _RUN, _LEAST_FLAT = 16, .1
 # A cell is part of a photo if fewer of its pixels than this equal either neighbour.
 _PHOTO_CELL = .45
+# So is one in which more than this share differ from a neighbour by a step of at most so many
+# levels. That is a smooth slope, which a palette would cut into bands.
+_SLOPE_CELL, _SMALL_STEP = .1, 2
 # In cells. Dense text and icons look like specks of photo, and the smooth parts of a photo like
 # specks of drawing. Both are kept with what surrounds them.
-_LEAST_PHOTO, _LEAST_DRAWING = 5, 3
+_LEAST_PHOTO, _LEAST_DRAWING = 5, 5
 # A part smaller than this share of the picture is not worth a layer of its own.
 _LEAST_PART = .01
 
@@ -33,11 +36,7 @@ def is_partly_flat(rgb: np.ndarray) -> bool:
 def around_photos(rgb: np.ndarray) -> np.ndarray | None:
   """All but the photos of a page. None unless it has both."""
   colours = keys(rgb)
-  repeats = np.zeros(colours.shape, bool)
-  repeats[:, 1:] = colours[:, 1:] == colours[:, :-1]
-  repeats[1:] |= colours[1:] == colours[:-1]
-  photo = _opened(_cells(repeats, _CELL).mean((1, 3)) < _PHOTO_CELL, _LEAST_PHOTO)
-  photo = ~_opened(~photo, _LEAST_DRAWING)
+  photo = ~_opened(~_opened(_photo_cells(rgb), _LEAST_PHOTO), _LEAST_DRAWING)
   # A photo's edge lies somewhere in the cells beside it. There, each pixel's colour decides.
   far, inner = (_pixels(cells, _CELL, colours.shape)
                 for cells in (_shrunk(~photo, 1), _shrunk(photo, 1)))
@@ -47,6 +46,15 @@ def around_photos(rgb: np.ndarray) -> np.ndarray | None:
   photo = inner.copy()
   photo[rim] = _shares(colours[rim], colours[inner]) >= _shares(colours[rim], colours[far])
   return _opened(~_opened(photo, 3), 3)
+
+
+def _photo_cells(rgb: np.ndarray) -> np.ndarray:
+  signed = rgb.astype(np.int16)
+  steps = np.stack([np.abs(np.diff(signed, axis=axis, prepend=signed.take([0], axis))).max(-1)
+                    for axis in (0, 1)])
+  repeats, slopes = (_cells(pixels.any(0), _CELL).mean((1, 3))
+                     for pixels in (steps == 0, (steps > 0) & (steps <= _SMALL_STEP)))
+  return (repeats < _PHOTO_CELL) | (slopes > _SLOPE_CELL)
 
 
 def _shares(colours: np.ndarray, sample: np.ndarray) -> np.ndarray:
