@@ -19,7 +19,7 @@ _IMPORTANCE_POWER = .9
 _BACKGROUNDS = (26, 230)
 # The decoder clips, so white comes back exactly if the search aims a little past it. Aiming further
 # gives more exact pixels near an edge, for more bits.
-_LEEWAY = 2.
+_LEEWAY = 3.
 
 
 @dataclasses.dataclass(frozen=True)
