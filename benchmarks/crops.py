@@ -21,7 +21,7 @@ def tile(rgb: np.ndarray, left: int, top: int, caption: str) -> np.ndarray:
 
 def main() -> None:
   parser = argparse.ArgumentParser(description=__doc__)
-  parser.add_argument("output")
+  parser.add_argument("output", help="A WebP or PNG file. Both are written losslessly.")
   parser.add_argument("crops", nargs="+", metavar="IMAGE,LEFT,TOP")
   parser.add_argument("--qualities", nargs="+", type=float, default=[1.5, 4])
   args = parser.parse_args()
@@ -35,7 +35,7 @@ def main() -> None:
       pictures += [(f"perceptual, {len(ours)} bytes", tfc_inference.decompress(model, ours)),
                    (f"AVIF, {len(theirs)} bytes", classical.decode(theirs))]
     rows.append(np.hstack([tile(pixels, int(left), int(top), name) for name, pixels in pictures]))
-  Image.fromarray(np.vstack(rows)).save(args.output, optimize=True)
+  Image.fromarray(np.vstack(rows)).save(args.output, lossless=True, method=6, quality=90)
 
 
 if __name__ == "__main__":
