@@ -168,8 +168,8 @@ def test_an_inner_image_must_be_what_the_header_says(tiny_pyramid, own):
     wrong.append(webp.encode(np.zeros([height, width, 3 if own == Kind.MIXED else 4], np.uint8)))
   for held in wrong:
     with pytest.raises(Error, match="bad WebP data"):
-      decompress(tiny_pyramid, tiny_pyramid.write_webp(own, [*others, held], (height, width), 0,
-                                                       b""))
+      decompress(tiny_pyramid,
+                 tiny_pyramid.write_strings(own, [*others, held], (height, width), 0, b""))
 
 
 def test_a_palette_grows_with_the_price_and_weights_steer_it():

@@ -178,7 +178,8 @@ def test_a_lossless_file_cannot_hold_another_size_or_a_damaged_png(tiny_pyramid)
   for held, size in ((png, (9, 8)), (png[:45], (9, 9)), (png[:-12], (9, 9)),
                      (png[:-13] + bytes([png[-13] ^ 1]) + png[-12:], (9, 9))):
     with pytest.raises(Error, match="bad lossless data"):
-      decompress(tiny_pyramid, tiny_pyramid.write_png(held, size, b""))
+      decompress(tiny_pyramid,
+                 tiny_pyramid.write_strings(envelope.Kind.LOSSLESS, [held], size, 0, b""))
 
 
 def test_only_a_pyramid_needs_the_second_format(tiny, tiny_pyramid):

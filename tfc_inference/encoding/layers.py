@@ -28,15 +28,17 @@ def exact(bench: trials.Workbench, size: float, index: int = 0) -> trials.Trial 
     return None
   rest, found = extras.describe(goal.source, is_lossless=True), []
   for form in goal.lossless_forms():
-    is_likely = lossless.may_fit(form, size)
-    if is_likely:
-      found.append(model.write_png(lossless.encode(form), form.size, rest))
-    if bench.has_webp and (is_likely or goal.is_partly_flat or lossless.may_fit(form, 1.5 * size)):
+    # The estimate is of PNG. A photo that is too large even for WebP needs it only once.
+    is_near = lossless.may_fit(form, 1.5 * size)
+    if is_near and lossless.may_fit(form, size):
+      found.append(
+          model.write_strings(envelope.Kind.LOSSLESS, [lossless.encode(form)], form.size, 0, rest))
+    if bench.has_webp and (is_near or goal.is_partly_flat):
       pixels = form.rgb if form.alpha is None else np.dstack([form.rgb, form.alpha])
       stream = webp.encode(pixels)
       if bench.is_thorough and _THOROUGH_AT_BEST * len(stream) < size:
         stream = webp.encode(pixels, thorough=True)
-      found.append(model.write_webp(envelope.Kind.EXACT, [stream], form.size, 0, rest))
+      found.append(model.write_strings(envelope.Kind.EXACT, [stream], form.size, 0, rest))
   return bench.read(min(found, key=len), index) if found else None
 
 
@@ -80,8 +82,8 @@ class Painter:
   def trial(self, layer: goals.Layer, lmbda: float) -> trials.Trial:
     """The file of a layer that covers all."""
     model, picture = self._bench.model, self._goal.picture
-    data = model.write_webp(envelope.Kind.SCREEN, [layer.stream], picture.size,
-                            int(model.setting(lmbda)), self._goal.extras)
+    data = model.write_strings(envelope.Kind.SCREEN, [layer.stream], picture.size,
+                               int(model.setting(lmbda)), self._goal.extras)
     return self._bench.judge(data, layer.pixels, self._index)
 
 
@@ -118,5 +120,5 @@ def packed(bench: trials.Workbench, trial: trials.Trial, index: int = 0) -> tria
   _, (*others, stream), rest = envelope.unseal(trial.data)
   size = header.height, header.width
   smaller = min(stream, webp.encode(webp.decode(stream, *size), thorough=True), key=len)
-  return bench.read(bench.model.write_webp(envelope.Kind(header.kind), [*others, smaller], size,
-                                           header.position, rest), index)
+  return bench.read(bench.model.write_strings(envelope.Kind(header.kind), [*others, smaller], size,
+                                              header.position, rest), index)

@@ -162,8 +162,8 @@ class Workbench:
   def covered(self, data: bytes, overlay: goals_lib.Layer) -> bytes:
     """A mixed file, of a plain one."""
     header, strings, rest = envelope.unseal(data)
-    return self.model.write_webp(envelope.Kind.MIXED, [*strings, overlay.stream],
-                                 (header.height, header.width), header.position, rest)
+    return self.model.write_strings(envelope.Kind.MIXED, [*strings, overlay.stream],
+                                    (header.height, header.width), header.position, rest)
 
   def unrefined(self) -> list[Trial]:
     """The files of the model's own encoder, if it has one."""

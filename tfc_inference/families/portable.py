@@ -75,11 +75,8 @@ class PortableModel(family.Model):
     strings = self.plain_strings(latents, setting)
     return container.pack(self.seal(strings, size, setting, extras), extras)
 
-  def write_png(self, png: bytes, size: tuple[int, int], extras: bytes) -> bytes:
-    return container.pack(self.seal([png], size, 0, extras, envelope.Kind.LOSSLESS), extras)
-
-  def write_webp(self, kind: envelope.Kind, strings: Sequence[bytes], size: tuple[int, int],
-                 position: int, extras: bytes) -> bytes:
+  def write_strings(self, kind: envelope.Kind, strings: Sequence[bytes], size: tuple[int, int],
+                    position: int, extras: bytes) -> bytes:
     return container.pack(self.seal(strings, size, position, extras, kind), extras)
 
   def read(self, data: bytes) -> tuple[np.ndarray, bytes]:

@@ -106,13 +106,9 @@ class Model(abc.ABC):
     """The file of a uint8 RGB image, from a model that brings an encoder of its own."""
     return None
 
-  def write_png(self, png: bytes, size: tuple[int, int], extras: bytes) -> bytes:
-    """A lossless file, from a model that `has_lossless`."""
-    raise NotImplementedError
-
-  def write_webp(self, kind: envelope.Kind, strings: Sequence[bytes], size: tuple[int, int],
-                 position: int, extras: bytes) -> bytes:
-    """A file whose last string is WebP, from a model that `has_webp`."""
+  def write_strings(self, kind: envelope.Kind, strings: Sequence[bytes], size: tuple[int, int],
+                    position: int, extras: bytes) -> bytes:
+    """A file of strings that are already coded, from a model that `has_lossless`."""
     raise NotImplementedError
 
   @abc.abstractmethod
