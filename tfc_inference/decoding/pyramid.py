@@ -5,11 +5,12 @@ import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from tfc_inference.decoding import adaptation as adaptation_lib
 from tfc_inference.decoding import base, pyramid_symbols
 from tfc_inference.format import envelope
 from tfc_inference.networks import arithmetic, fixed_point, gaussians, tiles
 from tfc_inference.networks.backends import Array
-from tfc_inference.networks.pyramid import architecture
+from tfc_inference.networks.pyramid import architecture, colours
 from tfc_inference.storage import weights
 
 
@@ -17,7 +18,7 @@ class Decoder(base.Decoder):
   """There is one latent, y, whose channels are the trunk's and then the details.
 
   Where the details are all zero, y and the file may end before them: a file's first string is
-  the number of groups that it holds.
+  the number of groups that it holds. If the architecture `adapts`, an `Adaptation` may follow that.
   """
 
   string_counts = {  # noqa: RUF012
@@ -48,6 +49,40 @@ class Decoder(base.Decoder):
   def synthesize(self, y: Array, position: Array) -> Array:
     return self.architecture.synthesize(self.float_ops(position), self.backend.cast(y, "float32"))
 
+  def decode_pixels(self, strings: Sequence[Array], size: base.Size, position: Array) -> Array:
+    if not self.architecture.adapts:
+      return super().decode_pixels(strings, size, position)
+    _, string = self.backend.cut(strings[0], 1)
+
+    def read() -> adaptation_lib.Adaptation:
+      return adaptation_lib.read(self.y_tables.reader(string), self.family, *self.shape_of(size))
+
+    # A graph holds one synthesis for all files.
+    adaptation = self.backend.branch(string != b"", read, lambda: (
+        None if self.backend.is_eager()
+        else adaptation_lib.Adaptation.none(self.backend, *self.shape_of(size))))
+    return self.pixels(self.decode_latents(strings, size, position), size, position, adaptation)
+
+  def pixels(self, y: Array, size: base.Size, position: Array,
+             adaptation: adaptation_lib.Adaptation | None = None) -> Array:
+    if adaptation is None:
+      return super().pixels(y, size, position)
+
+    def adapted(field: Array, y: Array) -> Array:
+      return self.backend.to_pixels(colours.turn(self.synthesize(y, position), field))
+
+    return tiles.apply(adapted, (adaptation.field(*self.shape_of(size)), y), tiles.STRIDE, 1,
+                       self.pixel_reach + colours.REACH)[0, :size[0], :size[1]]
+
+  def shape_of(self, size: base.Size) -> list[Array]:
+    """The rows and columns of y."""
+    return [base.positions_along(self.backend.maximum(side, architecture.LEAST_SIDE), tiles.STRIDE)
+            for side in (size[0], size[1])]
+
+  @property
+  def family(self) -> gaussians.Family:
+    return gaussians.Family(self.arrays["y_counts"])
+
   def coder(self, position: Array) -> pyramid_symbols.Coder:
     # Making the kernels takes longer than coding a small image. A graph's cannot outlive it.
     ops = arithmetic.Integers(
@@ -58,23 +93,21 @@ class Decoder(base.Decoder):
   def _locate(self, mean: Array | None, log_scale: Array) -> tuple[Array | None, Array]:
     offset = self.backend.cast(self.arrays["index_offset"], "float64")
     indexes = self.nearest_scale(fixed_point.clip(log_scale) + offset)
-    tables = gaussians.Family(self.arrays["y_counts"])
     if mean is None:
-      return None, tables.centred(indexes)
-    return tables.locate(fixed_point.clip(mean), indexes)
+      return None, self.family.centred(indexes)
+    return self.family.locate(fixed_point.clip(mean), indexes)
 
   def decode_latents(self, strings: Sequence[Array], size: base.Size, position: Array) -> Array:
     """The int32 symbols. In a graph they have all channels, and otherwise the file's."""
-    backend = self.backend
-    rows, columns = (base.positions_along(backend.maximum(side, architecture.LEAST_SIDE),
-                                          tiles.STRIDE) for side in (size[0], size[1]))
+    backend, (rows, columns) = self.backend, self.shape_of(size)
+    held = backend.cut(strings[0], 1)[0] if self.architecture.adapts else strings[0]
     fewest, most = self.ends.index(self.architecture.levels[-1].channels) + 1, len(self.ends)
     tables = self.y_tables
 
     def decode(count: int) -> Array:
-      string = backend.require(strings[0] == bytes([count]), strings[1])
+      string = backend.require(held == bytes([count]), strings[1])
       y = self.coder(position).decode(tables.reader(string), rows, columns, count)
       missing = 0 if backend.is_eager() else self.ends[-1] - y.shape[-1]
       return backend.pad(y, [[0, 0]] * 3 + [[0, missing]]) if missing else y
 
-    return backend.branch(strings[0] == bytes([most]), lambda: decode(most), lambda: decode(fewest))
+    return backend.branch(held == bytes([most]), lambda: decode(most), lambda: decode(fewest))

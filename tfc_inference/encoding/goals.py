@@ -7,6 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from tfc_inference import options
+from tfc_inference.decoding import adaptation as adaptation_lib
 from tfc_inference.format import extras as extras_lib
 from tfc_inference.format import webp
 from tfc_inference.imaging import masks, metrics, pictures, regions
@@ -48,6 +49,7 @@ class Goal:
     is_scored: Whether each of its files needs a score of SSIMULACRA2.
     overlay: What will lie over the picture of its latents.
     pure: None, or the pure white and black that they should get exactly.
+    adaptation: What its files change in a pyramid's decoder.
   """
 
   source: pictures.Picture
@@ -60,6 +62,7 @@ class Goal:
   is_scored: bool = False
   overlay: Layer | None = None
   pure: np.ndarray | None = None
+  adaptation: adaptation_lib.Adaptation | None = None
 
   @classmethod
   def of(cls, source: pictures.Picture, chosen: options.Options) -> "Goal":

@@ -1,12 +1,14 @@
 """Chooses among a picture's files, by their cost at one lambda."""
 
+from typing import NamedTuple
+
 import numpy as np
 import tensorflow as tf
 
 from tfc_inference import errors, options
-from tfc_inference.encoding import layers, trials
+from tfc_inference.encoding import adapting, goals, layers, trials
 from tfc_inference.imaging import regions
-from tfc_inference.inference import distortion, family
+from tfc_inference.inference import distortion
 
 # No search brings the cost of an unrefined file down to this share. The second is for plain
 # squared error, against a screen file: a higher one saves time, and may lose a close race.
@@ -19,47 +21,57 @@ _PURE_CELLS = (1, 4, 8, 16, 32)
 
 def best(bench: trials.Workbench, lmbda: float) -> list[trials.Trial]:
   """For each picture, the cheapest of its files: unrefined, refined, screen, mixed or lossless."""
-  prices, setting = bench.prices(lmbda), bench.setting(lmbda)
-  latents, own, goals = bench.analyze(setting), bench.unrefined(), list(bench.goals)
-  chosen, is_worth_refining = [], False
-  for index, price in enumerate(prices):
-    plain = (own[index] if own
-             else bench.measure(latents, setting, index, decode=not bench.recipe.steps))
-    rivals = []
-    if bench.has_webp and goals[index].is_partly_flat:
-      painter = layers.Painter(bench, index)
-      screen = painter.trial(painter.best_layer(lmbda, price, plain.cost(price)), lmbda)
-      for painter in layers.overlays(bench, index):
-        goal = bench.goals[index].under(painter.best_layer(lmbda, price, plain.cost(price)))
-        alone = bench.with_goals([goal])
-        mixed = alone.measure(alone.analyze(setting), setting, decode=False)
-        if mixed.cost(price) < plain.cost(price):
-          plain, goals[index] = mixed, goal
-      is_plain = goals[index].measure is distortion.squared_error and goals[index].weights is None
-      rivals.append((screen, _BEST_PLAIN_REFINEMENT if is_plain else _BEST_REFINEMENT))
-    least = min(trial.cost(price) for trial in [plain, *(rival for rival, _ in rivals)])
-    if exact := layers.exact(bench, least * bench.pixels / 8, index):
-      rivals.insert(0, (exact, _BEST_REFINEMENT))
-    chosen.append(min([*(rival for rival, _ in rivals), plain], key=lambda each: each.cost(price)))
-    is_worth_refining |= all(rival.cost(price) > share * plain.cost(price)
-                             for rival, share in rivals)
-  if lmbda >= _EXACT_FROM:
-    goals = [goal.with_pure_areas() for goal in goals]
-  if any(new is not old for new, old in zip(goals, bench.goals, strict=True)):
-    bench = bench.with_goals(goals)
-    latents = bench.analyze(setting)
-  if bench.recipe.steps and is_worth_refining:
-    _refine(bench, latents, setting, prices, chosen)
+  prices, setting, own = bench.prices(lmbda), bench.setting(lmbda), bench.unrefined()
+  starts = [_start(bench, index, lmbda, price, own[index] if own else bench.measure(
+      bench.analyze(setting), setting, index, decode=not bench.recipe.steps))
+            for index, price in enumerate(prices)]
+  chosen = [start.cheapest for start in starts]
+  bench = bench.with_goals([start.goal.with_pure_areas() if lmbda >= _EXACT_FROM else start.goal
+                            for start in starts])
+  if bench.recipe.steps and any(start.is_worth_refining for start in starts):
+    bench = adapting.turned(bench, setting, prices, [start.unrefined for start in starts])
+    _refine(bench, setting, prices, chosen)
   if bench.has_webp and lmbda >= _EXACT_FROM:
     chosen = [_with_pure_areas(bench, trial, index, prices[index])
               for index, trial in enumerate(chosen)]
   return [layers.packed(bench, trial, index) for index, trial in enumerate(chosen)]
 
 
-def _refine(bench: trials.Workbench, latents: family.Latents, setting: tf.Tensor,
-            prices: np.ndarray, chosen: list[trials.Trial]) -> None:
+class _Start(NamedTuple):
+  """A picture before the search: the goal of its latents, their file, and the best of any kind."""
+
+  goal: goals.Goal
+  unrefined: trials.Trial
+  cheapest: trials.Trial
+  is_worth_refining: bool
+
+
+def _start(bench: trials.Workbench, index: int, lmbda: float, price: np.ndarray,
+           plain: trials.Trial) -> _Start:
+  goal, setting, rivals = bench.goals[index], bench.setting(lmbda), []
+  if bench.has_webp and goal.is_partly_flat:
+    painter = layers.Painter(bench, index)
+    screen = painter.trial(painter.best_layer(lmbda, price, plain.cost(price)), lmbda)
+    for painter in layers.overlays(bench, index):
+      covered = bench.goals[index].under(painter.best_layer(lmbda, price, plain.cost(price)))
+      alone = bench.with_goals([covered])
+      mixed = alone.measure(alone.analyze(setting), setting, decode=False)
+      if mixed.cost(price) < plain.cost(price):
+        plain, goal = mixed, covered
+    is_plain = goal.measure is distortion.squared_error and goal.weights is None
+    rivals.append((screen, _BEST_PLAIN_REFINEMENT if is_plain else _BEST_REFINEMENT))
+  least = min(trial.cost(price) for trial in [plain, *(rival for rival, _ in rivals)])
+  if exact := layers.exact(bench, least * bench.pixels / 8, index):
+    rivals.insert(0, (exact, _BEST_REFINEMENT))
+  return _Start(goal, plain,
+                min([*(rival for rival, _ in rivals), plain], key=lambda each: each.cost(price)),
+                all(rival.cost(price) > share * plain.cost(price) for rival, share in rivals))
+
+
+def _refine(bench: trials.Workbench, setting: tf.Tensor, prices: np.ndarray,
+            chosen: list[trials.Trial]) -> None:
   """Replaces each of `chosen` that its refined file beats."""
-  latents = bench.refine(latents, setting, prices, bench.recipe.steps)
+  latents = bench.refine(bench.analyze(setting), setting, prices, bench.recipe.steps)
   for index, price in enumerate(prices):
     try:
       refined = bench.measure(latents, setting, index)

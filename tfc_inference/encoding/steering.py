@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from tfc_inference.encoding import targets, trials
+from tfc_inference.encoding import adapting, targets, trials
 from tfc_inference.inference import family
 
 # More of either would hit a hard window more often, and take longer where it cannot be hit.
@@ -40,14 +40,6 @@ class _AmortizedCurve:
       self.trials[place] = self._bench.measure(self._bench.analyze(setting), setting, decode=False)
     return self.trials[place]
 
-  def refined(self, place: float, steps: int,
-              time_share: float) -> tuple[family.Latents, trials.Trial]:
-    bench, lmbda = self._bench, math.exp(place)
-    setting = bench.setting(lmbda)
-    latents = bench.refine(bench.analyze(setting), setting, bench.prices(lmbda), steps,
-                           time_share=time_share)
-    return latents, bench.measure(latents, setting, decode=False)
-
   def solve(self, miss: float) -> float:
     """The log lambda at which the target is missed by `miss`, or the nearer end."""
     target = self._target
@@ -63,10 +55,21 @@ class _AmortizedCurve:
     return place
 
 
+def _refined(bench: trials.Workbench, place: float, steps: int,
+             time_share: float) -> tuple[family.Latents, trials.Trial]:
+  prices, setting = bench.prices(math.exp(place)), bench.setting(math.exp(place))
+  latents = bench.refine(bench.analyze(setting), setting, prices, steps, time_share=time_share)
+  return latents, bench.measure(latents, setting, decode=False)
+
+
 def _aim_and_refine(bench: trials.Workbench, target: targets.Target,
                     curve: _AmortizedCurve, place: float) -> list[trials.Trial]:
   """Aims again after a miss, because a mask takes refined files far from the amortized curve."""
-  _, probe = curve.refined(place, max(bench.recipe.steps // 5, 1), time_share=.1)
+  if bench.model.adapts:
+    lmbda = math.exp(place)
+    bench = adapting.turned(bench, bench.model.setting(lmbda), bench.prices(lmbda),
+                            [curve.at(place)])
+  _, probe = _refined(bench, place, max(bench.recipe.steps // 5, 1), time_share=.1)
   misses = {place: target.miss(probe)}
   refined: list[trials.Trial] = []
   for _ in range(_FULL_RUNS):
@@ -75,7 +78,7 @@ def _aim_and_refine(bench: trials.Workbench, target: targets.Target,
              if between is None else between)
     if refined and place in misses:
       break
-    run = _refine_into_window(bench, target, curve, place)
+    run = _refine_into_window(bench, target, place)
     misses[place] = target.miss(run[0])
     refined += run
     if any(map(target.is_hit, run)):
@@ -91,10 +94,10 @@ def _root(misses: Mapping[float, float]) -> float | None:
 
 
 def _refine_into_window(bench: trials.Workbench, target: targets.Target,
-                        curve: _AmortizedCurve, place: float) -> list[trials.Trial]:
+                        place: float) -> list[trials.Trial]:
   """The full run, and short ones from its result that bend lambda a little."""
   steps = bench.recipe.steps
-  start, first = curve.refined(place, steps, time_share=.6)
+  start, first = _refined(bench, place, steps, time_share=.6)
   setting, prices = bench.setting(math.exp(place)), bench.prices(math.exp(place))
   tried = {0.: first}
   trial, bend = first, 0.

@@ -10,6 +10,8 @@ import numpy as np
 import tensorflow as tf
 
 from tfc_inference.encoding import goals as goals_lib
+from tfc_inference.families.pyramid import codec
+from tfc_inference.families.pyramid import latents as latents_lib
 from tfc_inference.format import envelope, extras, webp
 from tfc_inference.imaging import metrics
 from tfc_inference.inference import distortion, family, loop, methods, rounds, search
@@ -78,16 +80,28 @@ class Workbench:
     self._show_progress = show_progress
     self._seconds_left = recipe.max_seconds
     self._exchange_rates: dict[float, np.ndarray] = {}
+    self._analyzed: dict[int, family.Latents] = {}
     self._take(goals)
 
   def _take(self, goals: Sequence[goals_lib.Goal]) -> None:
     self.goals = goals
     self._images = np.stack([goal.for_latents[0] for goal in goals])
+    self._turns = None
+    if self.model.adapts:  # Even where nothing is turned, so that one traced search serves all.
+      self._turns = self.pyramid.fields([goal.adaptation for goal in goals], goals[0].picture.size)
+
+  @property
+  def pyramid(self) -> codec.Codec:
+    """The model, if it `adapts`."""
+    assert isinstance(self.model, codec.Codec)
+    return self.model
 
   def with_goals(self, goals: Sequence[goals_lib.Goal]) -> "Workbench":
     other = copy.copy(self)
     other._exchange_rates = {}
     other._take(goals)
+    is_same = all(map(np.array_equal, (self._images, self._turns), (other._images, other._turns)))
+    other._analyzed = self._analyzed if is_same else {}
     return other
 
   def setting(self, lmbda: float) -> tf.Tensor:
@@ -95,7 +109,13 @@ class Workbench:
     return self.model.setting(lmbda * (self.goals[0].fineness if self.recipe.steps else 1))
 
   def analyze(self, setting: tf.Tensor) -> family.Latents:
-    return self.model.analyze(tf.constant(self._images), setting)
+    """Remembers its last answer."""
+    if int(setting) not in self._analyzed:
+      self._analyzed, images = {}, tf.constant(self._images)
+      if self._turns is not None and any(goal.adaptation for goal in self.goals):
+        images = latents_lib.turned_back(images, self._turns)
+      self._analyzed[int(setting)] = self.model.analyze(images, setting)
+    return self._analyzed[int(setting)]
 
   def prices(self, lmbda: float) -> np.ndarray:
     """What a unit of each term of each picture's error costs in bits."""
@@ -112,15 +132,21 @@ class Workbench:
 
   def _picture(self, latents: family.Latents, setting: tf.Tensor,
                goal: goals_lib.Goal) -> np.ndarray:
-    rgb = self.model.preview(latents, setting, goal.picture.size)
+    rgb = self._preview(latents, setting, goal)
     if rgb is None:
       rgb, _ = self.model.read(self.model.write(latents, goal.picture.size, setting, b""))
     return goal.overlay.over(rgb) if goal.overlay else rgb
 
+  def _preview(self, latents: family.Latents, setting: tf.Tensor,
+               goal: goals_lib.Goal) -> np.ndarray | None:
+    if goal.adaptation:
+      return self.pyramid.adapted_preview(latents, setting, goal.picture.size, goal.adaptation)
+    return self.model.preview(latents, setting, goal.picture.size)
+
   def problem(self, setting: tf.Tensor, prices: np.ndarray) -> search.Problem:
     return search.Problem(self._images, setting, prices,
                           self._stacked([goal.for_latents[1] for goal in self.goals], 1),
-                          self._stacked([goal.leeway for goal in self.goals], 0))
+                          self._stacked([goal.leeway for goal in self.goals], 0), self._turns)
 
   def _stacked(self, planes: Sequence[np.ndarray | None], default: float) -> np.ndarray | None:
     if all(plane is None for plane in planes):
@@ -153,9 +179,11 @@ class Workbench:
     """
     goal, own = self.goals[index], [latent[index:index + 1] for latent in latents]
     data, free_bits = self._write(own, goal.picture.size, setting, goal.extras)
+    if goal.adaptation:
+      data = self.pyramid.adapted(data, goal.adaptation)
     if goal.overlay:
       data = self.covered(data, goal.overlay)
-    if decode or (rgb := self.model.preview(own, setting, goal.picture.size)) is None:
+    if decode or (rgb := self._preview(own, setting, goal)) is None:
       return self.read(data, index, free_bits)
     return self.judge(data, goal.overlay.over(rgb) if goal.overlay else rgb, index, free_bits)
 

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 import tensorflow as tf
 
-from tfc_inference.encoding import encoder, trials
+from tfc_inference.encoding import adapting, encoder, trials
 from tfc_inference.format import extras, features, records
 from tfc_inference.imaging import pictures
 from tfc_inference.inference import family, rounding, windows
@@ -54,7 +54,7 @@ class Stage:
 def before_and_after(coding: encoder.Encoder, picture: pictures.Picture) -> tuple[Stage, Stage]:
   model, bench = coding.model, coding.workbench([picture])
 
-  def stage(name: str, latents: family.Latents) -> Stage:
+  def stage(name: str, bench: trials.Workbench, latents: family.Latents) -> Stage:
     trial = bench.measure(latents, setting)
     pixels, own_extras = model.read(trial.data)
     arrays = [np.asarray(latent) for latent in latents]
@@ -64,10 +64,12 @@ def before_and_after(coding: encoder.Encoder, picture: pictures.Picture) -> tupl
 
   with coding.plan.applied():
     prices, setting = bench.prices(coding.lmbda), bench.setting(coding.lmbda)
-    start = bench.analyze(setting)
-    steps = bench.recipe.steps
-    return stage("unrefined", start), stage(
-        "refined", bench.refine(start, setting, prices, steps) if steps else start)
+    before, steps = stage("unrefined", bench, bench.analyze(setting)), bench.recipe.steps
+    if not steps:
+      return before, dataclasses.replace(before, name="refined")
+    bench = adapting.turned(bench, setting, prices, [before.trial])
+    return before, stage("refined", bench,
+                         bench.refine(bench.analyze(setting), setting, prices, steps))
 
 
 def spread(cells: np.ndarray, stride: int, size: Sequence[int]) -> np.ndarray:

@@ -45,6 +45,10 @@ class TrainableModel(keras.Model):
     """What a backup must hold besides the trainable variables."""
     return {}
 
+  def as_coded(self, patches: tf.data.Dataset) -> tf.data.Dataset:
+    """Batches of uint8 patches, as the encoder will hand pictures to the networks."""
+    return patches
+
   def _loss(self, costs: tf.Tensor, lambdas: tf.Tensor) -> tf.Tensor:
     # Rate grows about as the root of lambda, so a percent saved counts the
     # same at every level.
@@ -62,15 +66,25 @@ class TrainableModel(keras.Model):
 
   def _train_forward(self, x: tf.Tensor, seed: tf.Tensor) -> tuple[Losses, tf.Tensor]:
     level_seed, seed = tf.unstack(tf.random.split(seed))
-    return self.forward(x, _spread_levels(tf.shape(x)[0], len(self.lambdas), level_seed), seed)
+    return self.forward(x, self._spread_levels(x, level_seed), seed)
+
+  def _spread_levels(self, x: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
+    """Random rate levels, evenly spaced so that every batch has low and high."""
+    batch, count = tf.shape(x)[0], len(self.lambdas)
+    start = tf.random.stateless_uniform([], seed)
+    places = start + tf.cast(tf.range(batch), tf.float32) / tf.cast(batch, tf.float32)
+    return tf.cast(places * count, tf.int32) % count
 
   def forward(self, x: tf.Tensor, levels: tf.Tensor | int,
               seed: tf.Tensor | None = None) -> tuple[Losses, tf.Tensor]:
     """The batch's mean losses, and its pixels."""
     x = tf.cast(x, tf.float32)
-    batch, height, width, _ = tf.unstack(tf.shape(x))
-    levels = tf.broadcast_to(levels, [batch])
-    bits, x_hat = self.code(x, levels, seed)
+    levels = tf.broadcast_to(levels, tf.shape(x)[:1])
+    return self._judge(x, levels, *self.code(x, levels, seed))
+
+  def _judge(self, x: tf.Tensor, levels: tf.Tensor, bits: tf.Tensor,
+             x_hat: tf.Tensor) -> tuple[Losses, tf.Tensor]:
+    _, height, width, _ = tf.unstack(tf.shape(x))
     x_hat = x_hat[:, :height, :width]
     bpp = bits / tf.cast(height * width, tf.float32)
     mse = tf.reduce_mean(tf.math.squared_difference(x, x_hat), [1, 2, 3])
@@ -166,10 +180,3 @@ class TrainableModel(keras.Model):
     """Writes a SavedModel. A model already at `filepath` is moved aside."""
     del args, kwargs  # There is one format, and it never overwrites.
     saved_model.save(self.freeze(), self.codec_class, str(filepath))
-
-
-def _spread_levels(batch: tf.Tensor, count: int, seed: tf.Tensor) -> tf.Tensor:
-  """Random rate levels, evenly spaced so that every batch has low and high."""
-  start = tf.random.stateless_uniform([], seed)
-  places = start + tf.cast(tf.range(batch), tf.float32) / tf.cast(batch, tf.float32)
-  return tf.cast(places * count, tf.int32) % count

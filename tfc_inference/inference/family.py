@@ -19,8 +19,9 @@ Latents = Sequence[tf.Tensor]
 # `[1, rows, columns, 1]`. None stands for all ones.
 Masks = Sequence[tf.Tensor | None]
 UNPADDED: Masks = (None, None)
-# Maps y, the setting and the mask of y to float pixels in about 0..255.
-Synthesis = Callable[[tf.Tensor, tf.Tensor, tf.Tensor | None], tf.Tensor]
+# Maps y, the setting and the mask of y to float pixels in about 0..255. That of a `FixedGrid`
+# may also be told whether a quicker draft will do.
+Synthesis = Callable[..., tf.Tensor]
 
 
 class Model(abc.ABC):
@@ -42,6 +43,7 @@ class Model(abc.ABC):
     has_lossless: Whether the family's format has lossless files.
     has_webp: Whether its files may hold WebP. A SavedModel cannot read that, and nor can a
       release that came before, so only the default model has it.
+    adapts: Whether it is a pyramid whose files may fit the decoder to their picture.
     carries_side_info: Whether its files have free bits, which bits-back coding fills.
     structure: What the quick search may assume of it: "fixed_grid", "hyperprior" or None.
     loops: The compiled searches, kept here so that they go when the model goes.
@@ -55,7 +57,7 @@ class Model(abc.ABC):
   least_tile = 0
   is_flexible = True
   all_channels: int | None = None
-  has_lossless = has_webp = carries_side_info = False
+  has_lossless = has_webp = adapts = carries_side_info = False
   structure: str | None = None
 
   def __init__(self) -> None:

@@ -74,9 +74,12 @@ class OnFixedGrid(MeanField):
 
   Attributes:
     context_limit: In bits. Many latents that all answer one large gradient overshoot together.
+    draft_span: Up to which progress a draft of the pixels will do. Latents that are still far
+      from integers gain nothing from finer ones.
   """
 
   context_limit: float = 8.
+  draft_span: float = .5
 
   def prepare(self, objective: objectives.ImageCost, latents: objectives.Latents,
               inputs: objectives.Inputs, noise: rounding.Noise) -> Prepared:
@@ -84,14 +87,15 @@ class OnFixedGrid(MeanField):
     assert isinstance(model, family.FixedGrid)
     # The probe gives less than the step size implies. The geometric mean of the two does best.
     squares = model.step_sizes(inputs.setting)[..., :y.shape[-1]] * tf.sqrt(
-        parabolas.probed_squares(objective, y, inputs, noise))
+        parabolas.probed_squares(objective, y, inputs._replace(turns=(), is_draft=True), noise))
     return inputs, parabolas.curvatures(objective, y, inputs, squares)
 
   def __call__(self, objective: objectives.ImageCost, latents: objectives.Latents, memory: Memory,
                inputs: Prepared, clock: updates.Clock, noise: rounding.Noise) -> updates.Step:
     (y,), (window, curvature), model = latents, inputs, objective.model
     assert isinstance(model, family.FixedGrid)
-    distortion, slope = parabolas.slopes(objective, y, window)
+    distortion, slope = parabolas.slopes(
+        objective, y, window._replace(is_draft=clock.progress < self.draft_span))
     nearest, magnitudes = tf.round(y), arithmetic.Floats.magnitude(y)
     offset = y - nearest
     # A fraction stands for the two integers around it, and pays its share of each one's bits.

@@ -9,6 +9,7 @@ import tensorflow as tf
 from tfc_inference.inference import distortion as distortion_lib
 from tfc_inference.inference import family, rounding
 from tfc_inference.networks import masking
+from tfc_inference.networks.pyramid import colours
 
 Latents = family.Latents
 # In float16 the cost is scaled until a pixel's mean weight is this, or small gradients vanish.
@@ -66,6 +67,8 @@ class Inputs(NamedTuple):
     mix: The price of each of the measure's terms beside the first's, as `[batch, terms]`.
       Empty if there is one.
     leeway: Empty, or for each pixel how far past 255 to aim, or if negative how far below 0.
+    turns: Empty, or the `colours.field` of each image, for the positions in the box.
+    is_draft: Empty, or whether a `family.FixedGrid` may give a draft of the pixels.
     reference: The measure's, once `ImageCost.prepare` has made it.
   """
 
@@ -77,6 +80,8 @@ class Inputs(NamedTuple):
   masks: Latents = ()
   mix: Any = ()
   leeway: Any = ()
+  turns: Any = ()
+  is_draft: Any = ()
   reference: Any = ()
 
   @property
@@ -130,11 +135,12 @@ class ImageCost(Objective):
 
   def pixels(self, y_hat: tf.Tensor, inputs: Inputs) -> tf.Tensor:
     """Those that the window pays for."""
-    if inputs.masks:
-      pixels = self._synthesis(y_hat, inputs.setting, inputs.masks[0])
-    else:
+    mask = inputs.each_mask[0]
+    if mask is None:
       top, left, bottom, right = tf.unstack(inputs.box)
       # The gradient of `slice` is far quicker than that of an index.
-      inside = tf.slice(y_hat, [0, top, left, 0], [-1, bottom - top, right - left, y_hat.shape[-1]])
-      pixels = self._synthesis(inside, inputs.setting, None)
+      y_hat = tf.slice(y_hat, [0, top, left, 0], [-1, bottom - top, right - left, y_hat.shape[-1]])
+    pixels = self._synthesis(y_hat, inputs.setting, mask, *tf.nest.flatten(inputs.is_draft))
+    if tf.is_tensor(inputs.turns):
+      pixels = colours.turn(pixels, inputs.turns, mask)
     return tf.slice(pixels, [0] * 4, tf.concat([[-1], tf.shape(inputs.images)[1:3], [3]], 0))

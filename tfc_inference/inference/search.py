@@ -33,6 +33,7 @@ class Problem:
     prices: What a unit of each of the measure's terms costs in bits, as `[batch, terms]`.
     weights: None, or a factor for that price as `[batch, height, width, 1]`.
     leeway: None, or that of `objectives.Inputs`, in the same shape.
+    turns: None, or the `colours.field` of each image.
   """
 
   images: np.ndarray
@@ -40,11 +41,13 @@ class Problem:
   prices: np.ndarray
   weights: np.ndarray | None = None
   leeway: np.ndarray | None = None
+  turns: np.ndarray | None = None
 
   def only(self, index: int) -> "Problem":
     own = slice(index, index + 1)
     return Problem(self.images[own], self.setting, self.prices[own],
-                   *(None if each is None else each[own] for each in (self.weights, self.leeway)))
+                   *(None if each is None else each[own]
+                     for each in (self.weights, self.leeway, self.turns)))
 
 
 def loop_for(model: family.Model, recipe: methods.Recipe, plan: plan_lib.Plan) -> loop.Loop:
@@ -156,11 +159,14 @@ class _Tile:
     masks = [np.ones([1, *latent.shape[1:3], 1], np.float32) for latent in seen]
     free = list(map(self._only_free, masks, self._strides))
     # Under XLA every shape must follow from the padded one, so weights stand in for the box.
-    pixels = windows.index(window.outer if self._padded else window.free, 1)
+    paid = window.outer if self._padded else window.free
+    pixels, stride = windows.index(paid, 1), self._strides[0]
     prices = problem.prices.reshape(len(problem.images), -1)
     images, weights = problem.images[pixels], prices[:, 0].astype(np.float32)
     mix = tf.constant(prices / prices[:, :1], tf.float32)
     leeway = () if problem.leeway is None else self._tensor(problem.leeway[pixels], 1)
+    turns = () if problem.turns is None else self._tensor(
+        problem.turns[windows.index(paid, stride)], stride, problem.turns.shape[-1])
     if problem.weights is not None or self._padded:
       factors = (np.ones_like(images[..., :1]) if problem.weights is None
                  else problem.weights[pixels])
@@ -169,14 +175,13 @@ class _Tile:
       return objectives.Inputs(
           self._tensor(images, 1, 3), self._tensor(self._only_free(weights, 1), 1), problem.setting,
           tf.zeros([4], tf.int32), list(map(self._tensor, free, self._strides)),
-          list(map(self._tensor, masks, self._strides)), mix, leeway)
+          list(map(self._tensor, masks, self._strides)), mix, leeway, turns)
     (top, bottom, _), (left, right, _) = (
         rows.indices(length) for rows, length
-        in zip(window.index(window.free, self._strides[0])[1:], seen[0].shape[1:3],
-               strict=True))
+        in zip(window.index(window.free, stride)[1:], seen[0].shape[1:3], strict=True))
     return objectives.Inputs(tf.constant(images), tf.constant(weights), problem.setting,
                              tf.constant([top, left, bottom, right]), list(map(tf.constant, free)),
-                             mix=mix, leeway=leeway)
+                             mix=mix, leeway=leeway, turns=turns)
 
   def _only_free(self, array: np.ndarray, stride: int) -> np.ndarray:
     result, inside = np.zeros_like(array), self._window.index(self._window.free, stride)

@@ -129,6 +129,10 @@ def require(condition: bool, x: _T) -> _T:
   return x
 
 
+def cut(string: bytes, length: int) -> tuple[bytes, bytes]:
+  return string[:length], string[length:]
+
+
 def tables(arrays: Mapping[str, np.ndarray]) -> range_decoder.Tables:
   """Their `reader(string)` decodes."""
   return range_decoder.Tables(**arrays)

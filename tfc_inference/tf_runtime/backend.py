@@ -112,6 +112,11 @@ def require(condition: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
     return tf.identity(x)
 
 
+def cut(string: tf.Tensor, length: int) -> tuple[tf.Tensor, tf.Tensor]:
+  head = tf.strings.substr(string, 0, length)
+  return head, tf.strings.substr(string, tf.strings.length(head), tf.strings.length(string))
+
+
 def tables(arrays: Mapping[str, tf.Tensor]) -> range_coding.Tables:
   return range_coding.Tables(**arrays)
 

@@ -74,7 +74,7 @@ def train(settings: settings_lib.Settings) -> None:
     callbacks += [
         keras.callbacks.TensorBoard(settings.train_path, write_graph=False),
         monitors.Progress(settings.epochs * steps, done * steps, settings.verbose)]
-    model.fit(_for_devices(data.training(done * steps)).prefetch(8),
+    model.fit(_for_devices(model.as_coded(data.training(done * steps))).prefetch(8),
               epochs=settings.epochs, initial_epoch=done, steps_per_epoch=steps,
               validation_data=validation, callbacks=callbacks, verbose=0)
   if is_chief:

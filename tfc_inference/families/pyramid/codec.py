@@ -1,14 +1,16 @@
 """A trained pyramid, ready to code."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import tensorflow as tf
 
+from tfc_inference.decoding import adaptation as adaptation_lib
 from tfc_inference.decoding import pyramid_symbols
 from tfc_inference.families import portable
 from tfc_inference.families.pyramid import freezing, latents
+from tfc_inference.format import envelope
 from tfc_inference.inference import family
 from tfc_inference.networks import arithmetic, backends, masking, tiles
 from tfc_inference.networks.backends import Array
@@ -32,6 +34,7 @@ class Codec(portable.PortableModel, family.FixedGrid):
                tensors: Mapping[str, tf.Tensor] | None = None):
     super().__init__(source, tensors)
     self.architecture = self.decoder.architecture
+    self.adapts = self.architecture.adapts
     self.floats = self.decoder.floats | freezing.context_floats(self.arrays)
     self.rate_reach = self.architecture.context.reach * family.STRIDE
     self.all_channels = self.decoder.ends[-1]
@@ -70,7 +73,8 @@ class Codec(portable.PortableModel, family.FixedGrid):
     return 255 * self._ops(setting).row("steps")
 
   def synthesis(self, dtype: tf.DType = tf.float32) -> family.Synthesis:
-    return lambda y, setting, mask: self.architecture.synthesize(self._ops(setting, dtype), y, mask)
+    return lambda y, setting, *rest: self.architecture.synthesize(
+        self._ops(setting, dtype), y, *rest)
 
   def plain_strings(self, values: family.Latents, setting: tf.Tensor) -> list[tf.Tensor]:
     y = tf.clip_by_value(range_coding.to_symbols(values[0]), -_LARGEST_SYMBOL, _LARGEST_SYMBOL)
@@ -81,6 +85,38 @@ class Codec(portable.PortableModel, family.FixedGrid):
     with self.receiver.backend.coding(y[..., 0].size * family.STRIDE ** 2):
       return self._strings(self.receiver.coder(int(setting)),
                            y if y[..., self._trunk:].any() else y[..., :self._trunk])
+
+  def fields(self, adaptations: Sequence[adaptation_lib.Adaptation | None],
+             size: tuple[int, int]) -> np.ndarray:
+    """The `colours.field` of each picture of a batch."""
+    shape = self.receiver.shape_of(size)
+    none = adaptation_lib.Adaptation.none(self.receiver.backend, *shape)
+    return np.concatenate([(each or none).field(*shape) for each in adaptations])
+
+  def adaptation_string(self, adaptation: adaptation_lib.Adaptation) -> bytes:
+    family, tables = self.receiver.family, self.receiver.y_tables
+
+    def bits(number: int, index: int) -> float:
+      symbols, own = adaptation.parts(family, [number] * (len(adaptation) - 1))[index]
+      places = symbols - tables.lowest[own]
+      is_inside = (places >= 0) & (places < tables.sizes[own])
+      return np.where(is_inside, tables.bits[tables.starts[own] + places * is_inside], 32).sum()
+
+    numbers = [min(adaptation_lib.SCALE_NUMBERS, key=functools.partial(bits, index=index))
+               for index in range(1, len(adaptation))]
+    return self.decoder.y_tables.encode_parts(adaptation.parts(family, numbers)).numpy()
+
+  def adapted(self, data: bytes, adaptation: adaptation_lib.Adaptation) -> bytes:
+    """The same file with this adaptation."""
+    header, (first, *others), extras = envelope.unseal(data)
+    return self.write_strings(
+        envelope.Kind(header.kind), [first[:1] + self.adaptation_string(adaptation), *others],
+        (header.height, header.width), header.position, extras)
+
+  def adapted_preview(self, values: family.Latents, setting: tf.Tensor, size: tuple[int, int],
+                      adaptation: adaptation_lib.Adaptation) -> np.ndarray:
+    tensors = tf.nest.map_structure(tf.constant, adaptation)
+    return np.asarray(self.decoder.pixels(tf.round(values[0]), size, setting, tensors))
 
   def _strings(self, coder: pyramid_symbols.Coder, y: Array) -> list[tf.Tensor]:
     groups = self._groups(y)

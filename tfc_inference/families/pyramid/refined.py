@@ -11,16 +11,55 @@ from tfc_inference.networks import arithmetic
 from tfc_inference.networks.pyramid import architecture as architecture_lib
 from tfc_inference.storage import weights
 
+# Steps between two uses of a patch. By then the optimizer's momentum has forgotten the first.
+_REST = 16
+
 
 def symbols(architecture: architecture_lib.Architecture, lambdas: Sequence[float],
             ops: arithmetic.Floats, images: tf.Tensor, levels: tf.Tensor, y: tf.Tensor,
             steps: int) -> tf.Tensor:
-  """Refines `y`, with a rate level for each image. No gradient passes through this."""
+  """Refines the trunk of `y`, with a rate level for each image. No gradient passes through this.
+
+  The details are most of the channels, nearly all zero, and do not change what suits the trunk.
+  """
   arrays, y = tf.nest.map_structure(tf.stop_gradient, (ops.arrays, y))
+  channels = architecture.levels[-1].channels
+  y, details = tf.split(y, [channels, y.shape[-1] - channels], -1)
   model = codec.Codec(weights.Weights(freezing.config_of(architecture, lambdas), {}), arrays)
   inputs = objectives.Inputs(images, tf.gather(lambdas, levels), levels * envelope.POSITIONS,
                              tf.pad(tf.shape(y)[1:3], [[2, 0]]), [tf.ones_like(y[:1, ..., :1])])
   search = loop.Loop(objectives.ImageCost(model, ops.dtype), methods.METHODS["mean_field"])
   (y,), *_ = search.advance([y], [(tf.zeros_like(y),) * 2], inputs,
                             rounds.Round(0, steps, steps, 0., 1 / steps), seed=0)
-  return tf.round(y)
+  return tf.round(tf.concat([y, details], -1))
+
+
+class Pool:
+  """The patches of the last steps, with their levels and symbols, so that a search serves several.
+
+  Each device has its own.
+  """
+
+  def __init__(self) -> None:
+    self._parts = [
+        tf.Variable(tf.zeros([0], dtype), False, shape=[None],
+                    synchronization=tf.VariableSynchronization.ON_READ,
+                    aggregation=tf.VariableAggregation.ONLY_FIRST_REPLICA)
+        for dtype in (tf.float32,) * 3]
+
+  def clear(self) -> None:
+    for part in self._parts:
+      part.assign(tf.zeros([0], part.dtype))
+
+  def exchange(self, fresh: Sequence[tf.Tensor], count: tf.Tensor) -> list[tf.Tensor]:
+    """Takes in some patches, and gives `count`: those, and the ones whose rest is over."""
+    taken = tf.shape(fresh[0])[0]
+    ages = tf.range(count) // taken * (_REST * taken) + tf.range(count) % taken
+    given = []
+    for part, new in zip(self._parts, fresh, strict=True):
+      old = tf.reshape(part.read_value(), tf.concat([[-1], tf.shape(new)[1:]], 0))
+      held = tf.concat([tf.cast(new, part.dtype), old], 0)
+      part.assign(tf.reshape(held[:ages[-1]], [-1]))
+      own = tf.cast(tf.gather(held, ages % tf.shape(held)[0]), new.dtype)
+      given.append(tf.ensure_shape(own, [None, *new.shape[1:]]))
+    return given

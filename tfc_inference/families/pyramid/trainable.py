@@ -6,7 +6,7 @@ import numpy as np
 import tensorflow as tf
 
 from tfc_inference.families import trainable
-from tfc_inference.families.pyramid import codec, freezing, latents, parameters, refined
+from tfc_inference.families.pyramid import angles, codec, freezing, latents, parameters, refined
 from tfc_inference.networks import arithmetic
 from tfc_inference.networks.pyramid import architecture as architecture_lib
 from tfc_inference.storage import weights
@@ -17,14 +17,19 @@ _TYPICAL_LOSS = 3.
 # A search moves symbols that the analysis never would. Unless the synthesis sees such moves, it
 # learns to answer some of them a hundred times too strongly.
 _SHARE_OF_STRAYS = 2e-4
-# The other patches train the analysis, and keep the entropy model fit for unrefined files.
-_SHARE_REFINED = .75
+# Beside refined patches, fresh ones train the analysis and keep the rest fit for unrefined files.
+_ONE_FRESH_IN = 4
+# A SavedModel's `compress` does not turn colours, so some patches must keep theirs.
+_ONE_UNALIGNED_IN = 8
+# In pixel values, at a middle quality. The best angles hardly depend on it.
+_USUAL_STEP = 40.
 
 
 class PyramidModel(trainable.TrainableModel):
   """Starts as the transform codec that `fitted`, from `basis.fit`, defines.
 
-  With `refine_steps`, most patches get the symbols that a search of so many steps finds.
+  With `refine_steps`, only every fourth patch of a batch is used. The others make way for those
+  and earlier ones, with the symbols that a search of so many steps found.
   """
 
   codec_class = codec.Codec
@@ -39,6 +44,8 @@ class PyramidModel(trainable.TrainableModel):
     self.values = [
         tf.Variable(tf.random.normal(parameter.shape) * np.float32(parameter.spread), name=name)
         for name, parameter in parameters.describe(architecture, lambdas, fitted).items()]
+    if refine_steps:
+      self._pool = refined.Pool()
     self.built = True
 
   @property
@@ -54,25 +61,62 @@ class PyramidModel(trainable.TrainableModel):
             | {name: parameter.weight(variable) for (name, parameter), variable
                in zip(described.items(), self.values, strict=True)})
 
+  def as_coded(self, patches: tf.data.Dataset) -> tf.data.Dataset:
+    if not self.architecture.adapts:
+      return patches
+
+    def aligned(batch: np.ndarray) -> np.ndarray:
+      batch = batch.copy()
+      for patch in batch[::_ONE_FRESH_IN if self.refine_steps else 1]:
+        # Its sum stands in for chance, so that a batch depends on nothing else.
+        if patch.sum() % _ONE_UNALIGNED_IN:
+          patch[:] = angles.aligned(patch, _USUAL_STEP)
+      return batch
+
+    return patches.map(
+        lambda batch: tf.ensure_shape(tf.numpy_function(aligned, [batch], tf.uint8), batch.shape))
+
+  def reset_metrics(self) -> None:
+    """Keras calls this before each epoch. A backup has no pool, and must resume to the same run."""
+    super().reset_metrics()
+    if self.refine_steps:
+      self._pool.clear()
+
+  def _train_forward(self, x: tf.Tensor, seed: tf.Tensor) -> tuple[trainable.Losses, tf.Tensor]:
+    if not self.refine_steps:
+      return super()._train_forward(x, seed)
+    level_seed, seed = tf.unstack(tf.random.split(seed))
+    batch, arrays = tf.shape(x)[0], self.arrays()
+    x = tf.cast(x[::_ONE_FRESH_IN], tf.float32)
+    count, levels = tf.shape(x)[0], self._spread_levels(x, level_seed)
+    ops = self._ops(arrays, levels)
+    y = latents.analyze(self.architecture, ops, x)
+    found = refined.symbols(self.architecture, self.lambdas, ops, x, levels, y, self.refine_steps)
+    pooled = self._pool.exchange([x, levels, found], tf.maximum(batch - count, 1))
+    x, levels, y = (tf.concat(pair, 0) for pair in zip((x, levels, y), pooled, strict=True))
+    is_fresh = tf.cast(tf.range(tf.shape(x)[0]) < count, tf.float32)[:, None, None, None]
+    return self._judge(x, levels, *self._decode(self._ops(arrays, levels), y, seed, is_fresh))
+
+  def _ops(self, arrays: Mapping[str, tf.Tensor], levels: tf.Tensor) -> arithmetic.Floats:
+    choices = tf.one_hot(levels, len(self.lambdas))
+    return arithmetic.Floats(arrays, lambda table: (choices @ table)[:, None, None],
+                             tf.as_dtype(self.compute_dtype))
+
   def code(self, x: tf.Tensor, levels: tf.Tensor,
            seed: tf.Tensor | None) -> tuple[tf.Tensor, tf.Tensor]:
-    choices = tf.one_hot(levels, len(self.lambdas))
-    ops = arithmetic.Floats(self.arrays(), lambda table: (choices @ table)[:, None, None],
-                            tf.as_dtype(self.compute_dtype))
-    y = latents.analyze(self.architecture, ops, x)
+    ops = self._ops(self.arrays(), levels)
+    return self._decode(ops, latents.analyze(self.architecture, ops, x), seed)
+
+  def _decode(self, ops: arithmetic.Floats, y: tf.Tensor, seed: tf.Tensor | None,
+              loudness: tf.Tensor | float = 1.) -> tuple[tf.Tensor, tf.Tensor]:
     symbols = tfc.round_st(y)
     samples, strays = symbols[None], 0.
     if seed is not None:
       # Most latents rest at zero, where the gradients of opposite noises cancel.
       noise = tf.random.stateless_uniform(tf.shape(y), seed, -.5, .5)
-      samples = tf.stack([y + noise, y - noise])
+      samples = tf.stack([y + loudness * noise, y - loudness * noise])
       is_trunk = np.arange(y.shape[-1]) < self.architecture.levels[-1].channels
       strays = tf.round(noise * np.float32(is_trunk * (1 + _SHARE_OF_STRAYS)))
-      if self.refine_steps:
-        found = refined.symbols(self.architecture, self.lambdas, ops, x, levels, y,
-                                self.refine_steps)
-        is_refined = noise[:, :1, :1, :1] + .5 < _SHARE_REFINED
-        symbols, samples = (tf.where(is_refined, found, each) for each in (symbols, samples))
     context, bits = self.architecture.context, 0.
     for values, (mean, log_scale) in zip(
         tf.split(samples, context.sizes, -1),

@@ -67,17 +67,29 @@ class Architecture:
         stretch_width=self.stretch_width or -(-self.context_width // 2))
 
   @property
+  def adapts(self) -> bool:
+    """Whether its files may fit the decoder to their picture, which version 2 has no room for."""
+    return bool(self.filter_width or self.stretch_width)
+
+  @property
   def pixel_reach(self) -> int:
     reach = self.transforms.reach(self.filter.reach if self.filter else 0)
     return tiles.round_up(reach, tiles.STRIDE)
 
-  def synthesize(self, ops: arithmetic.Floats, symbols: Array, mask: Array | None = None) -> Array:
-    """Pixels in about 0..255, from the channels of the first groups."""
+  def synthesize(self, ops: arithmetic.Floats, symbols: Array, mask: Array | None = None,
+                 is_draft: Array | bool = False) -> Array:
+    """Pixels in about 0..255, from the channels of the first groups. A draft has no filter."""
     y = self.stretches["synthesis"](ops, symbols) if self.stretches else symbols
     y = y * (ops.row("steps") / ops.row("unit"))[..., :symbols.shape[-1]]
     x = self.transforms.synthesize(ops, y, mask)
-    if self.filter:
-      x = self.filter(ops, x, masking.enlarge(mask, tiles.STRIDE))
+    if self.filter and is_draft is not True:
+      filtered = functools.partial(self.filter, ops, x, masking.enlarge(mask, tiles.STRIDE))
+      if is_draft is False:
+        x = filtered()
+      elif mask is None:
+        x = ops.backend.branch(is_draft, lambda: x, filtered)
+      else:  # XLA cannot take the gradient of a branch whose shapes were traced as unknown.
+        x += (filtered() - x) * (1 - ops.number(is_draft))
     return x * (255. * ops.row("unit")) + 127.5
 
   @functools.cached_property
