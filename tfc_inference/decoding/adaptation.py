@@ -1,19 +1,19 @@
 """The few numbers with which a file fits a pyramid's decoder to its picture."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from tfc_inference.networks import backends, gaussians
 from tfc_inference.networks.backends import Array
-from tfc_inference.networks.pyramid import colours
+from tfc_inference.networks.pyramid import colours, wiener
 
-# What a symbol of each field stands for.
+# What a symbol of each kind of angle stands for.
 WHOLE_UNIT, GRID_UNIT = 1 / 64, 1 / 12
-LARGEST = 255
-# The string's first part has this scale index. It gives the others' in multiples of the second.
-_HEAD_SCALE, _SCALE_UNIT = 52, 4
-SCALE_NUMBERS = range(16)
+FINENESSES, SPREADS, LARGEST = range(4), range(16), 255
+# The scale index of the string's first part, and that of a later one for each unit of its spread.
+_HEAD_SCALE, SPREAD_UNIT = 52, 4
 
 
 class Adaptation(NamedTuple):
@@ -21,16 +21,23 @@ class Adaptation(NamedTuple):
 
   Attributes:
     whole: The three angles by which all colours are turned.
+    fineness: One of `FINENESSES`, which sets the `weight_unit`.
     grid: Further angles, as `[3, nodes down, nodes across]`.
+    own: The Wiener filter's weights from each colour to itself, as `[taps, 3]`.
+    crossed: Those to the next colour and to the one after, as `[2, taps, 3]`.
   """
 
   whole: Array
+  fineness: Array
   grid: Array
+  own: Array
+  crossed: Array
 
   @classmethod
   def none(cls, backend: backends.Backend, rows: Array, columns: Array) -> "Adaptation":
     """For a y of so many rows and columns."""
-    shapes = [3], [3, colours.nodes_along(rows), colours.nodes_along(columns)]
+    shapes = ([3], [1], [3, colours.nodes_along(rows), colours.nodes_along(columns)],
+              [wiener.TAPS, 3], [2, wiener.TAPS, 3])
     return cls(*(backend.zeros(shape, "int32") for shape in shapes))
 
   def field(self, rows: Array, columns: Array) -> Array:
@@ -38,26 +45,44 @@ class Adaptation(NamedTuple):
     return colours.field(backend.cast(self.whole, "float32") * WHOLE_UNIT,
                          backend.cast(self.grid, "float32") * GRID_UNIT, rows, columns)
 
-  def parts(self, tables: gaussians.Family, numbers: list[int]) -> list[tuple[Array, Array]]:
-    """Symbols and their tables, where each field after the first has one of `SCALE_NUMBERS`."""
-    symbols = np.append(self.whole, np.array(numbers, np.int32)), *self[1:]
-    scales = _HEAD_SCALE, *(number * _SCALE_UNIT for number in numbers)
-    return [(each, tables.centred(np.full(each.shape, scale)))
-            for each, scale in zip(symbols, scales, strict=True)]
+  def apply(self, pixels: Array, field: Array, unit: Array) -> Array:
+    """To the synthesis's pixels, with their part of the field and the model's `unit`."""
+    backend = backends.of(self.whole)
+    if not backend.is_eager() or np.any(self.own) or np.any(self.crossed):
+      symbols = backend.cast(backend.concat([self.own[None], self.crossed], 0), "float32")
+      weights = backend.total(symbols[..., None] * _TO_COLOUR[:, None], 0)
+      weights *= weight_unit(backend.cast(self.fineness, "float32"))
+      pixels = wiener.apply(pixels, backend.reshape(weights, [-1, 3]), wiener.LIMIT * unit)
+    if not backend.is_eager() or np.any(self.whole) or np.any(self.grid):
+      pixels = colours.turn(pixels, field)
+    return pixels
+
+  def parts(self, tables: gaussians.Family, spreads: Sequence[int]) -> list[tuple[Array, Array]]:
+    """Symbols and their tables, where each of the last three fields has one of `SPREADS`."""
+    head = np.concatenate([self.whole, self.fineness, spreads], dtype=np.int32)
+    scales = _HEAD_SCALE, *(spread * SPREAD_UNIT for spread in spreads)
+    return [(symbols, tables.centred(np.full(symbols.shape, scale)))
+            for symbols, scale in zip((head, *self[2:]), scales, strict=True)]
+
+
+_TO_COLOUR = np.stack([np.roll(np.eye(3, dtype=np.float32), shift, 1) for shift in range(3)])
+
+
+def weight_unit(fineness: Array) -> Array:
+  return 2. ** (-5 - fineness)
 
 
 def read(reader: Any, tables: gaussians.Family, rows: Array, columns: Array) -> Adaptation:
   """Inverts `Adaptation.parts`."""
   backend = backends.of(tables.counts)
-  _, *blanks = Adaptation.none(backend, rows, columns)
 
-  def within(symbols: Array, lowest: int, highest: int) -> Array:
-    outside = backend.absolute(symbols - backend.clip(symbols, lowest, highest))
+  def within(symbols: Array, allowed: range) -> Array:
+    outside = backend.absolute(symbols - backend.clip(symbols, allowed[0], allowed[-1]))
     return backend.require(backend.total(backend.minimum(outside, 1)) == 0, symbols)
 
-  head = reader.read(tables.centred(backend.zeros([3 + len(blanks)], "int32") + _HEAD_SCALE))
-  scales = within(head[3:], 0, SCALE_NUMBERS[-1]) * _SCALE_UNIT
-  fields = [head[:3], *(reader.read(tables.centred(blank + scales[index]))
-                        for index, blank in enumerate(blanks))]
-  whole, *others = (within(each, -LARGEST, LARGEST) for each in fields)
-  return Adaptation(reader.finish(whole), *others)
+  head, sizes = reader.read(tables.centred(backend.zeros([7], "int32") + _HEAD_SCALE)), range(
+      -LARGEST, LARGEST + 1)
+  scales = within(head[4:], SPREADS) * SPREAD_UNIT
+  others = [within(reader.read(tables.centred(blank + scales[index])), sizes)
+            for index, blank in enumerate(Adaptation.none(backend, rows, columns)[2:])]
+  return Adaptation(reader.finish(within(head[:3], sizes)), within(head[3:4], FINENESSES), *others)

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from tfc_inference.decoding import adaptation as adaptation_lib
@@ -10,7 +10,7 @@ from tfc_inference.decoding import base, pyramid_symbols
 from tfc_inference.format import envelope
 from tfc_inference.networks import arithmetic, fixed_point, gaussians, tiles
 from tfc_inference.networks.backends import Array
-from tfc_inference.networks.pyramid import architecture, colours
+from tfc_inference.networks.pyramid import architecture
 from tfc_inference.storage import weights
 
 
@@ -61,18 +61,21 @@ class Decoder(base.Decoder):
     adaptation = self.backend.branch(string != b"", read, lambda: (
         None if self.backend.is_eager()
         else adaptation_lib.Adaptation.none(self.backend, *self.shape_of(size))))
-    return self.pixels(self.decode_latents(strings, size, position), size, position, adaptation)
-
-  def pixels(self, y: Array, size: base.Size, position: Array,
-             adaptation: adaptation_lib.Adaptation | None = None) -> Array:
+    y = self.decode_latents(strings, size, position)
     if adaptation is None:
-      return super().pixels(y, size, position)
+      return self.pixels(y, size, position)
+    return self.adapted(lambda y: self.synthesize(y, position), y, size, position, adaptation)
 
-    def adapted(field: Array, y: Array) -> Array:
-      return self.backend.to_pixels(colours.turn(self.synthesize(y, position), field))
+  def adapted(self, synthesize: Callable[[Array], Array], y: Array, size: base.Size,
+              position: Array, adaptation: adaptation_lib.Adaptation) -> Array:
+    """The uint8 RGB image."""
+    unit = self.float_ops(position).row("unit")
 
-    return tiles.apply(adapted, (adaptation.field(*self.shape_of(size)), y), tiles.STRIDE, 1,
-                       self.pixel_reach + colours.REACH)[0, :size[0], :size[1]]
+    def on_tile(field: Array, y: Array) -> Array:
+      return self.backend.to_pixels(adaptation.apply(synthesize(y), field, unit))
+
+    return tiles.apply(on_tile, (adaptation.field(*self.shape_of(size)), y), tiles.STRIDE, 1,
+                       self.architecture.adapted_reach)[0, :size[0], :size[1]]
 
   def shape_of(self, size: base.Size) -> list[Array]:
     """The rows and columns of y."""

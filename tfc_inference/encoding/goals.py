@@ -7,7 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from tfc_inference import options
-from tfc_inference.decoding import adaptation as adaptation_lib
+from tfc_inference.decoding import adaptation
 from tfc_inference.format import extras as extras_lib
 from tfc_inference.format import webp
 from tfc_inference.imaging import masks, metrics, pictures, regions
@@ -49,7 +49,7 @@ class Goal:
     is_scored: Whether each of its files needs a score of SSIMULACRA2.
     overlay: What will lie over the picture of its latents.
     pure: None, or the pure white and black that they should get exactly.
-    adaptation: What its files change in a pyramid's decoder.
+    turn: Of its colours, where a pyramid's decoder is to make one.
   """
 
   source: pictures.Picture
@@ -62,7 +62,7 @@ class Goal:
   is_scored: bool = False
   overlay: Layer | None = None
   pure: np.ndarray | None = None
-  adaptation: adaptation_lib.Adaptation | None = None
+  turn: adaptation.Adaptation | None = None
 
   @classmethod
   def of(cls, source: pictures.Picture, chosen: options.Options) -> "Goal":
@@ -84,6 +84,10 @@ class Goal:
 
   def under(self, overlay: Layer) -> "Goal":
     return dataclasses.replace(self, overlay=overlay)
+
+  def over(self, rgb: np.ndarray) -> np.ndarray:
+    """The whole picture, from that of the latents."""
+    return self.overlay.over(rgb) if self.overlay else rgb
 
   def with_pure_areas(self) -> "Goal":
     mask = None if self.overlay or not self.is_partly_flat else regions.pure(self.picture.rgb, 1)

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-import tensorflow as tf
 
 from tfc_inference import errors, options
 from tfc_inference.encoding import adapting, goals, layers, trials
@@ -30,7 +29,7 @@ def best(bench: trials.Workbench, lmbda: float) -> list[trials.Trial]:
                             for start in starts])
   if bench.recipe.steps and any(start.is_worth_refining for start in starts):
     bench = adapting.turned(bench, setting, prices, [start.unrefined for start in starts])
-    _refine(bench, setting, prices, chosen)
+    _refine(bench, lmbda, prices, chosen)
   if bench.has_webp and lmbda >= _EXACT_FROM:
     chosen = [_with_pure_areas(bench, trial, index, prices[index])
               for index, trial in enumerate(chosen)]
@@ -68,13 +67,15 @@ def _start(bench: trials.Workbench, index: int, lmbda: float, price: np.ndarray,
                 all(rival.cost(price) > share * plain.cost(price) for rival, share in rivals))
 
 
-def _refine(bench: trials.Workbench, setting: tf.Tensor, prices: np.ndarray,
+def _refine(bench: trials.Workbench, lmbda: float, prices: np.ndarray,
             chosen: list[trials.Trial]) -> None:
   """Replaces each of `chosen` that its refined file beats."""
+  setting = bench.setting(lmbda)
   latents = bench.refine(bench.analyze(setting), setting, prices, bench.recipe.steps)
   for index, price in enumerate(prices):
     try:
-      refined = bench.measure(latents, setting, index)
+      refined = adapting.filtered(bench, latents, setting, lmbda, price, index)
+      refined = bench.decoded(refined, index)
     except errors.Error:
       errors.log.warning("the refined file did not decode; writing the plain one")
       continue

@@ -59,13 +59,13 @@ def _refined(bench: trials.Workbench, place: float, steps: int,
              time_share: float) -> tuple[family.Latents, trials.Trial]:
   prices, setting = bench.prices(math.exp(place)), bench.setting(math.exp(place))
   latents = bench.refine(bench.analyze(setting), setting, prices, steps, time_share=time_share)
-  return latents, bench.measure(latents, setting, decode=False)
+  return latents, adapting.filtered(bench, latents, setting, math.exp(place), prices[0])
 
 
 def _aim_and_refine(bench: trials.Workbench, target: targets.Target,
                     curve: _AmortizedCurve, place: float) -> list[trials.Trial]:
   """Aims again after a miss, because a mask takes refined files far from the amortized curve."""
-  if bench.model.adapts:
+  if bench.adapter:
     lmbda = math.exp(place)
     bench = adapting.turned(bench, bench.model.setting(lmbda), bench.prices(lmbda),
                             [curve.at(place)])
@@ -112,5 +112,6 @@ def _refine_into_window(bench: trials.Workbench, target: targets.Target,
     latents = bench.refine(start, setting, prices * math.exp(bend),
                            max(steps // 8, min(steps // 3, 10), 1),
                            bench.recipe.method.touch_up_start, time_share=.4)
-    trial = tried[bend] = bench.measure(latents, setting, decode=False)
+    trial = tried[bend] = adapting.filtered(bench, latents, setting, math.exp(place + bend),
+                                            prices[0] * math.exp(bend))
   return list(tried.values())

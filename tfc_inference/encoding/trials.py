@@ -10,8 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from tfc_inference.encoding import goals as goals_lib
-from tfc_inference.families.pyramid import codec
-from tfc_inference.families.pyramid import latents as latents_lib
+from tfc_inference.families.pyramid import adapter
 from tfc_inference.format import envelope, extras, webp
 from tfc_inference.imaging import metrics
 from tfc_inference.inference import distortion, family, loop, methods, rounds, search
@@ -74,6 +73,7 @@ class Workbench:
     self.pixels = math.prod(goals[0].picture.size)
     self.has_webp = model.has_webp and webp.can_hold(goals[0].picture.size)
     self.is_thorough = is_thorough
+    self.adapter = adapter.Adapter(model, goals[0].picture.size) if model.adapts else None
     self._plan = plan
     self._seed = seed
     self._write = write
@@ -86,21 +86,14 @@ class Workbench:
   def _take(self, goals: Sequence[goals_lib.Goal]) -> None:
     self.goals = goals
     self._images = np.stack([goal.for_latents[0] for goal in goals])
-    self._turns = None
-    if self.model.adapts:  # Even where nothing is turned, so that one traced search serves all.
-      self._turns = self.pyramid.fields([goal.adaptation for goal in goals], goals[0].picture.size)
-
-  @property
-  def pyramid(self) -> codec.Codec:
-    """The model, if it `adapts`."""
-    assert isinstance(self.model, codec.Codec)
-    return self.model
+    # Even where nothing is turned, so that one traced search serves all pictures.
+    self._fields = self.adapter.fields([goal.turn for goal in goals]) if self.adapter else None
 
   def with_goals(self, goals: Sequence[goals_lib.Goal]) -> "Workbench":
     other = copy.copy(self)
     other._exchange_rates = {}
     other._take(goals)
-    is_same = all(map(np.array_equal, (self._images, self._turns), (other._images, other._turns)))
+    is_same = all(map(np.array_equal, (self._images, self._fields), (other._images, other._fields)))
     other._analyzed = self._analyzed if is_same else {}
     return other
 
@@ -111,9 +104,9 @@ class Workbench:
   def analyze(self, setting: tf.Tensor) -> family.Latents:
     """Remembers its last answer."""
     if int(setting) not in self._analyzed:
-      self._analyzed, images = {}, tf.constant(self._images)
-      if self._turns is not None and any(goal.adaptation for goal in self.goals):
-        images = latents_lib.turned_back(images, self._turns)
+      self._analyzed, turns = {}, [goal.turn for goal in self.goals]
+      images = tf.constant(self.adapter.turned_back(self._images, self.adapter.fields(turns))
+                           if self.adapter and any(turns) else self._images)
       self._analyzed[int(setting)] = self.model.analyze(images, setting)
     return self._analyzed[int(setting)]
 
@@ -135,18 +128,18 @@ class Workbench:
     rgb = self._preview(latents, setting, goal)
     if rgb is None:
       rgb, _ = self.model.read(self.model.write(latents, goal.picture.size, setting, b""))
-    return goal.overlay.over(rgb) if goal.overlay else rgb
+    return goal.over(rgb)
 
   def _preview(self, latents: family.Latents, setting: tf.Tensor,
                goal: goals_lib.Goal) -> np.ndarray | None:
-    if goal.adaptation:
-      return self.pyramid.adapted_preview(latents, setting, goal.picture.size, goal.adaptation)
+    if self.adapter and goal.turn:
+      return self.adapter.picture(self.adapter.blocks(latents, setting), setting, goal.turn)
     return self.model.preview(latents, setting, goal.picture.size)
 
   def problem(self, setting: tf.Tensor, prices: np.ndarray) -> search.Problem:
     return search.Problem(self._images, setting, prices,
                           self._stacked([goal.for_latents[1] for goal in self.goals], 1),
-                          self._stacked([goal.leeway for goal in self.goals], 0), self._turns)
+                          self._stacked([goal.leeway for goal in self.goals], 0), self._fields)
 
   def _stacked(self, planes: Sequence[np.ndarray | None], default: float) -> np.ndarray | None:
     if all(plane is None for plane in planes):
@@ -178,14 +171,18 @@ class Workbench:
     Without `decode`, a model whose picture follows from its latents is spared the reading.
     """
     goal, own = self.goals[index], [latent[index:index + 1] for latent in latents]
-    data, free_bits = self._write(own, goal.picture.size, setting, goal.extras)
-    if goal.adaptation:
-      data = self.pyramid.adapted(data, goal.adaptation)
-    if goal.overlay:
-      data = self.covered(data, goal.overlay)
+    data, free_bits = self.write(own, setting, goal)
     if decode or (rgb := self._preview(own, setting, goal)) is None:
       return self.read(data, index, free_bits)
-    return self.judge(data, goal.overlay.over(rgb) if goal.overlay else rgb, index, free_bits)
+    return self.judge(data, goal.over(rgb), index, free_bits)
+
+  def write(self, latents: family.Latents, setting: tf.Tensor,
+            goal: goals_lib.Goal) -> tuple[bytes, int | None]:
+    """As a `Writer`, for the latents of one picture."""
+    data, free_bits = self._write(latents, goal.picture.size, setting, goal.extras)
+    if self.adapter and goal.turn:
+      data = self.adapter.file(data, goal.turn)
+    return self.covered(data, goal.overlay) if goal.overlay else data, free_bits
 
   def covered(self, data: bytes, overlay: goals_lib.Layer) -> bytes:
     """A mixed file, of a plain one."""

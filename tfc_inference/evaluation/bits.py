@@ -54,8 +54,7 @@ class Stage:
 def before_and_after(coding: encoder.Encoder, picture: pictures.Picture) -> tuple[Stage, Stage]:
   model, bench = coding.model, coding.workbench([picture])
 
-  def stage(name: str, bench: trials.Workbench, latents: family.Latents) -> Stage:
-    trial = bench.measure(latents, setting)
+  def stage(name: str, latents: family.Latents, trial: trials.Trial) -> Stage:
     pixels, own_extras = model.read(trial.data)
     arrays = [np.asarray(latent) for latent in latents]
     return Stage(name, trial, trial.cost(prices[0]), extras.restore(pixels, own_extras).rgb,
@@ -64,12 +63,14 @@ def before_and_after(coding: encoder.Encoder, picture: pictures.Picture) -> tupl
 
   with coding.plan.applied():
     prices, setting = bench.prices(coding.lmbda), bench.setting(coding.lmbda)
-    before, steps = stage("unrefined", bench, bench.analyze(setting)), bench.recipe.steps
-    if not steps:
+    start = bench.analyze(setting)
+    before = stage("unrefined", start, bench.measure(start, setting))
+    if not bench.recipe.steps:
       return before, dataclasses.replace(before, name="refined")
     bench = adapting.turned(bench, setting, prices, [before.trial])
-    return before, stage("refined", bench,
-                         bench.refine(bench.analyze(setting), setting, prices, steps))
+    found = bench.refine(bench.analyze(setting), setting, prices, bench.recipe.steps)
+    return before, stage("refined", found, bench.decoded(
+        adapting.filtered(bench, found, setting, coding.lmbda, prices[0])))
 
 
 def spread(cells: np.ndarray, stride: int, size: Sequence[int]) -> np.ndarray:

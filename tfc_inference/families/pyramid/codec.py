@@ -1,16 +1,14 @@
 """A trained pyramid, ready to code."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import tensorflow as tf
 
-from tfc_inference.decoding import adaptation as adaptation_lib
 from tfc_inference.decoding import pyramid_symbols
 from tfc_inference.families import portable
 from tfc_inference.families.pyramid import freezing, latents
-from tfc_inference.format import envelope
 from tfc_inference.inference import family
 from tfc_inference.networks import arithmetic, backends, masking, tiles
 from tfc_inference.networks.backends import Array
@@ -85,38 +83,6 @@ class Codec(portable.PortableModel, family.FixedGrid):
     with self.receiver.backend.coding(y[..., 0].size * family.STRIDE ** 2):
       return self._strings(self.receiver.coder(int(setting)),
                            y if y[..., self._trunk:].any() else y[..., :self._trunk])
-
-  def fields(self, adaptations: Sequence[adaptation_lib.Adaptation | None],
-             size: tuple[int, int]) -> np.ndarray:
-    """The `colours.field` of each picture of a batch."""
-    shape = self.receiver.shape_of(size)
-    none = adaptation_lib.Adaptation.none(self.receiver.backend, *shape)
-    return np.concatenate([(each or none).field(*shape) for each in adaptations])
-
-  def adaptation_string(self, adaptation: adaptation_lib.Adaptation) -> bytes:
-    family, tables = self.receiver.family, self.receiver.y_tables
-
-    def bits(number: int, index: int) -> float:
-      symbols, own = adaptation.parts(family, [number] * (len(adaptation) - 1))[index]
-      places = symbols - tables.lowest[own]
-      is_inside = (places >= 0) & (places < tables.sizes[own])
-      return np.where(is_inside, tables.bits[tables.starts[own] + places * is_inside], 32).sum()
-
-    numbers = [min(adaptation_lib.SCALE_NUMBERS, key=functools.partial(bits, index=index))
-               for index in range(1, len(adaptation))]
-    return self.decoder.y_tables.encode_parts(adaptation.parts(family, numbers)).numpy()
-
-  def adapted(self, data: bytes, adaptation: adaptation_lib.Adaptation) -> bytes:
-    """The same file with this adaptation."""
-    header, (first, *others), extras = envelope.unseal(data)
-    return self.write_strings(
-        envelope.Kind(header.kind), [first[:1] + self.adaptation_string(adaptation), *others],
-        (header.height, header.width), header.position, extras)
-
-  def adapted_preview(self, values: family.Latents, setting: tf.Tensor, size: tuple[int, int],
-                      adaptation: adaptation_lib.Adaptation) -> np.ndarray:
-    tensors = tf.nest.map_structure(tf.constant, adaptation)
-    return np.asarray(self.decoder.pixels(tf.round(values[0]), size, setting, tensors))
 
   def _strings(self, coder: pyramid_symbols.Coder, y: Array) -> list[tf.Tensor]:
     groups = self._groups(y)

@@ -3,13 +3,11 @@
 import math
 from collections.abc import Callable
 
-import numpy as np
 import tensorflow as tf
 
 from tfc_inference.inference import family, rates
-from tfc_inference.networks import arithmetic, tiles
+from tfc_inference.networks import arithmetic
 from tfc_inference.networks.pyramid import architecture as architecture_lib
-from tfc_inference.networks.pyramid import colours
 
 SCALE_MIN, SCALE_MAX, NUM_SCALES = .04, 64., 80
 # Past this many nats the coder's escape code takes over, and the price rises slowly.
@@ -27,17 +25,6 @@ def analyze(architecture: architecture_lib.Architecture, ops: arithmetic.Floats,
   squares = tf.square(y)
   y *= squares / (squares + tf.square(ops.row("analysis/dead_zones")))
   return architecture.stretches["analysis"](ops, y) if architecture.stretches else y
-
-
-def turned_back(images: tf.Tensor, fields: np.ndarray) -> tf.Tensor:
-  """The float pixels that the networks must code, for the fields to turn them into `images`."""
-  def on_tile(field: tf.Tensor, blocks: tf.Tensor) -> tf.Tensor:
-    pixels = tf.nn.depth_to_space(tf.cast(blocks, tf.float32), family.STRIDE)
-    return colours.turn_back(pixels, field)
-
-  images = family.extend(images, family.STRIDE, architecture_lib.LEAST_SIDE)
-  return tiles.apply(on_tile, (tf.constant(fields), tf.nn.space_to_depth(images, family.STRIDE)),
-                     family.STRIDE, 1, 3 * colours.REACH)
 
 
 def pricing(log_scale: tf.Tensor) -> Callable[[tf.Tensor], tf.Tensor]:

@@ -7,7 +7,7 @@ from typing import Any
 
 from tfc_inference.networks import arithmetic, masking, tiles
 from tfc_inference.networks.backends import Array
-from tfc_inference.networks.pyramid import context, corrections, transforms
+from tfc_inference.networks.pyramid import colours, context, corrections, transforms, wiener
 
 # The coarser of two scales of passes needs two rows to reflect.
 LEAST_SIDE = 3 * tiles.STRIDE
@@ -75,6 +75,11 @@ class Architecture:
   def pixel_reach(self) -> int:
     reach = self.transforms.reach(self.filter.reach if self.filter else 0)
     return tiles.round_up(reach, tiles.STRIDE)
+
+  @property
+  def adapted_reach(self) -> int:
+    reach = self.transforms.reach((self.filter.reach if self.filter else 0) + wiener.REACH)
+    return tiles.round_up(reach, tiles.STRIDE) + colours.REACH
 
   def synthesize(self, ops: arithmetic.Floats, symbols: Array, mask: Array | None = None,
                  is_draft: Array | bool = False) -> Array:
