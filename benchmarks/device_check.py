@@ -22,7 +22,7 @@ GOLDEN = common.ROOT / "tests" / "golden"
 FILES = {"plain": "tiny", "alpha": "tiny", "bits-back": "tiny-bits-back",
          "pyramid": "tiny-pyramid", "pyramid-details": "tiny-pyramid", "lossless": "tiny-pyramid",
          "exact": "tiny-pyramid", "screen": "tiny-pyramid", "mixed": "tiny-pyramid",
-         "photo-1": None, "photo-bits-back-1": None, "pyramid-1": None}
+         "adapted": "tiny-grown", "photo-1": None, "photo-bits-back-1": None, "pyramid-1": None}
 STEPS = {"pyramid-1": 30, "photo-1": 70}
 # What was checked, what was found, and whether that is right. None is a figure only.
 Row = tuple[str, str, bool | None]

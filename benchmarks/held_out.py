@@ -6,7 +6,6 @@ import numpy as np
 from PIL import Image
 
 import tfc_inference
-from tfc_inference import options
 
 
 def middle(path: str, side: int) -> np.ndarray:
@@ -15,14 +14,14 @@ def middle(path: str, side: int) -> np.ndarray:
   return pixels[top:top + side, left:left + side]
 
 
-def rates_and_costs(path: str, cases: list[tuple[np.ndarray, float]]) -> np.ndarray:
+def points(path: str, cases: list[tuple[np.ndarray, float]], shift: float = 0.) -> np.ndarray:
+  """The logs of each file's size and of its error."""
   model, rows = tfc_inference.load_model(path), []
   for image, quality in cases:
-    data = tfc_inference.compress(model, image, quality=quality)
-    bpp = 24 * len(data) / image.size
+    data = tfc_inference.compress(model, image, quality=quality + shift)
     error = np.mean((tfc_inference.decompress(model, data) - image.astype(float)) ** 2)
-    rows.append((bpp, bpp + options.lambda_of(quality) * error))
-  return np.array(rows).T
+    rows.append((len(data), error))
+  return np.log(rows).T
 
 
 def main() -> None:
@@ -33,12 +32,14 @@ def main() -> None:
   parser.add_argument("--side", type=int, default=384)
   args = parser.parse_args()
   cases = [(middle(path, args.side), quality) for quality in args.qualities for path in args.images]
-  rates, costs = rates_and_costs(args.models[0], cases)
+  # The anchor's curve is steeper than lambda says, so a change in the cost would mislead.
+  low, high = (points(args.models[0], cases, shift) for shift in (-.5, .5))
+  slopes = (high[0] - low[0]) / (high[1] - low[1])
   print("| Model | Estimated bits at equal PSNR | By quality |")
   for path in args.models[1:]:
-    # At a slope of lambda, a change in the cost is one in the rate at equal error.
-    changes = (rates_and_costs(path, cases)[1] - costs).reshape(len(args.qualities), -1)
-    shares = changes.sum(1) / rates.reshape(changes.shape).sum(1)
+    sizes, errors = points(path, cases)
+    changes = sizes - low[0] - slopes * (errors - low[1])
+    shares = np.expm1(changes.reshape(len(args.qualities), -1).mean(1))
     print(f"| {path} | {shares.mean():+.2%} | {', '.join(f'{x:+.2%}' for x in shares)} |",
           flush=True)
 

@@ -101,6 +101,12 @@ def tiny_pyramid():
 
 
 @pytest.fixture(scope="session")
+def tiny_grown():
+  """As `tiny_pyramid`, with a filter and a stretch, so that its files may adapt the decoder."""
+  return loading.load(helpers.TINY_GROWN)
+
+
+@pytest.fixture(scope="session")
 def paper():
   return loading.load("photo-1")
 

@@ -17,6 +17,7 @@ GOLDEN = ROOT / "tests" / "golden"
 TINY = str(GOLDEN / "tiny.npz")
 TINY_BITS_BACK = str(GOLDEN / "tiny-bits-back.npz")
 TINY_PYRAMID = str(GOLDEN / "tiny-pyramid.npz")
+TINY_GROWN = str(GOLDEN / "tiny-grown.npz")
 SGA = [sys.executable, str(ROOT / "examples" / "sga.py")]
 # Tests run side by side, and idle TensorFlow threads spin.
 ONE_THREAD = {"TF_NUM_INTRAOP_THREADS": "1", "TF_NUM_INTEROP_THREADS": "1"}
@@ -62,6 +63,13 @@ def photo(height=64, width=80, seed=0):
                  tuple(random.integers(20, 236, 3).tolist()))
   pixels = np.asarray(image.filter(ImageFilter.GaussianBlur(1))).astype(float)
   return np.clip(pixels + random.normal(0, 2, pixels.shape), 0, 255).astype(np.uint8)
+
+
+def tinted(height=64, width=160):
+  """A photo whose shapes lie along one colour on the left, and along another on the right."""
+  shades = photo(height, width, 1)[..., 1:2] - 128.
+  across = np.linspace(0, 1, width)[:, None]
+  return np.uint8(128 + shades * ((1 - across) * [1, .9, -.2] + across * [.3, .9, .9]))
 
 
 def page(height=96, width=128):

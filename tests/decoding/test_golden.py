@@ -28,6 +28,10 @@ def test_files_of_a_pyramid(tiny_pyramid, name):
   check(name, tfc_inference.decompress(tiny_pyramid, golden(name)))
 
 
+def test_a_file_that_adapts_its_decoder(tiny_grown):
+  check("adapted", tfc_inference.decompress(tiny_grown, golden("adapted")))
+
+
 def test_a_bits_back_file(tiny_bits_back):
   check("bits-back", tfc_inference.decompress(tiny_bits_back, golden("bits-back")))
   assert tfc_inference.read_side_info(tiny_bits_back, golden("bits-back")) == b"A caption."

@@ -9,7 +9,7 @@ import tensorflow as tf
 
 from tfc_inference import compress, decompress, settings
 from tfc_inference.families import kinds
-from tfc_inference.families.pyramid import starting
+from tfc_inference.families.pyramid import refined, starting
 from tfc_inference.format import envelope
 from tfc_inference.networks import tiles
 from tfc_inference.training import backup, soap
@@ -59,6 +59,42 @@ def test_padding_changes_none_of_its_pixels(trained):
   padded, mask = (tf.pad(x, [[0, 0], [0, 2], [0, 1], [0, 0]]) for x in (y, y[..., :1] * 0 + 1))
   np.testing.assert_allclose(trained.synthesis()(padded, setting, mask)[:, :48, :64],
                              trained.synthesis()(y, setting, None), atol=.02)
+
+
+@pytest.mark.parametrize("mask", [None, np.ones([1, 3, 4, 1], np.float32)], ids=["plain", "padded"])
+def test_a_draft_leaves_out_the_filter(trained, mask):
+  setting = trained.setting(.01)
+  y = tf.round(trained.analyze(helpers.photo(48, 64)[None], setting)[0])
+  whole, draft = (trained.synthesis()(y, setting, mask, each) for each in (False, True))
+  assert np.abs(whole - draft).max() > 1
+  for is_draft, expected in ((False, whole), (True, draft)):
+    np.testing.assert_allclose(trained.synthesis()(y, setting, mask, tf.constant(is_draft)),
+                               expected, atol=.01)
+
+
+def test_training_sees_most_patches_along_the_axes_of_its_colours(grown):
+  shades = np.random.default_rng(0).integers(-60, 60, (16, 32, 32, 1))
+  patches = np.uint8(128 + shades * [1, .8, .3])
+  seen, = grown.as_coded(tf.data.Dataset.from_tensors(patches)).as_numpy_iterator()
+  is_gray = np.ptp(seen, axis=3).max((1, 2)) <= 6
+  assert 10 <= is_gray.sum() < 16
+  np.testing.assert_array_equal(seen[~is_gray], patches[~is_gray])
+
+
+def test_a_refined_patch_serves_three_steps_that_lie_far_apart():
+  pool = refined.Pool()
+
+  def step(number):
+    fresh = tf.constant([2 * number, 2 * number + 1])
+    first, *others = pool.exchange([fresh, fresh[:, None] * [1, 1], -fresh], tf.constant(6))
+    np.testing.assert_array_equal([others[0][:, 1], -others[1]], [first, first])
+    return first.numpy().tolist()
+
+  given = [step(number) for number in range(80)]
+  assert given[40] == [80, 81, 48, 49, 16, 17]
+  assert [number for number, each in enumerate(given) if 80 in each] == [40, 56, 72]
+  pool.clear()
+  assert step(0) == given[0] == [0, 1] * 3
 
 
 def test_the_filter_is_blind_to_a_flat_colour(trained):

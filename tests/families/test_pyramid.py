@@ -264,7 +264,9 @@ main.main()"""
   assert model.weights.fingerprint != load_model(helpers.TINY_PYRAMID).weights.fingerprint
   image, setting = helpers.photo(), model.setting(.01)
   trunk = model.write([model.analyze(image[None], setting)[0][..., :48]], (64, 80), setting, b"")
-  for data in (trunk, compress(model, patterns()["checker"]),
+  turned = compress(model, helpers.tinted(), steps=1)
+  assert len(envelope.unseal(turned)[1][0]) > 1
+  for data in (trunk, compress(model, patterns()["checker"]), turned,
                container.pack(saved.compress(image), b"")):
     tensors, _ = container.unpack(data, [spec.dtype for spec in container.SIGNATURE])
     assert helpers.distance(saved.decompress(*tensors).numpy(), decompress(model, data)) <= 1

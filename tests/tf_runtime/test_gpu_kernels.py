@@ -55,8 +55,8 @@ class Traced(Exception):
 
 
 @pytest.mark.parametrize("path, method, metric, dtype, xla", [
-    (helpers.TINY_PYRAMID, "mean_field", "perceptual", "bfloat16", False),
-    (helpers.TINY_PYRAMID, "mean_field", "perceptual", "float16", True),
+    (helpers.TINY_GROWN, "mean_field", "perceptual", "bfloat16", False),
+    (helpers.TINY_GROWN, "mean_field", "perceptual", "float16", True),
     (helpers.TINY, "sga", "ms-ssim", "bfloat16", False),
     (helpers.TINY_BITS_BACK, "sga", None, "bfloat16", True)], ids=lambda value: str(value)[-16:])
 def test_the_search_stays_on_a_gpu(monkeypatch, path, method, metric, dtype, xla):

@@ -11,9 +11,11 @@ from tfc_inference.networks.pyramid import colours, wiener
 
 # What a symbol of each kind of angle stands for.
 WHOLE_UNIT, GRID_UNIT = 1 / 64, 1 / 12
-FINENESSES, SPREADS, LARGEST = range(4), range(16), 255
+FINENESSES, SPREADS, SYMBOLS = range(4), range(16), range(-255, 256)
 # The scale index of the string's first part, and that of a later one for each unit of its spread.
 _HEAD_SCALE, SPREAD_UNIT = 52, 4
+# For `own` and each part of `crossed`: which colour each colour's weight adds to.
+_TO_COLOUR = np.stack([np.roll(np.eye(3, dtype=np.float32), shift, 1) for shift in range(3)])
 
 
 class Adaptation(NamedTuple):
@@ -65,9 +67,6 @@ class Adaptation(NamedTuple):
             for symbols, scale in zip((head, *self[2:]), scales, strict=True)]
 
 
-_TO_COLOUR = np.stack([np.roll(np.eye(3, dtype=np.float32), shift, 1) for shift in range(3)])
-
-
 def weight_unit(fineness: Array) -> Array:
   return 2. ** (-5 - fineness)
 
@@ -80,9 +79,9 @@ def read(reader: Any, tables: gaussians.Family, rows: Array, columns: Array) -> 
     outside = backend.absolute(symbols - backend.clip(symbols, allowed[0], allowed[-1]))
     return backend.require(backend.total(backend.minimum(outside, 1)) == 0, symbols)
 
-  head, sizes = reader.read(tables.centred(backend.zeros([7], "int32") + _HEAD_SCALE)), range(
-      -LARGEST, LARGEST + 1)
+  head = reader.read(tables.centred(backend.zeros([7], "int32") + _HEAD_SCALE))
   scales = within(head[4:], SPREADS) * SPREAD_UNIT
-  others = [within(reader.read(tables.centred(blank + scales[index])), sizes)
+  others = [within(reader.read(tables.centred(blank + scales[index])), SYMBOLS)
             for index, blank in enumerate(Adaptation.none(backend, rows, columns)[2:])]
-  return Adaptation(reader.finish(within(head[:3], sizes)), within(head[3:4], FINENESSES), *others)
+  whole, fineness = within(head[:3], SYMBOLS), within(head[3:4], FINENESSES)
+  return Adaptation(reader.finish(whole), fineness, *others)

@@ -34,10 +34,10 @@ def turned(bench: trials.Workbench, setting: tf.Tensor, prices: np.ndarray,
 
 
 def filtered(bench: trials.Workbench, latents: family.Latents, setting: tf.Tensor, lmbda: float,
-             price: np.ndarray, index: int = 0) -> trials.Trial:
-  """One picture's file, with the Wiener filter if that pays. It may not have been decoded."""
+             price: np.ndarray, index: int = 0, decode: bool = True) -> trials.Trial:
+  """As `Workbench.measure`, but with the Wiener filter if that pays."""
   if not (adapter := bench.adapter):
-    return bench.measure(latents, setting, index, decode=False)
+    return bench.measure(latents, setting, index, decode)
   goal, own = bench.goals[index], [latent[index:index + 1] for latent in latents]
   (rgb, weights), turn = goal.for_latents, goal.turn or adapter.none
   data, blocks = bench.write(own, setting, goal)[0], adapter.blocks(own, setting)
@@ -45,4 +45,5 @@ def filtered(bench: trials.Workbench, latents: family.Latents, setting: tf.Tenso
   files = (bench.judge(adapter.file(data, each), goal.over(adapter.picture(blocks, setting, each)),
                        index)
            for each in (turn, adapter.with_filter(turn, blocks, rgb, prices, setting)) if each)
-  return min(files, key=lambda trial: trial.cost(price))
+  best = min(files, key=lambda trial: trial.cost(price))
+  return bench.decoded(best, index) if decode else best

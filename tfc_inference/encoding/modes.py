@@ -75,7 +75,6 @@ def _refine(bench: trials.Workbench, lmbda: float, prices: np.ndarray,
   for index, price in enumerate(prices):
     try:
       refined = adapting.filtered(bench, latents, setting, lmbda, price, index)
-      refined = bench.decoded(refined, index)
     except errors.Error:
       errors.log.warning("the refined file did not decode; writing the plain one")
       continue

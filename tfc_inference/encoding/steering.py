@@ -59,7 +59,8 @@ def _refined(bench: trials.Workbench, place: float, steps: int,
              time_share: float) -> tuple[family.Latents, trials.Trial]:
   prices, setting = bench.prices(math.exp(place)), bench.setting(math.exp(place))
   latents = bench.refine(bench.analyze(setting), setting, prices, steps, time_share=time_share)
-  return latents, adapting.filtered(bench, latents, setting, math.exp(place), prices[0])
+  return latents, adapting.filtered(bench, latents, setting, math.exp(place), prices[0],
+                                    decode=False)
 
 
 def _aim_and_refine(bench: trials.Workbench, target: targets.Target,
@@ -113,5 +114,5 @@ def _refine_into_window(bench: trials.Workbench, target: targets.Target,
                            max(steps // 8, min(steps // 3, 10), 1),
                            bench.recipe.method.touch_up_start, time_share=.4)
     trial = tried[bend] = adapting.filtered(bench, latents, setting, math.exp(place + bend),
-                                            prices[0] * math.exp(bend))
+                                            prices[0] * math.exp(bend), decode=False)
   return list(tried.values())

@@ -93,7 +93,7 @@ class Workbench:
     other = copy.copy(self)
     other._exchange_rates = {}
     other._take(goals)
-    is_same = all(map(np.array_equal, (self._images, self._fields), (other._images, other._fields)))
+    is_same = np.array_equal(self._images, other._images) and np.all(self._fields == other._fields)
     other._analyzed = self._analyzed if is_same else {}
     return other
 

@@ -69,8 +69,8 @@ def before_and_after(coding: encoder.Encoder, picture: pictures.Picture) -> tupl
       return before, dataclasses.replace(before, name="refined")
     bench = adapting.turned(bench, setting, prices, [before.trial])
     found = bench.refine(bench.analyze(setting), setting, prices, bench.recipe.steps)
-    return before, stage("refined", found, bench.decoded(
-        adapting.filtered(bench, found, setting, coding.lmbda, prices[0])))
+    return before, stage("refined", found,
+                         adapting.filtered(bench, found, setting, coding.lmbda, prices[0]))
 
 
 def spread(cells: np.ndarray, stride: int, size: Sequence[int]) -> np.ndarray:

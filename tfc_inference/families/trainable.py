@@ -80,15 +80,14 @@ class TrainableModel(keras.Model):
     """The batch's mean losses, and its pixels."""
     x = tf.cast(x, tf.float32)
     levels = tf.broadcast_to(levels, tf.shape(x)[:1])
-    return self._judge(x, levels, *self.code(x, levels, seed))
+    return self._judge(x, tf.gather(self.lambdas, levels), *self.code(x, levels, seed))
 
-  def _judge(self, x: tf.Tensor, levels: tf.Tensor, bits: tf.Tensor,
+  def _judge(self, x: tf.Tensor, lambdas: tf.Tensor, bits: tf.Tensor,
              x_hat: tf.Tensor) -> tuple[Losses, tf.Tensor]:
     _, height, width, _ = tf.unstack(tf.shape(x))
     x_hat = x_hat[:, :height, :width]
     bpp = bits / tf.cast(height * width, tf.float32)
     mse = tf.reduce_mean(tf.math.squared_difference(x, x_hat), [1, 2, 3])
-    lambdas = tf.gather(self.lambdas, levels)
     loss = self._loss(bpp + lambdas * mse, lambdas)
     return (tf.reduce_mean(loss), tf.reduce_mean(bpp), tf.reduce_mean(mse)), x_hat
 

@@ -79,7 +79,7 @@ class OnFixedGrid(MeanField):
   """
 
   context_limit: float = 8.
-  draft_span: float = .5
+  draft_span: float = .45
 
   def prepare(self, objective: objectives.ImageCost, latents: objectives.Latents,
               inputs: objectives.Inputs, noise: rounding.Noise) -> Prepared:

@@ -59,5 +59,5 @@ def add(parser: argparse.ArgumentParser) -> None:
   flag("realign", bool, "Make the warm start's latents sparse, and train a new hyperprior.")
   flag("augment", bool, "Turn, mirror and sometimes recolour the patches.")
   flag("harden", bool, "Show fewer blank patches, and some with grain or sharp patterns.")
-  flag("refine_steps", int, "For a pyramid's last stage: refine most patches for so many steps.")
+  flag("refine_steps", int, "For a pyramid's last stages: refine most patches for so many steps.")
   flag("seed", int, "For the first weights, the patches and the noise.")

@@ -4,6 +4,8 @@ It takes the bits of a block's cosine transform to grow with the logs of its coe
 lowers them by Newton's steps.
 """
 
+from collections.abc import Callable, Iterator
+
 import numpy as np
 
 from tfc_inference.networks import numpy_backend, tiles
@@ -16,7 +18,7 @@ _STRONGEST = 48
 _FREE = .4
 # In bits for a squared radian: they hold an angle near zero where the picture does not care.
 _WHOLE_STIFFNESS, _GRID_STIFFNESS = 30., 60.
-_WHOLE_ROUNDS, _GRID_ROUNDS, _LONGEST_STRIDE = 8, 6, .3
+_ROUNDS, _GROWTH, _LONGEST_STRIDE = 8, 1.5, .3
 # The two axes that a turn about each axis mixes.
 _FIRST, _SECOND = [1, 2, 0], [2, 0, 1]
 
@@ -38,11 +40,9 @@ def coefficients(rgb: np.ndarray) -> np.ndarray:
 
 def of_whole(values: np.ndarray, step: float) -> np.ndarray:
   """The three angles that suit all of `coefficients`, under this quantization step."""
-  angles, values = np.zeros(3, np.float32), values.reshape(len(values), -1, 3)
-  for _ in range(_WHOLE_ROUNDS):
-    slopes, curvatures = _derivatives(values @ colours.rotations(angles), step)
-    angles -= _stride(angles, slopes.sum(0), curvatures.sum(0), _WHOLE_STIFFNESS)
-  return angles
+  values = values.reshape(len(values), -1, 3)
+  return _descend(np.zeros(3, np.float32), _WHOLE_STIFFNESS, lambda angles: (
+      each.sum(0) for each in _derivatives(values @ colours.rotations(angles), step)))
 
 
 def of_grid(values: np.ndarray, whole: np.ndarray, step: float) -> np.ndarray:
@@ -50,13 +50,13 @@ def of_grid(values: np.ndarray, whole: np.ndarray, step: float) -> np.ndarray:
   rows, columns = values.shape[:2]
   down, across = (colours.shares(numpy_backend, side) for side in (rows, columns))
   values = values @ colours.rotations(whole)
-  grid = np.zeros([3, down.shape[1], across.shape[1]], np.float32)
-  for _ in range(_GRID_ROUNDS):
+
+  def derivatives(grid: np.ndarray) -> Iterator[np.ndarray]:
     turned = values @ colours.rotations(colours.spread(grid, rows, columns))
-    slopes, curvatures = (down.T @ each.transpose(2, 0, 1) @ across
-                          for each in _derivatives(turned, step))
-    grid -= _stride(grid, slopes, curvatures, _GRID_STIFFNESS)
-  return grid
+    return (down.T @ each.transpose(2, 0, 1) @ across for each in _derivatives(turned, step))
+
+  return _descend(np.zeros([3, down.shape[1], across.shape[1]], np.float32), _GRID_STIFFNESS,
+                  derivatives)
 
 
 def bits(values: np.ndarray, step: float) -> float:
@@ -74,11 +74,17 @@ def _derivatives(values: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarra
           np.maximum(ratios[..., _FIRST, _SECOND] + ratios[..., _SECOND, _FIRST], 0))
 
 
-def _stride(angles: np.ndarray, slopes: np.ndarray, curvatures: np.ndarray,
-            stiffness: float) -> np.ndarray:
-  # The weights are held fixed, which overstates the curvature.
-  stride = (slopes + stiffness * angles) / (curvatures / 1.4 + stiffness)
-  return stride.clip(-_LONGEST_STRIDE, _LONGEST_STRIDE)
+def _descend(angles: np.ndarray, stiffness: float,
+             derivatives: Callable[[np.ndarray], Iterator[np.ndarray]]) -> np.ndarray:
+  """Those curvatures hold the weights fixed, and are too high. So a stride grows until it turns."""
+  gains, last = np.ones_like(angles), np.zeros_like(angles)
+  for _ in range(_ROUNDS):
+    slopes, curvatures = derivatives(angles)
+    slopes += stiffness * angles
+    gains = np.where(slopes * last >= 0, gains * _GROWTH, np.maximum(gains / 3, 1))
+    last = (slopes / (curvatures / gains + stiffness)).clip(-_LONGEST_STRIDE, _LONGEST_STRIDE)
+    angles = angles - last
+  return angles
 
 
 def aligned(patch: np.ndarray, step: float) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 from tfc_inference.decoding import adaptation
 from tfc_inference.networks.pyramid import wiener
 
-SYMBOLS = np.arange(-adaptation.LARGEST, adaptation.LARGEST + 1)
+SYMBOLS = np.array(adaptation.SYMBOLS)
 # So many pixels' features stay in the processor's cache.
 _STRIP = 2 ** 14
 # The spreads and the symbols are chosen in turn: from which spreads, and how often.

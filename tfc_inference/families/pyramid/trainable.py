@@ -19,6 +19,9 @@ _TYPICAL_LOSS = 3.
 _SHARE_OF_STRAYS = 2e-4
 # Beside refined patches, fresh ones train the analysis and keep the rest fit for unrefined files.
 _ONE_FRESH_IN = 4
+# They alone set the quantization steps, and a search does best with steps that suit this share of
+# its lambda.
+_FRESH_LAMBDA = .7
 # A SavedModel's `compress` does not turn colours, so some patches must keep theirs.
 _ONE_UNALIGNED_IN = 8
 # In pixel values, at a middle quality. The best angles hardly depend on it.
@@ -95,7 +98,8 @@ class PyramidModel(trainable.TrainableModel):
     pooled = self._pool.exchange([x, levels, found], tf.maximum(batch - count, 1))
     x, levels, y = (tf.concat(pair, 0) for pair in zip((x, levels, y), pooled, strict=True))
     is_fresh = tf.cast(tf.range(tf.shape(x)[0]) < count, tf.float32)[:, None, None, None]
-    return self._judge(x, levels, *self._decode(self._ops(arrays, levels), y, seed, is_fresh))
+    lambdas = tf.gather(self.lambdas, levels) * _FRESH_LAMBDA ** is_fresh[:, 0, 0, 0]
+    return self._judge(x, lambdas, *self._decode(self._ops(arrays, levels), y, seed, is_fresh))
 
   def _ops(self, arrays: Mapping[str, tf.Tensor], levels: tf.Tensor) -> arithmetic.Floats:
     choices = tf.one_hot(levels, len(self.lambdas))

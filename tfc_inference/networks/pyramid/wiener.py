@@ -21,7 +21,7 @@ TAPS = len(_PAIRS) + len(_NEAR)
 # That limit, in the model's `unit`: about a third of a quantization step.
 LIMIT = 15.
 # The two weak colours need larger weights.
-INPUT_GAINS = np.tile(np.float32([1, 3, 3]), TAPS)
+INPUT_GAINS = np.tile(np.array([1, 3, 3], np.float32), TAPS)
 
 
 def neighbours(pixels: Array) -> list[Array]:
