@@ -13,17 +13,17 @@ from tfc_inference.storage import weights
 
 # Steps between two uses of a patch. By then the optimizer's momentum has forgotten the first.
 _REST = 16
+# Behind a trunk of this many channels, nearly all details are zero, and a search can skip them.
+_WIDE_TRUNK = 256
 
 
 def symbols(architecture: architecture_lib.Architecture, lambdas: Sequence[float],
             ops: arithmetic.Floats, images: tf.Tensor, levels: tf.Tensor, y: tf.Tensor,
             steps: int) -> tf.Tensor:
-  """Refines the trunk of `y`, with a rate level for each image. No gradient passes through this.
-
-  The details are most of the channels, nearly all zero, and do not change what suits the trunk.
-  """
+  """Refines `y`, with a rate level for each image. No gradient passes through this."""
   arrays, y = tf.nest.map_structure(tf.stop_gradient, (ops.arrays, y))
-  channels = architecture.levels[-1].channels
+  trunk = architecture.levels[-1].channels
+  channels = trunk if trunk >= _WIDE_TRUNK else y.shape[-1]
   y, details = tf.split(y, [channels, y.shape[-1] - channels], -1)
   model = codec.Codec(weights.Weights(freezing.config_of(architecture, lambdas), {}), arrays)
   inputs = objectives.Inputs(images, tf.gather(lambdas, levels), levels * envelope.POSITIONS,
