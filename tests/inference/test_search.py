@@ -121,6 +121,19 @@ def test_sizes_seeds_and_step_counts_share_one_trace(tiny, monkeypatch):
   assert counts[0] == counts[-1] > 0
 
 
+def test_masks_and_white_backgrounds_need_no_trace_of_their_own(tiny):
+  image, how = helpers.photo(), plan.Plan()
+  bench = encoder.Encoder(tiny, options.Options(), how).workbench([pictures.Picture(image)])
+  setting, traces = bench.setting(.01), search.loop_for(tiny, bench.recipe, how)._compiled
+  plain, plane = bench.problem(setting, bench.prices(.01)), np.float32(image[None, ..., :1] > 99)
+  counts = []
+  for changes in ({}, {"weights": plane}, {"leeway": plane}):
+    search.refine(tiny, bench.recipe, how, dataclasses.replace(plain, **changes),
+                  bench.analyze(setting), 0)
+    counts.append(len(traces))
+  assert counts[0] == counts[-1] > 0
+
+
 def test_padding_changes_neither_the_cost_nor_the_gradient(tiny):
   smooth = rounding.Quantizer(rounding.expected, tf.constant(.5), None)
   (cost, gradients), (padded_cost, padded) = (
@@ -173,7 +186,9 @@ for path in ({helpers.TINY!r}, {helpers.TINY_PYRAMID!r}):
     search.refine(model, recipe, plan.for_gpu("/CPU:0", False),
                   search.Problem(image, setting, np.array([lmbda])), model.analyze(image, setting),
                   index)"""
-  helpers.run([sys.executable, "-c", program], helpers.ROOT, XLA_FLAGS=f"--xla_dump_to={tmp_path}")
+  # Optimizing the machine code would take half of the time, and changes no count.
+  helpers.run([sys.executable, "-c", program], helpers.ROOT,
+              XLA_FLAGS=f"--xla_dump_to={tmp_path} --xla_backend_optimization_level=0")
   assert len(list(tmp_path.glob("*steps*before_optimizations.txt"))) == 2 * 2
 
 

@@ -17,7 +17,7 @@ _LUMINANCE_FLOOR, _CONTRAST_FLOOR = (.01 * 255) ** 2, (.03 * 255) ** 2
 
 
 class Measure(abc.ABC):
-  """Pixels are floats in 0..255. Weights are `[batch]`, or `[batch, height, width, 1]`.
+  """Pixels are floats in 0..255. Weights are `[batch]`, or broadcast to the pixels of a colour.
 
   A measure has one term or several, and each has a price of its own.
 
@@ -81,9 +81,8 @@ class _SquaredError(Measure):
 
   def sensitivities(self, reference: Any, mix: tf.Tensor) -> tf.Tensor:
     originals, weights = reference
-    if weights.shape.rank == 1:
-      return for_each_pixel(weights, originals[:, ::family.STRIDE, ::family.STRIDE]) / 3
-    return tf.nn.avg_pool2d(weights, family.STRIDE, family.STRIDE, "SAME") / 3
+    return tf.nn.avg_pool2d(for_each_pixel(weights, originals), family.STRIDE, family.STRIDE,
+                            "SAME") / 3
 
   def energies(self, model: family.Model, channels: int) -> tf.Tensor:
     return tf.ones([1, channels])
@@ -146,9 +145,9 @@ squared_error, dissimilarity = _SquaredError(), _Dissimilarity()
 
 
 def for_each_pixel(weights: tf.Tensor, like: tf.Tensor) -> tf.Tensor:
-  if weights.shape.rank > 1:
-    return weights
-  return weights[:, None, None, None] * tf.ones_like(like[..., :1])
+  if weights.shape.rank == 1:
+    weights = weights[:, None, None, None]
+  return weights * tf.ones_like(like[..., :1])
 
 
 def _scales(images: tf.Tensor, weights: tf.Tensor) -> Iterator[tuple[tf.Tensor, tf.Tensor]]:

@@ -162,15 +162,16 @@ class _Tile:
     paid = window.outer if self._padded else window.free
     pixels, stride = windows.index(paid, 1), self._strides[0]
     prices = problem.prices.reshape(len(problem.images), -1)
-    images, weights = problem.images[pixels], prices[:, 0].astype(np.float32)
     mix = tf.constant(prices / prices[:, :1], tf.float32)
-    leeway = () if problem.leeway is None else self._tensor(problem.leeway[pixels], 1)
+    # Weights and leeway broadcast, so one trace serves pictures with and without their own.
+    images, weights = problem.images[pixels], prices[:, 0, None, None, None].astype(np.float32)
+    leeway = (tf.zeros([1] * 4) if problem.leeway is None
+              else self._tensor(problem.leeway[pixels], 1))
     turns = () if problem.turns is None else self._tensor(
         problem.turns[windows.index(paid, stride)], stride, problem.turns.shape[-1])
     if problem.weights is not None or self._padded:
-      factors = (np.ones_like(images[..., :1]) if problem.weights is None
-                 else problem.weights[pixels])
-      weights = weights[:, None, None, None] * factors
+      weights = weights * (np.ones_like(images[..., :1]) if problem.weights is None
+                           else problem.weights[pixels])
     if self._padded:
       return objectives.Inputs(
           self._tensor(images, 1, 3), self._tensor(self._only_free(weights, 1), 1), problem.setting,
