@@ -4,6 +4,7 @@ import functools
 import math
 from collections.abc import Mapping, Sequence
 
+import numpy as np
 import tensorflow as tf
 
 from tfc_inference.families import portable
@@ -81,7 +82,12 @@ class HyperpriorCodec(portable.PortableModel, family.Hyperprior):
                      setting: tf.Tensor) -> list[tf.Tensor]:
     """Codes the int32 symbols `z`, and `y` rounded to the grid that they give."""
     decoder = self.decoder
-    origin, tables = decoder.conditional(z, tf.shape(y)[1:3], setting)
+    if tf.executing_eagerly():
+      # As the receiver does it, which is several times as quick.
+      with self.receiver.backend.coding(y.shape[1] * y.shape[2] * family.STRIDE ** 2):
+        origin, tables = self.receiver.conditional(np.asarray(z), y.shape[1:3], int(setting))
+    else:
+      origin, tables = decoder.conditional(z, tf.shape(y)[1:3], setting)
     return [decoder.z_tables.encode(z, decoder.z_indexes(tf.shape(z)[1:3], setting)),
             decoder.y_tables.encode(range_coding.to_symbols(y - origin), tables)]
 
