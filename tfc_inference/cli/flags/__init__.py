@@ -28,9 +28,15 @@ def parse(argv: Sequence[str], bits_back: bool = False) -> argparse.Namespace:
   _add_shared(parser, bits_back)
   parser.set_defaults(verbose=False, model_path=None, bits_back=bits_back)
   commands = parser.add_subparsers(title="commands", dest="command", required=True)
+  try:
+    words = flagfiles.expand(argv[1:])
+  except errors.Error as error:
+    parser.error(f"--flagfile: {error}")
 
   def command(name: str, summary: str) -> argparse.ArgumentParser:
-    own = commands.add_parser(name, help=summary, description=summary)
+    # Adding absl's flags to every command would take most of the time here.
+    own = commands.add_parser(name, help=summary, description=summary,
+                              inherited_absl_flags=absl.flags.FLAGS if name in words else None)
     _add_shared(own, bits_back)
     if name in ("compress", "decompress", "pack_album", "beam", "evaluate"):
       own.add_argument("--force", action="store_true",
@@ -81,8 +87,8 @@ def parse(argv: Sequence[str], bits_back: bool = False) -> argparse.Namespace:
   research.add_commands(command)
 
   try:
-    args, rest = parser.parse_known_args(flagfiles.expand(argv[1:]))
-  except (absl.flags.Error, errors.Error) as error:
+    args, rest = parser.parse_known_args(words)
+  except absl.flags.Error as error:
     parser.error(f"--flagfile: {str(error).removeprefix('ERROR:: ')}")
   paths.place_names(commands.choices[args.command], args, rest)
   if args.command in ("compress", "decompress"):
