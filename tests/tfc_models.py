@@ -14,6 +14,19 @@ STRING, SHAPE = tf.TensorSpec([1], tf.string), tf.TensorSpec([2], tf.int32)
 WIDTH = 4
 
 
+class Prior(tfc.NoisyDeepFactorized):
+  """Finds its tails and its median in a graph. Eagerly, that takes seconds for each model."""
+
+  def _quantization_offset(self):
+    return tf.function(super()._quantization_offset, autograph=False)()
+
+  def _lower_tail(self, tail_mass):
+    return tf.function(super()._lower_tail, autograph=False)(tail_mass)
+
+  def _upper_tail(self, tail_mass):
+    return tf.function(super()._upper_tail, autograph=False)(tail_mass)
+
+
 def chain(layers, up, activation, *, scale=1., last=None, last_bias=True):
   """Convolutions of (filters, size, stride), with `activation` between them."""
   result = tf.keras.Sequential()
@@ -51,7 +64,7 @@ class Base(tf.keras.Model):
     self.add_image_transforms([(5, 2)] * 4)
     self.hyper_analysis_transform = chain(
         [(WIDTH, 3, 1), (WIDTH, 5, 2), (WIDTH, 5, 2)], False, "relu", last_bias=False)
-    self.hyperprior = tfc.NoisyDeepFactorized(batch_shape=[WIDTH], init_scale=2)
+    self.hyperprior = Prior(batch_shape=[WIDTH], init_scale=2)
     return tfc.LocationScaleIndexedEntropyModel(
         tfc.NoisyNormal, num_scales,
         lambda i: scale_min * (scale_max / scale_min) ** (i / (num_scales - 1)), 3, True)
@@ -82,7 +95,7 @@ class Bls2017(Base):
     super().__init__()
     self.lmbda = lmbda
     self.add_image_transforms([(9, 4), (5, 2), (5, 2)], last_bias=False)
-    self.prior = tfc.NoisyDeepFactorized(batch_shape=[WIDTH], init_scale=2)
+    self.prior = Prior(batch_shape=[WIDTH], init_scale=2)
     self.entropy_model = tfc.ContinuousBatchedEntropyModel(self.prior, 3, True)
 
   @tf.function(input_signature=[IMAGE])

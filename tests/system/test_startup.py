@@ -19,9 +19,10 @@ def python(program, **env):
   return helpers.run([sys.executable, "-c", program], PYTHONPATH=str(helpers.ROOT), **env)
 
 
-def test_the_api_logs_nothing():
-  result = python(CODE_IN_PYTHON, TF_ENABLE_ONEDNN_OPTS="1")
-  assert (result.stdout, result.stderr) == ("(16, 16, 3)\n", "")
+def test_the_api_logs_nothing_needs_no_constriction_and_takes_gpu_memory_as_needed():
+  result = python("import os, sys; sys.modules['constriction'] = None" + CODE_IN_PYTHON
+                  + "print(os.environ['TF_FORCE_GPU_ALLOW_GROWTH'])", TF_ENABLE_ONEDNN_OPTS="1")
+  assert (result.stdout, result.stderr) == ("(16, 16, 3)\ntrue\n", "")
 
 
 @pytest.mark.skipif(helpers.HAS_TFC, reason="tensorflow-compression imports it in any case")
@@ -56,13 +57,12 @@ def test_other_output_during_the_import_gets_through(tmp_path):
   assert result.stderr == "Something else.\n"
 
 
-def test_only_bits_back_needs_constriction(cli, tiny_bits_back, monkeypatch):
+def test_bits_back_says_that_it_needs_constriction(cli, tiny_bits_back, monkeypatch):
   monkeypatch.setitem(sys.modules, "constriction", None)
   cli("compress", "in.png", "--method", "bb_sga", model=helpers.TINY_BITS_BACK).failed_with(
       "needs the package constriction")
   with pytest.raises(tfc_inference.Error, match="needs the package constriction"):
     tfc_inference.read_side_info(tiny_bits_back, (helpers.GOLDEN / "bits-back.tfci").read_bytes())
-  assert python("import sys; sys.modules['constriction'] = None" + CODE_IN_PYTHON).stdout
 
 
 def test_files_are_checked_without_cityhash(cli, monkeypatch):

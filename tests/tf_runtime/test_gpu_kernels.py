@@ -31,8 +31,9 @@ def as_with_a_gpu(monkeypatch):
 
 
 @functools.cache
-def registered(op):
-  return kernels.get_registered_kernels_for_op(op).kernel
+def registered(op, xla):
+  return [kernel for kernel in kernels.get_registered_kernels_for_op(op).kernel
+          if kernel.device_type in (["XLA_GPU_JIT"] if xla else ["GPU", "DEFAULT"])]
 
 
 def without_kernel(function, xla=False):
@@ -43,11 +44,10 @@ def without_kernel(function, xla=False):
   graph = function.graph.as_graph_def()
   nodes = [*graph.node, *(node for inner in graph.library.function for node in inner.node_def)]
   assert len(nodes) > 100
-  devices = ["XLA_GPU_JIT"] if xla else ["GPU", "DEFAULT"]
   return {(node.op, *(tf.as_dtype(each.type).name for each in node.attr.values() if each.type))
           for node in nodes if node.op != "Placeholder" and not any(
-              kernel.device_type in devices and all(allows(one, node) for one in kernel.constraint)
-              for kernel in registered(node.op))}
+              all(allows(one, node) for one in kernel.constraint)
+              for kernel in registered(node.op, xla))}
 
 
 class Traced(Exception):

@@ -1,5 +1,4 @@
 import os
-import sys
 import types
 
 import helpers
@@ -87,12 +86,6 @@ def test_asking_for_a_gpu_decodes_on_tensorflow(bundled, monkeypatch, name):
   monkeypatch.setattr(plan, "choose", lambda device: [plan.Plan()])
   monkeypatch.delattr(numpy_backend, "coding")
   assert helpers.distance(decompress(bundled, data, device="gpu"), expected) <= 1
-
-
-def test_gpu_memory_is_taken_as_needed():
-  program = (f"import os, tfc_inference.loading as loading; loading.load({helpers.TINY!r}); "
-             "print(os.environ['TF_FORCE_GPU_ALLOW_GROWTH'])")
-  assert helpers.run([sys.executable, "-c", program], helpers.ROOT).stdout == "true\n"
 
 
 @pytest.mark.parametrize("job", [["in.png"], ["--input_glob", "in.png", "--output_dir", "out"]])
