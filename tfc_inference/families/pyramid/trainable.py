@@ -17,8 +17,11 @@ _TYPICAL_LOSS = 3.
 # A search moves symbols that the analysis never would. Unless the synthesis sees such moves, it
 # learns to answer some of them a hundred times too strongly.
 _SHARE_OF_STRAYS = 2e-4
-# Beside refined patches, fresh ones train the analysis and keep the rest fit for unrefined files.
-_ONE_FRESH_IN = 4
+# Beside refined patches, fresh ones train the analysis. With fewer of them, the synthesis drifts to
+# where the analysis cannot invert it, which harms unrefined files and in the end refined ones.
+_ONE_FRESH_IN = 2
+# Of the fresh ones. A search is dear, so its result serves several steps.
+_ONE_SEARCHED_IN = 2
 # They alone set the quantization steps, and a search does best with steps that suit this share of
 # its lambda.
 _FRESH_LAMBDA = .7
@@ -31,7 +34,7 @@ _USUAL_STEP = 40.
 class PyramidModel(trainable.TrainableModel):
   """Starts as the transform codec that `fitted`, from `basis.fit`, defines.
 
-  With `refine_steps`, only every fourth patch of a batch is used. The others make way for those
+  With `refine_steps`, only every second patch of a batch is used. The others make way for those
   and earlier ones, with the symbols that a search of so many steps found.
   """
 
@@ -92,10 +95,11 @@ class PyramidModel(trainable.TrainableModel):
     batch, arrays = tf.shape(x)[0], self.arrays()
     x = tf.cast(x[::_ONE_FRESH_IN], tf.float32)
     count, levels = tf.shape(x)[0], self._spread_levels(x, level_seed)
-    ops = self._ops(arrays, levels)
-    y = latents.analyze(self.architecture, ops, x)
-    found = refined.symbols(self.architecture, self.lambdas, ops, x, levels, y, self.refine_steps)
-    pooled = self._pool.exchange([x, levels, found], tf.maximum(batch - count, 1))
+    y = latents.analyze(self.architecture, self._ops(arrays, levels), x)
+    *searched, start = (each[::_ONE_SEARCHED_IN] for each in (x, levels, y))
+    found = refined.symbols(self.architecture, self.lambdas, self._ops(arrays, searched[1]),
+                            *searched, start, self.refine_steps)
+    pooled = self._pool.exchange([*searched, found], tf.maximum(batch - count, 1))
     x, levels, y = (tf.concat(pair, 0) for pair in zip((x, levels, y), pooled, strict=True))
     is_fresh = tf.cast(tf.range(tf.shape(x)[0]) < count, tf.float32)[:, None, None, None]
     lambdas = tf.gather(self.lambdas, levels) * _FRESH_LAMBDA ** is_fresh[:, 0, 0, 0]
