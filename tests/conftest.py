@@ -28,8 +28,9 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 
 # The quick files come last, so that no worker waits long for the other at the end.
-SLOW_FILES = ["training", "search", "pyramid", "foreign", "jobs", "codec", "goals", "docs",
-              "metrics", "bits_back", "travel", "saved_model", "rounding_rules", "evaluation"]
+SLOW_FILES = ["training", "search", "pyramid", "codec", "docs", "adapting", "saved_model",
+              "foreign", "bits_back", "travel", "jobs", "goals", "metrics", "evaluation", "screens",
+              "gpu_kernels", "rounding_rules", "startup", "standin", "plan", "cli"]
 
 
 def pytest_collection_modifyitems(items):
