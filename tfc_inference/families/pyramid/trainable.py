@@ -96,10 +96,10 @@ class PyramidModel(trainable.TrainableModel):
     x = tf.cast(x[::_ONE_FRESH_IN], tf.float32)
     count, levels = tf.shape(x)[0], self._spread_levels(x, level_seed)
     y = latents.analyze(self.architecture, self._ops(arrays, levels), x)
-    *searched, start = (each[::_ONE_SEARCHED_IN] for each in (x, levels, y))
-    found = refined.symbols(self.architecture, self.lambdas, self._ops(arrays, searched[1]),
-                            *searched, start, self.refine_steps)
-    pooled = self._pool.exchange([*searched, found], tf.maximum(batch - count, 1))
+    images, their_levels, start = (each[::_ONE_SEARCHED_IN] for each in (x, levels, y))
+    found = refined.symbols(self.architecture, self.lambdas, self._ops(arrays, their_levels),
+                            images, their_levels, start, self.refine_steps)
+    pooled = self._pool.exchange([images, their_levels, found], tf.maximum(batch - count, 1))
     x, levels, y = (tf.concat(pair, 0) for pair in zip((x, levels, y), pooled, strict=True))
     is_fresh = tf.cast(tf.range(tf.shape(x)[0]) < count, tf.float32)[:, None, None, None]
     lambdas = tf.gather(self.lambdas, levels) * _FRESH_LAMBDA ** is_fresh[:, 0, 0, 0]
