@@ -18,7 +18,7 @@ from tfc_inference import Error, api, compress, decompress, options
 from tfc_inference.cli import flags
 from tfc_inference.format import envelope, extras
 from tfc_inference.imaging import formats, images, pictures
-from tfc_inference.system import files
+from tfc_inference.system import files, finding
 from tfc_inference.tf_runtime import container
 from tfc_inference.tf_runtime.libraries import tfc
 
@@ -267,6 +267,6 @@ def test_a_flagfile_in_a_code_page_is_not_guessed_at(cli):
 def test_brackets_in_a_name_are_literal(tmp_path, scheme):
   for name in ("trip [2020]/1.png", "trip [2020]/2.png", "trip [2020]/x.png", "trip 2/1.png"):
     files.write(str(tmp_path / name), b"")
-  found = files.glob(f"{scheme}{tmp_path}/trip [2020]/[0-9].png")
+  found = finding.glob(f"{scheme}{tmp_path}/trip [2020]/[0-9].png")
   assert [path.partition("trip ")[2] for path in found] == ["[2020]/1.png", "[2020]/2.png"]
-  assert len(files.glob(f"{scheme}{tmp_path}/trip [0-9]/*.png")) == 1
+  assert len(finding.glob(f"{scheme}{tmp_path}/trip [0-9]/*.png")) == 1

@@ -17,7 +17,7 @@ from PIL import Image
 
 from tfc_inference.jobs import origins, workers
 from tfc_inference.jobs import report as report_lib
-from tfc_inference.system import files
+from tfc_inference.system import files, finding
 
 QUICK = "--steps", 0
 BEAM = "beam", "--pipeline_options=--runner=FnApiRunner"
@@ -145,7 +145,7 @@ def test_a_closed_folder_stops_an_album_and_an_evaluation_and_warns_others(cli, 
   for command in (["pack_album", "album"], ["evaluate", "--output_dir", "out"]):
     cli(*command, "--input_glob", "A/**/*.png").failed_with("A/closed", "Permission denied")
   files.errors.log.addHandler(caplog.handler)
-  assert len(files.glob("A/**/*.png")) == 3
+  assert len(finding.glob("A/**/*.png")) == 3
   assert "A/closed" in caplog.text
 
 
@@ -168,7 +168,7 @@ def test_a_link_loop_gives_each_file_once(cli, three):
   assert sorted(outputs("out")) == [f"{number}.png.tfci" for number in range(3)]
   os.remove("A/up")
   for pattern in ("A/**", "*/**/?.png", "A/**/**/*.png", "**/*/?.png"):
-    assert files.glob(pattern) == [f"A/{number}.png" for number in range(3)]
+    assert finding.glob(pattern) == [f"A/{number}.png" for number in range(3)]
 
 
 def test_patterns_match_what_pythons_do(tmp_path, monkeypatch):
@@ -177,7 +177,8 @@ def test_patterns_match_what_pythons_do(tmp_path, monkeypatch):
     files.write(name, b"")
   for pattern in ("*", ".*", "**", "**/*.png", "./c/**", "c/*/a.???", "c/.*/*", "*/**/g/a.png",
                   "c/../[a-c].png", f"{tmp_path}/**/a.png", "c//a.png", "c**/*"):
-    assert files.glob(pattern) == sorted(filter(os.path.isfile, glob.glob(pattern, recursive=True)))
+    expected = filter(os.path.isfile, glob.glob(pattern, recursive=True))
+    assert finding.glob(pattern) == sorted(expected)
 
 
 @pytest.mark.parametrize("command", [["compress"], BEAM])

@@ -12,7 +12,7 @@ import tensorflow as tf
 
 from tfc_inference.jobs import origins, tasks
 from tfc_inference.storage import folders
-from tfc_inference.system import files
+from tfc_inference.system import files, finding
 
 
 class Killed(BaseException):
@@ -86,7 +86,7 @@ class TearingStore(Store):
 @pytest.fixture
 def store(monkeypatch, request):
   own = getattr(request, "param", Store)()
-  monkeypatch.setattr(files, "_gfile", lambda: own)
+  monkeypatch.setattr(files, "gfile", lambda: own)
   return own
 
 
@@ -109,7 +109,7 @@ def test_an_output_is_the_old_or_the_new_and_no_rest_is_an_input(store):
   files.write("os://b/out", b"old")
   for _ in after_every_kill(store, lambda: files.write("os://b/out", b"new")):
     assert files.read("os://b/out") in (b"old", b"new")
-    assert files.glob("os://b/*") == ["os://b/out"]
+    assert finding.glob("os://b/*") == ["os://b/out"]
 
 
 @pytest.mark.parametrize("store", [Store, TearingStore], indirect=True)
@@ -126,8 +126,8 @@ def test_a_task_is_finished_only_when_its_output_is_whole(store):
 def test_two_stars_reach_any_depth_in_a_store(store):
   for name in ("0.png", "a/1.png", "a/b/2.png", "a/b/2.txt"):
     files.write(f"os://b/{name}", b"")
-  assert files.glob("os://b/**/*.png") == ["os://b/0.png", "os://b/a/1.png", "os://b/a/b/2.png"]
-  assert files.tree("os://b/a") == (["1.png", "b/2.png", "b/2.txt"], {})
+  assert finding.glob("os://b/**/*.png") == ["os://b/0.png", "os://b/a/1.png", "os://b/a/b/2.png"]
+  assert finding.tree("os://b/a") == (["1.png", "b/2.png", "b/2.txt"], {})
 
 
 def test_a_model_is_never_lost_or_taken_for_whole_too_soon(store, tmp_path):

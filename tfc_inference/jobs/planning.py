@@ -9,7 +9,7 @@ from tfc_inference import errors
 from tfc_inference.format import features
 from tfc_inference.imaging import recognition
 from tfc_inference.jobs import origins, report, tasks
-from tfc_inference.system import files, stamps
+from tfc_inference.system import files, finding, stamps
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,14 +57,14 @@ class Job:
 
 def of_pattern(pattern: str, output_dir: str, suffix: str, shard: Shard | None = None) -> Job:
   """Every shard agrees on the names."""
-  paths, unreadable = files.search(pattern)
+  paths, unreadable = finding.search(pattern)
   # A pattern that covers the output folder must not feed on the job's results.
   is_own = _own_files(output_dir, suffix)
   paths = [path for path in paths if not is_own(path)]
   if not paths and not unreadable:
     raise errors.Error(f"{pattern}: only this job's own outputs match")
   # Machines may have the same files at different places.
-  start = tasks.from_root(files.fixed_start(pattern)).rstrip("/") + "/"
+  start = tasks.from_root(finding.fixed_start(pattern)).rstrip("/") + "/"
   return Job([tasks.Task(path, output_dir, name + suffix)
               for path, name in zip(paths, tasks.distinct_names(paths) if paths else [],
                                     strict=True)
@@ -95,9 +95,9 @@ def of_folder(folder: str, output_dir: str, suffix: str, shard: Shard | None = N
 
 
 def pictures(place: str) -> tuple[list[str], dict[str, str]]:
-  """`files.search` for a pattern, and the same for the pictures under a folder."""
+  """`finding.search` for a pattern, and the same for the pictures under a folder."""
   if not is_folder(place):
-    return files.search(place)
+    return finding.search(place)
   job = of_folder(place, place, tasks.TFCI)
   return [task.source for task in job.todo], dict(job.unreadable)
 
@@ -113,7 +113,7 @@ def _names_in(folder: str) -> tuple[list[str], dict[str, str]]:
     raise errors.Error(f"{folder}: " + (
         "this is not a folder; for one file, give the output's name in place of --output_dir"
         if files.exists(folder) else "there is no such folder; for a pattern, use --input_glob"))
-  names, unreadable = files.tree(folder)
+  names, unreadable = finding.tree(folder)
   return [name for name in names if origins.FOLDER not in name.split("/")[:-1]], unreadable
 
 

@@ -5,7 +5,6 @@ of some files' names.
 """
 
 import contextlib
-import fnmatch
 import os
 import pathlib
 import posixpath
@@ -13,11 +12,11 @@ import re
 import sys
 import time
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 from tfc_inference import errors
-from tfc_inference.system import stamps, startup, walking
+from tfc_inference.system import stamps, startup
 
 # Standard input or output.
 STANDARD = "-"
@@ -53,7 +52,7 @@ def join(folder: str, *names: str) -> str:
   return (posixpath if is_remote(folder) else os.path).join(folder, *names)
 
 
-def _gfile() -> Any:
+def gfile() -> Any:
   return startup.import_tensorflow().io.gfile
 
 
@@ -81,14 +80,14 @@ def exists(path: str) -> bool:
   if not is_remote(path):
     return os.path.exists(path)
   with explained(path, "reach"):
-    return _gfile().exists(path) or is_folder(path)
+    return gfile().exists(path) or is_folder(path)
 
 
 def is_folder(path: str) -> bool:
   if not is_remote(path):
     return os.path.isdir(path)
   with explained(path, "reach"):
-    return _gfile().isdir(path) or (not _gfile().exists(path) and bool(names_in(path)))
+    return gfile().isdir(path) or (not gfile().exists(path) and bool(names_in(path)))
 
 
 def names_in(folder: str) -> list[str]:
@@ -96,7 +95,7 @@ def names_in(folder: str) -> list[str]:
     if not is_remote(folder):
       return sorted(os.listdir(folder))
     with contextlib.suppress(startup.import_tensorflow().errors.NotFoundError):
-      return sorted({name.rstrip("/") for name in _gfile().listdir(folder)} - {""})
+      return sorted({name.rstrip("/") for name in gfile().listdir(folder)} - {""})
   return []
 
 
@@ -112,7 +111,7 @@ def names_under(folder: str) -> list[str]:
 def make_folder(path: str) -> None:
   with explained(path, "create"):
     if is_remote(path):
-      _gfile().makedirs(path)
+      gfile().makedirs(path)
     else:
       os.makedirs(path or ".", exist_ok=True)
 
@@ -120,86 +119,6 @@ def make_folder(path: str) -> None:
 def is_temporary(path: str) -> bool:
   """True for what a killed `write` leaves behind."""
   return bool(_TEMPORARY.search(path))
-
-
-def glob(pattern: str) -> list[str]:
-  """The files that match, sorted. Matching nothing is an error, and a closed folder a warning."""
-  paths, unreadable = search(pattern)
-  for text in unreadable.values():
-    if not paths:
-      raise errors.Error(text)
-    errors.log.warning("%s", text)
-  return paths
-
-
-def search(pattern: str) -> tuple[list[str], dict[str, str]]:
-  """`glob`, which leaves to its caller the folders that it could not search, and their lines."""
-  unreadable: walking.Unreadable = {}
-  with explained(pattern, "list"):
-    found = set(_matches(_with_literal_brackets(pattern), unreadable))
-    is_a_folder = _gfile().isdir if is_remote(plain(pattern)) else os.path.isdir
-    paths = sorted(os.path.join(".", path) if path == STANDARD else path for path in found
-                   if not (is_temporary(path) or is_a_folder(plain(path)) or path in unreadable))
-  if not paths and not unreadable:
-    raise errors.Error(
-        f"{pattern}: no file matches; give a quoted pattern like 'photos/*.png'")
-  return paths, _lines(unreadable)
-
-
-def tree(folder: str) -> tuple[list[str], dict[str, str]]:
-  """`search` for all files under a folder, hidden ones too. Gives their names, with slashes."""
-  unreadable: walking.Unreadable = {}
-  if is_remote(folder := plain(folder)):
-    names = names_under(folder)
-  else:
-    paths = (os.path.join(inner, name) for inner, own in walking.folders(folder, unreadable)
-             for name in own)
-    names = [path.removeprefix(folder).lstrip(SEPARATORS).replace(os.sep, "/")
-             for path in paths if path not in unreadable]
-  return sorted(name for name in names if not is_temporary(name)), _lines(unreadable)
-
-
-def _lines(unreadable: walking.Unreadable) -> dict[str, str]:
-  return {path: failure(path, "list", unreadable[path]) for path in sorted(unreadable)}
-
-
-def fixed_start(pattern: str) -> str:
-  """The folder before the pattern's first wildcard."""
-  return os.path.dirname(walking.MAGIC.split(os.path.expanduser(pattern))[0])
-
-
-def _matches(pattern: str, unreadable: walking.Unreadable) -> list[str]:
-  if not is_remote(local := plain(pattern)):
-    return [pattern.removesuffix(local) + path
-            for path in walking.matches(os.path.expanduser(local), unreadable)]
-  if walking.ANY_DEPTH in pattern.split("/"):  # TensorFlow takes it for one level.
-    start = fixed_start(pattern.replace(r"\[", "["))
-    parts = pattern.replace(r"\[", "[[]").removeprefix(start).lstrip("/").split("/")
-    return [join(start, name) for name in names_under(start) if _fits(name.split("/"), parts)]
-  with contextlib.suppress(startup.import_tensorflow().errors.NotFoundError):
-    return _gfile().glob(pattern)
-  return []
-
-
-def _fits(names: Sequence[str], parts: Sequence[str]) -> bool:
-  if not parts:
-    return not names
-  if parts[0] == walking.ANY_DEPTH:
-    return any(_fits(names[depth:], parts[1:]) for depth in range(len(names) + 1))
-  return bool(names) and fnmatch.fnmatchcase(names[0], parts[0]) and _fits(names[1:], parts[1:])
-
-
-def _with_literal_brackets(pattern: str) -> str:
-  """Brackets are a set of characters only where no file or folder has them in its name."""
-  bracket = r"\[" if is_remote(plain(pattern)) else "[[]"
-  parts = re.split(f"([{re.escape(SEPARATORS)}])", pattern)
-  for index, part in enumerate(parts):
-    if "[" in part:
-      literal = [*parts[:index], part.replace("[", bracket), *parts[index + 1:]]
-      # An object store lists no folders, so there only the whole pattern matches.
-      if _matches("".join(literal[:index + 1]), {}) or _matches("".join(literal), {}):
-        parts[index] = literal[index]
-  return "".join(parts)
 
 
 def identity(path: str) -> object:
@@ -225,7 +144,7 @@ def read(path: str, limit: int = -1) -> bytes:
   with explained(path, "read"):
     if path == STANDARD:
       return sys.stdin.buffer.read(limit)
-    with (_gfile().GFile if is_remote(path) else open)(path, "rb") as file:
+    with (gfile().GFile if is_remote(path) else open)(path, "rb") as file:
       return file.read(limit)
 
 
@@ -240,7 +159,7 @@ def temporary_beside(path: str) -> str:
 def rename(source: str, target: str) -> None:
   """Moves a file over another, or a local folder to a free name."""
   if is_remote(source):
-    _gfile().rename(source, target, overwrite=True)
+    gfile().rename(source, target, overwrite=True)
     return
   for pause in _RENAME_PAUSES:
     with contextlib.suppress(PermissionError):
@@ -251,7 +170,7 @@ def rename(source: str, target: str) -> None:
 
 def remove(path: str) -> None:
   with explained(path, "remove"):
-    (_gfile() if is_remote(path) else os).remove(path)
+    (gfile() if is_remote(path) else os).remove(path)
 
 
 def check_writable(path: str) -> None:
@@ -320,7 +239,7 @@ def _temporary(beside: str, data: bytes, readers: stamps.Stamp | None = None) ->
   path, mode = temporary_beside(beside), 0o600 if readers else 0o666
   try:
     if is_remote(path):
-      with _gfile().GFile(path, "wb") as file:
+      with gfile().GFile(path, "wb") as file:
         file.write(data)
     else:
       with open(path, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:

@@ -9,7 +9,7 @@ import tensorflow as tf
 from tfc_inference import errors
 from tfc_inference import settings as settings_lib
 from tfc_inference.imaging import images
-from tfc_inference.system import files, machine
+from tfc_inference.system import files, finding, machine
 from tfc_inference.training import augmentation
 
 _TRAINING, _VALIDATION = range(2)
@@ -24,9 +24,9 @@ class FilePatches:
     self._cache: dict[str, np.ndarray] = {}
     self._unreadable: set[str] = set()
     pattern = str(settings.train_glob)
-    paths = files.glob(pattern)
+    paths = finding.glob(pattern)
     if settings.validation_glob:
-      aside = set(map(files.identity, files.glob(settings.validation_glob)))
+      aside = set(map(files.identity, finding.glob(settings.validation_glob)))
       paths = [path for path in paths if files.identity(path) not in aside]
     with futures.ThreadPoolExecutor(max(settings.preprocess_threads, 1)) as pool:
       sizes = dict(zip(paths, pool.map(self._size, paths), strict=True))
@@ -174,4 +174,4 @@ def _crop(image: np.ndarray, settings: settings_lib.Settings,
 def held_out(settings: settings_lib.Settings) -> list[np.ndarray]:
   """The images of `validation_glob`, cut to a side that fits in memory."""
   return [images.read(path, warn=False).rgb[:_VALIDATION_SIDE, :_VALIDATION_SIDE]
-          for path in files.glob(str(settings.validation_glob))]
+          for path in finding.glob(str(settings.validation_glob))]

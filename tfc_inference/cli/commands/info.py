@@ -5,7 +5,7 @@ import argparse
 from tfc_inference import api, errors, foreign, loading
 from tfc_inference.format import envelope, features, summary
 from tfc_inference.storage import folders
-from tfc_inference.system import files
+from tfc_inference.system import files, finding
 
 _CHANNELS = {"L": "1 channel (gray)", "LA": "2 channels (gray and alpha)",
              "RGB": "3 channels (RGB)", "RGBA": "4 channels (RGBA)"}
@@ -21,7 +21,7 @@ def info(args: argparse.Namespace) -> int:
   for given in args.files:
     # Windows leaves patterns to the program.
     is_pattern = "*" in given and not files.exists(given)
-    for path in files.glob(given) if is_pattern else [given]:
+    for path in finding.glob(given) if is_pattern else [given]:
       try:
         with errors.about(path):
           line = _describe_model(path) or _describe(files.read(path), args.max_pixels, resolver)
