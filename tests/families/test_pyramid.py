@@ -213,6 +213,19 @@ def test_training_refines_each_patch_for_its_own_rate_level(tiny_pyramid):
     assert cost(after, model.lambdas[level]) < .98 * cost(before, model.lambdas[level])
 
 
+@pytest.mark.parametrize("level", [0, 255])
+def test_training_charges_a_search_nothing_for_overshooting(tiny_pyramid, monkeypatch, level):
+  chosen = settings.Settings("m", warm_start=helpers.TINY_PYRAMID, refine_steps=1)
+  model = starting.build(chosen, tiny_pyramid, None)
+
+  def error(contrast):
+    monkeypatch.setattr(refined, "symbols", lambda *given: tf.round(contrast * given[-2]))
+    tf.random.set_seed(0)
+    return float(model(tf.fill([2, 48, 48, 3], float(level)), training=True)[2])
+
+  assert error(1.3) == error(1.6) < .1 * error(.7)
+
+
 @pytest.mark.parametrize("flags, cause", [
     (("--architecture", "pyramid", "--warm_start", helpers.TINY), "no pyramid"),
     (("--architecture", "hyperprior", "--warm_start", helpers.TINY_PYRAMID), "other layers"),

@@ -144,6 +144,11 @@ class _Dissimilarity(Measure):
 squared_error, dissimilarity = _SquaredError(), _Dissimilarity()
 
 
+def clipped(pixels: tf.Tensor) -> tf.Tensor:
+  """As the decoder leaves them, so that an overshoot costs nothing more. Gradients pass through."""
+  return pixels - tf.stop_gradient(pixels - tf.clip_by_value(pixels, 0., 255.))
+
+
 def for_each_pixel(weights: tf.Tensor, like: tf.Tensor) -> tf.Tensor:
   if weights.shape.rank == 1:
     weights = weights[:, None, None, None]

@@ -128,9 +128,7 @@ class ImageCost(Objective):
     pixels = self.pixels(y_hat, inputs)
     if tf.is_tensor(inputs.leeway):
       pixels -= inputs.leeway
-    # The decoder clips, so an overshoot costs nothing more.
-    pixels -= tf.stop_gradient(pixels - tf.clip_by_value(pixels, 0., 255.))
-    terms = self.measure.terms(pixels, self.prepare(inputs).reference)
+    terms = self.measure.terms(distortion_lib.clipped(pixels), self.prepare(inputs).reference)
     return terms[:, 0] if terms.shape[1] == 1 else tf.reduce_sum(terms * inputs.mix, 1)
 
   def pixels(self, y_hat: tf.Tensor, inputs: Inputs) -> tf.Tensor:

@@ -7,6 +7,7 @@ import tensorflow as tf
 
 from tfc_inference.families import trainable
 from tfc_inference.families.pyramid import angles, codec, freezing, latents, parameters, refined
+from tfc_inference.inference import distortion
 from tfc_inference.networks import arithmetic
 from tfc_inference.networks.pyramid import architecture as architecture_lib
 from tfc_inference.storage import weights
@@ -103,7 +104,9 @@ class PyramidModel(trainable.TrainableModel):
     x, levels, y = (tf.concat(pair, 0) for pair in zip((x, levels, y), pooled, strict=True))
     is_fresh = tf.cast(tf.range(tf.shape(x)[0]) < count, tf.float32)[:, None, None, None]
     lambdas = tf.gather(self.lambdas, levels) * _FRESH_LAMBDA ** is_fresh[:, 0, 0, 0]
-    return self._judge(x, lambdas, *self._decode(self._ops(arrays, levels), y, seed, is_fresh))
+    bits, pixels = self._decode(self._ops(arrays, levels), y, seed, is_fresh)
+    # A search overshoots black and white. Charging for that would shrink the steps without end.
+    return self._judge(x, lambdas, bits, distortion.clipped(pixels))
 
   def _ops(self, arrays: Mapping[str, tf.Tensor], levels: tf.Tensor) -> arithmetic.Floats:
     choices = tf.one_hot(levels, len(self.lambdas))
