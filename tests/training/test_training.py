@@ -173,6 +173,30 @@ def test_training_as_two_workers():
   assert not folders.earlier_versions("bmshj2018")
 
 
+def only_worker(port):
+  cluster = {"cluster": {"worker": [f"127.0.0.1:{port}"]}, "task": {"type": "worker", "index": 0}}
+  return subprocess.Popen([*helpers.SGA, "-V", *map(str, FLAGS), "--epochs", "1"], text=True,
+                          stderr=subprocess.PIPE,
+                          env=helpers.environment(TF_CONFIG=json.dumps(cluster)))
+
+
+def test_a_worker_whose_port_is_taken_says_so():
+  with socket.create_server(("127.0.0.1", 0)) as taken:
+    worker = only_worker(taken.getsockname()[1])
+    lines = worker.communicate(timeout=300)[1].splitlines()
+  assert worker.returncode == 1 and len(lines) == 1 and "its port is free" in lines[0], lines
+
+
+def test_sigterm_ends_a_worker():
+  with socket.create_server(("127.0.0.1", 0)) as free:
+    port = free.getsockname()[1]
+  worker = only_worker(port)
+  assert worker.stderr.readline().startswith("running on")
+  worker.terminate()
+  assert "interrupted" in worker.communicate(timeout=300)[1]
+  assert worker.returncode == 143
+
+
 def test_a_nan_under_plain_adam_is_loud_and_never_saved():
   model = tfc_inference.MeanScaleHyperpriorModel(.01, 4, 8, .11, 16.)
   model.compile(optimizer=keras.optimizers.Adam(), run_eagerly=True)

@@ -32,7 +32,7 @@ class _Finder:
     specs = (finder.find_spec(name, path) for finder in sys.meta_path if finder is not self)
     spec = next(filter(None, specs), None)
     if spec and spec.loader:
-      for guard in (_without_early_logs, _without_test_callback, _without_keras):
+      for guard in (without_stray_logs, _without_test_callback, _without_keras):
         spec.loader.exec_module = guard()(spec.loader.exec_module)  # type: ignore[method-assign]
     return spec
 
@@ -41,8 +41,8 @@ _FINDER = _Finder()
 
 
 @contextlib.contextmanager
-def _without_early_logs() -> Iterator[None]:
-  """TensorFlow's libraries log as they load, before they read `LOG_LEVEL`."""
+def without_stray_logs() -> Iterator[None]:
+  """TensorFlow's libraries log as they load, before they read `LOG_LEVEL`. gRPC never reads it."""
   with contextlib.ExitStack() as stack:
     # A process may have no standard error, or no folder for temporary files.
     with contextlib.suppress(OSError):

@@ -44,3 +44,11 @@ def _handled_by(handler: Callable[[int, Any], None]) -> Iterator[None]:
   finally:
     for number, own in earlier.items():
       signal.signal(number, own)
+
+
+def reclaim() -> None:
+  """Puts Python's handlers back, after compiled code has set its own."""
+  if threading.current_thread() is threading.main_thread():
+    for number in _ENDING:
+      if (handler := signal.getsignal(number)) is not None:
+        signal.signal(number, handler)

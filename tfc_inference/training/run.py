@@ -13,7 +13,7 @@ from tfc_inference import errors
 from tfc_inference import settings as settings_lib
 from tfc_inference.families.hyperprior import realignment
 from tfc_inference.storage import folders
-from tfc_inference.system import files
+from tfc_inference.system import files, first_import, signals
 from tfc_inference.tf_runtime import plan
 from tfc_inference.tf_runtime.libraries import keras
 from tfc_inference.training import backup, monitors, patches, soap, starting
@@ -85,16 +85,26 @@ def train(settings: settings_lib.Settings) -> None:
 
 def _strategy(device: str | None = None) -> tf.distribute.Strategy:
   if "TF_CONFIG" in os.environ:
-    try:
-      return tf.distribute.MultiWorkerMirroredStrategy()
-    except ValueError as error:
-      raise errors.Error(f"TF_CONFIG is not valid ({errors.first_line(error)}); "
-                         "correct it or unset it") from error
+    return _join_workers()
   gpus = [each.device for each in plan.choose(device) if each.is_gpu]
   devices = gpus or [d.name for d in tf.config.list_logical_devices("CPU")]
   if len(devices) > 1:
     return tf.distribute.MirroredStrategy(devices)
   return tf.distribute.get_strategy()
+
+
+def _join_workers() -> tf.distribute.Strategy:
+  try:
+    with first_import.without_stray_logs():
+      return tf.distribute.MultiWorkerMirroredStrategy()
+  except ValueError as error:
+    raise errors.Error(f"TF_CONFIG is not valid ({errors.first_line(error)}); "
+                       "correct it or unset it") from error
+  except tf.errors.OpError as error:
+    raise errors.Error(f"this worker cannot join the others ({errors.first_line(error)}); check "
+                       "the addresses in TF_CONFIG, and that its port is free") from error
+  finally:
+    signals.reclaim()  # TensorFlow takes SIGTERM for a notice of preemption, and trains on.
 
 
 def _check_workers_agree(strategy: tf.distribute.Strategy, epoch: int) -> None:
