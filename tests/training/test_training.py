@@ -153,14 +153,18 @@ main.main()"""
   assert folders.fingerprint("bmshj2018") is not None
 
 
-def test_training_as_two_workers():
-  with socket.create_server(("127.0.0.1", 0)) as a, socket.create_server(("127.0.0.1", 0)) as b:
-    cluster = {"worker": [f"127.0.0.1:{one.getsockname()[1]}" for one in (a, b)]}
-  workers = [subprocess.Popen(
-      [*helpers.SGA, "-V", *map(str, FLAGS), "--epochs", "2"], stdout=subprocess.PIPE, text=True,
+def start_worker(ports, index=0, **pipes):
+  cluster = {"worker": [f"127.0.0.1:{port}" for port in ports]}
+  return subprocess.Popen(
+      [*helpers.SGA, "-V", *map(str, FLAGS), "--epochs", "2"], text=True, **pipes,
       env=helpers.environment(TF_NUM_INTEROP_THREADS="2", TF_CONFIG=json.dumps(
           {"cluster": cluster, "task": {"type": "worker", "index": index}})))
-      for index in range(2)]
+
+
+def test_training_as_two_workers():
+  with socket.create_server(("127.0.0.1", 0)) as a, socket.create_server(("127.0.0.1", 0)) as b:
+    ports = [one.getsockname()[1] for one in (a, b)]
+  workers = [start_worker(ports, index, stdout=subprocess.PIPE) for index in range(2)]
   try:
     logs = [losses(worker.communicate(timeout=300)[0].splitlines()) for worker in workers]
   finally:
@@ -173,16 +177,9 @@ def test_training_as_two_workers():
   assert not folders.earlier_versions("bmshj2018")
 
 
-def only_worker(port):
-  cluster = {"cluster": {"worker": [f"127.0.0.1:{port}"]}, "task": {"type": "worker", "index": 0}}
-  return subprocess.Popen([*helpers.SGA, "-V", *map(str, FLAGS), "--epochs", "1"], text=True,
-                          stderr=subprocess.PIPE,
-                          env=helpers.environment(TF_CONFIG=json.dumps(cluster)))
-
-
 def test_a_worker_whose_port_is_taken_says_so():
   with socket.create_server(("127.0.0.1", 0)) as taken:
-    worker = only_worker(taken.getsockname()[1])
+    worker = start_worker([taken.getsockname()[1]], stderr=subprocess.PIPE)
     lines = worker.communicate(timeout=300)[1].splitlines()
   assert worker.returncode == 1 and len(lines) == 1 and "its port is free" in lines[0], lines
 
@@ -190,7 +187,7 @@ def test_a_worker_whose_port_is_taken_says_so():
 def test_sigterm_ends_a_worker():
   with socket.create_server(("127.0.0.1", 0)) as free:
     port = free.getsockname()[1]
-  worker = only_worker(port)
+  worker = start_worker([port], stderr=subprocess.PIPE)
   assert worker.stderr.readline().startswith("running on")
   worker.terminate()
   assert "interrupted" in worker.communicate(timeout=300)[1]
