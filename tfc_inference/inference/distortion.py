@@ -30,12 +30,14 @@ class Measure(abc.ABC):
       can spend less than the step suggests but hardly more, so the step follows the pixels that
       count most.
     is_local: Whether it is a sum over parts of the picture, and has sensitivities.
-    is_uneven: Whether neighbouring pixels may count very differently.
   """
 
   usual_size = fineness = 1.
   is_local = True
-  is_uneven = False
+
+  def swings(self, model: family.Model) -> bool:
+    """Whether its sensitivities are so far off that a search in long strides overshoots."""
+    return False
 
   def reference(self, originals: tf.Tensor, weights: tf.Tensor, mix: Any = ()) -> Any:
     """All that does not depend on the decoded pixels. A search makes it once for many steps.
@@ -96,6 +98,10 @@ class _Dissimilarity(Measure):
 
   usual_size = 1e-3
   fineness = 1.6
+
+  def swings(self, model: family.Model) -> bool:
+    """The other models do as well or better in long strides."""
+    return model.adapts
 
   def reference(self, originals: tf.Tensor, weights: tf.Tensor, mix: Any = ()) -> Any:
     return originals, for_each_pixel(weights, originals)

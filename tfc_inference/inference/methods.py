@@ -172,7 +172,7 @@ def recipe(chosen: options.Options, model: family.Model | None = None) -> Recipe
     method = METHODS[name]
   if name == "mean_field" and structure == "hyperprior":
     method = HYPERPRIOR_MEAN_FIELD
-  if isinstance(method.update, mean_field.MeanField) and measure.is_uneven:
+  if model and isinstance(method.update, mean_field.MeanField) and measure.swings(model):
     method = dataclasses.replace(method, is_guarded=True,
                                  update=dataclasses.replace(method.update, paces=_CAUTIOUS_PACES))
   if isinstance(method.update, updates.Adam) and not measure.is_local:

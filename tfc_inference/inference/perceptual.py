@@ -52,7 +52,10 @@ class _Perceptual(distortion.Measure):
   """
 
   fineness = 1.1
-  is_uneven = True
+
+  def swings(self, model: family.Model) -> bool:
+    """Neighbouring pixels may count very differently."""
+    return True
 
   def reference(self, originals: tf.Tensor, weights: tf.Tensor, mix: Any = ()) -> _Reference:
     known, shares, norms = [], [], []
