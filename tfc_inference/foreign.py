@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 _SUPPORTED = ("supported are models from train or export, models with TFC's compress and "
               "decompress, metagraphs and names of tfci.py, and the names "
-              + ", ".join(folders.BUNDLED_BY_FAMILY.values()))
+              + ", ".join(folders.bundled_names()))
 
 
 def load(source: object) -> "model.GraphModel":

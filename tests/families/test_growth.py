@@ -1,18 +1,22 @@
 """A pyramid's filter and stretch, and how a model comes by them."""
 
 import json
+import shutil
 
 import helpers
 import numpy as np
 import pytest
 import tensorflow as tf
 
-from tfc_inference import compress, decompress, settings
+from tfc_inference import compress, decompress, options, settings
 from tfc_inference.families import kinds
 from tfc_inference.families.pyramid import refined, starting
 from tfc_inference.format import envelope
+from tfc_inference.inference import methods
 from tfc_inference.networks import tiles
+from tfc_inference.storage import folders
 from tfc_inference.training import backup, soap
+from tfc_inference.training import starting as training_starting
 
 
 @pytest.fixture(scope="module")
@@ -111,6 +115,25 @@ def test_a_run_of_an_earlier_release_resumes_without_growing(tmp_path, recorded,
   assert backup.as_begun(chosen) == chosen
   (tmp_path / "backup/checkpoint").touch()
   assert backup.as_begun(chosen).keep_layers == keeps
+
+
+@pytest.mark.parametrize("keeps", [False, True])
+def test_a_run_that_keeps_its_layers_starts_from_the_plain_pyramid(trained, monkeypatch, tmp_path,
+                                                                   keeps):
+  shutil.copy(folders.bundled_path("pyramid-1"), tmp_path)
+  (tmp_path / "later.npz").write_bytes(trained.weights.to_bytes())
+  monkeypatch.setattr(folders, "BUNDLED", tmp_path)
+  monkeypatch.setitem(folders.BUNDLED_BY_FAMILY, "pyramid", "later")
+  source = training_starting.load_source(
+      settings.Settings("m", architecture="pyramid", warm_start="bundled", keep_layers=keeps))
+  assert source.adapts != keeps
+
+
+@pytest.mark.parametrize("metric, guarded", [
+    ("mse", [False, False]), ("ms-ssim", [False, True]), ("perceptual", [True, True])])
+def test_a_search_is_guarded_where_it_would_swing(tiny_pyramid, trained, metric, guarded):
+  assert [methods.recipe(options.Options(metric=metric), model).method.is_guarded
+          for model in (tiny_pyramid, trained)] == guarded
 
 
 def test_a_stage_ends_at_the_rate_that_the_next_begins_with():

@@ -15,7 +15,7 @@ from tfc_inference.families.pyramid import basis, latents, refined, starting, tr
 from tfc_inference.format import envelope, lossless
 from tfc_inference.imaging import pictures
 from tfc_inference.networks import arithmetic, numpy_backend, tiles
-from tfc_inference.networks.pyramid import architecture, passes
+from tfc_inference.networks.pyramid import architecture, passes, transforms
 from tfc_inference.tf_runtime import backend as tf_backend
 from tfc_inference.tf_runtime import container
 from tfc_inference.training import backup, patches
@@ -97,17 +97,17 @@ def test_each_method_lowers_the_true_cost(tiny_pyramid, method):
 @pytest.mark.parametrize("quality", [1, 5, 9])
 def test_every_bundled_block_is_alive(bundled, monkeypatch, quality):
   """A hidden value that is always zero, or always saturated, passes nothing on."""
-  shares, softsign = [], tf.nn.softsign
+  shares, gated = [], transforms.gated
 
-  def watched(x):
-    shares.append(np.mean(np.std(softsign(x), (0, 1, 2)) > .02))
-    return softsign(x)
+  def watched(ops, gate, hidden):
+    shares.append(np.mean(np.std(tf.nn.softsign(hidden), (0, 1, 2)) > .02))
+    return gated(ops, gate, hidden)
 
-  monkeypatch.setattr(tf_backend, "softsign", watched)
+  monkeypatch.setattr(transforms, "gated", watched)
   setting = bundled.setting(options.lambda_of(quality))
   y, = bundled.analyze(tf.constant(helpers.photo(256, 256)[None]), setting)
   bundled.synthesis()(tf.round(y), setting, None)
-  assert len(shares) == 7 and min(shares) > .5, shares
+  assert len(shares) == 7 + bool(bundled.architecture.filter) and min(shares) > .5, shares
 
 
 @pytest.mark.parametrize("lmbda", [.001, .01, .08])

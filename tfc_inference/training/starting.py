@@ -17,7 +17,10 @@ def load_source(settings: settings_lib.Settings) -> Source:
   if path is None:
     return None
   if path == "bundled":
-    path = folders.bundled(_family_name(settings, None))
+    name = _family_name(settings, None)
+    # The backup of a run that an earlier release began fits these layers alone.
+    is_plain = name == "pyramid" and settings.keep_layers
+    path = folders.bundled_path(folders.PLAIN_PYRAMID) if is_plain else folders.bundled(name)
   if folders.weights_path(path):
     return loading.load(path)
   model = foreign.load(path)  # It will code nothing, so it may run on the kernels of training.

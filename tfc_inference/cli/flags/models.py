@@ -19,7 +19,7 @@ def add(parser: argparse.ArgumentParser, bits_back: bool) -> None:
   parser.add_argument(
       "--model_path", default=argparse.SUPPRESS,
       help="Where train saves the model and the other commands find it, or the name of a "
-           f"bundled model ({', '.join(folders.BUNDLED_BY_FAMILY.values())}), or a metagraph "
+           f"bundled model ({', '.join(folders.bundled_names())}), or a metagraph "
            "or a published name of TFC's tfci.py. Default: "
            f"{folders.DEFAULT_FOLDERS[bits_back]}, or the bundled model if that "
            "folder does not exist.")
