@@ -35,7 +35,7 @@ def measure(arguments: Sequence[str]) -> str:
 def main() -> None:
   parser = argparse.ArgumentParser(description=__doc__)
   parser.add_argument("--files", type=int, nargs="+", default=[2000, 20000])
-  parser.add_argument("--model_path", default="pyramid-1")
+  parser.add_argument("--model_path", default="pyramid-2")
   parser.add_argument("--decompress", action="store_true", help="Time the way back too.")
   args = parser.parse_args()
   model, random = ["--model_path", args.model_path], np.random.default_rng(0)

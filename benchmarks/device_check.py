@@ -15,6 +15,7 @@ from PIL import Image
 import tfc_inference
 from tfc_inference import loading, options
 from tfc_inference.imaging import pictures
+from tfc_inference.storage import folders
 from tfc_inference.tf_runtime import plan
 
 GOLDEN = common.ROOT / "tests" / "golden"
@@ -22,8 +23,8 @@ GOLDEN = common.ROOT / "tests" / "golden"
 FILES = {"plain": "tiny", "alpha": "tiny", "bits-back": "tiny-bits-back",
          "pyramid": "tiny-pyramid", "pyramid-details": "tiny-pyramid", "lossless": "tiny-pyramid",
          "exact": "tiny-pyramid", "screen": "tiny-pyramid", "mixed": "tiny-pyramid",
-         "adapted": "tiny-grown", "photo-1": None, "photo-bits-back-1": None, "pyramid-1": None}
-STEPS = {"pyramid-1": 30, "photo-1": 70}
+         "adapted": "tiny-grown", **dict.fromkeys(folders.bundled_names())}
+STEPS = {"pyramid-2": 30, "photo-1": 70}
 # What was checked, what was found, and whether that is right. None is a figure only.
 Row = tuple[str, str, bool | None]
 

@@ -28,6 +28,8 @@ def fastest(function: Callable[[], object], repeats: int = 1) -> float:
 
 def pyramid_products(model: Any) -> float:
   """Multiply-adds for each pixel, without the details."""
+  from tfc_inference.inference import mean_field
+
   layers, stride, inputs = model.architecture, 1, 3
   total = 0.
   for index, level in enumerate(layers.levels):
@@ -37,7 +39,12 @@ def pyramid_products(model: Any) -> float:
                   for layer in (*block.inward, block.gate, block.out))
               + level.channels * inputs * level.factor ** 2) / stride ** 2
     inputs = level.channels
+  if stretch := layers.stretches.get("synthesis"):
+    total += (math.prod(stretch.hidden.shape) + math.prod(stretch.out.shape)) / stride ** 2
   total *= SYNTHESES
+  if last := layers.filter:  # The probe and the first steps do without it.
+    total += (1 - mean_field.MeanField.draft_span) / 4 * sum(
+        math.prod(layer.shape) for layer in (last.first, last.second, last.gate, last.out))
   groups = layers.context.groups[:np.cumsum(layers.context.sizes).tolist().index(inputs) + 1]
   for group in groups:
     coarse = [*group.spatial[1:], *group.linear[1:]]
@@ -63,7 +70,8 @@ def hyperprior_products(model: Any) -> float:
 def main() -> None:
   plan.limit_threads(1)
   models = {name: (loading.load(name), count) for name, count
-            in (("pyramid-1", pyramid_products), ("photo-1", hyperprior_products))}
+            in (("pyramid-2", pyramid_products), ("pyramid-1", pyramid_products),
+                ("photo-1", hyperprior_products))}
   import tensorflow as tf
 
   from tfc_inference.encoding import encoder

@@ -18,7 +18,11 @@ from tfc_inference import loading
 from tfc_inference.decoding import resolver
 from tfc_inference.storage import folders
 
-NUMPY_KERNELS = {
+KERNELS = {
+    "TensorFlow, no oneDNN": {"TF_ENABLE_ONEDNN_OPTS": "0"},
+    "TensorFlow, oneDNN": {"TF_ENABLE_ONEDNN_OPTS": "1"},
+    "TensorFlow, SSE4.1": {"TF_ENABLE_ONEDNN_OPTS": "1", "ONEDNN_MAX_CPU_ISA": "SSE41"},
+    "TensorFlow, one thread": {"TF_NUM_INTRAOP_THREADS": "1", "TF_NUM_INTEROP_THREADS": "1"},
     "NumPy": {},
     "NumPy, one thread": {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"},
     "NumPy, no wide instructions": {
@@ -35,18 +39,25 @@ def digest(decoder: Any, data: bytes) -> str:
   return hashlib.sha256(b"".join(np.asarray(part).tobytes() for part in symbols)).hexdigest()
 
 
+def decoder_on(backend: str, name: str) -> Any:
+  if backend == "NumPy":
+    return resolver.decoder(folders.read_weights(folders.weights_path(name) or ""))
+  model: Any = loading.load(name)
+  return model.decoder
+
+
 def main() -> None:
   parser = argparse.ArgumentParser(description=__doc__)
   parser.add_argument("files", nargs="+", type=pathlib.Path, help="Images.")
   parser.add_argument("--models", nargs="+", default=folders.bundled_names())
   parser.add_argument("--steps", type=int, default=0, help="Of refinement.")
-  parser.add_argument("--as_receiver", action="store_true", help=argparse.SUPPRESS)
+  parser.add_argument("--as_receiver", help=argparse.SUPPRESS)
   args = parser.parse_args()
   if args.as_receiver:
-    decoder = resolver.decoder(folders.read_weights(folders.weights_path(*args.models) or ""))
+    decoder = decoder_on(args.as_receiver, *args.models)
     print(*(digest(decoder, path.read_bytes()) for path in args.files))
     return
-  print("| Model | Decoder | Files with TensorFlow's symbols |")
+  print("| Model | Decoder | Files with the sender's symbols |")
   for name in args.models:
     model: Any = loading.load(name)
     with tempfile.TemporaryDirectory() as folder:
@@ -56,8 +67,9 @@ def main() -> None:
             model, np.asarray(Image.open(image)), lmbda=model.lambdas[index % len(model.lambdas)],
             steps=args.steps, method=None if args.steps else "none"))
         expected.append(digest(model.decoder, path.read_bytes()))
-      for label, kernels in NUMPY_KERNELS.items():
-        command = [sys.executable, __file__, *map(str, paths), "--as_receiver", "--models", name]
+      for label, kernels in KERNELS.items():
+        command = [sys.executable, __file__, *map(str, paths), "--models", name,
+                   "--as_receiver", label.partition(",")[0]]
         found = subprocess.run(command, env=os.environ | kernels, stdout=subprocess.PIPE, text=True,
                                check=True).stdout.split()
         print(f"| {name} | {label} | {sum(map(str.__eq__, found, expected))} of {len(paths)} |",

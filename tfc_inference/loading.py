@@ -57,10 +57,10 @@ def load_model(path: Any = None) -> Model:
   One of our own decodes without TensorFlow, and imports it when it first compresses.
 
   Args:
-    path: A folder that `train` or `export` wrote, or the name of a bundled model: "pyramid-1",
-      "photo-1" (the paper's) or "photo-bits-back-1". None is the first, with the screen modes.
-      Or one of TFC's models: a SavedModel, a live Keras model, a metagraph of `tfci.py` or its
-      published name.
+    path: A folder that `train` or `export` wrote, or the name of a bundled model: "pyramid-2",
+      "pyramid-1", "photo-1" (the paper's) or "photo-bits-back-1". None is the first, with the
+      screen modes. Or one of TFC's models: a SavedModel, a live Keras model, a metagraph of
+      `tfci.py` or its published name.
 
   Returns:
     The model. It has no public attributes.

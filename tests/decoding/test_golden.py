@@ -44,7 +44,7 @@ def test_an_album(tiny_bits_back):
     check(name, picture.pixels)
 
 
-@pytest.mark.parametrize("name", ["photo-1", "pyramid-1"])
+@pytest.mark.parametrize("name", ["photo-1", "pyramid-1", "pyramid-2"])
 def test_a_file_of_a_bundled_model(bundled, name):
   check(name, tfc_inference.decompress(bundled, golden(name)))
 

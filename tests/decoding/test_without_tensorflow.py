@@ -101,13 +101,13 @@ def _sum_of(name):
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="this system cannot fork")
 def test_a_forked_pool_decodes_after_its_parent_has_compressed(bundled):
   compress(bundled, helpers.photo(), steps=0)
-  names = ["photo-1", "pyramid-1", "photo-bits-back-1"]
+  names = ["photo-1", "pyramid-1", "pyramid-2", "photo-bits-back-1"]
   with multiprocessing.get_context("fork").Pool(2) as pool:
     assert pool.map_async(_sum_of, names).get(120) == list(map(_sum_of, names))
 
 
 def test_threads_and_tf_data_decode_with_one_model():
-  model, names = pickle.loads(pickle.dumps(load_model())), ["pyramid-1", "photo-1"] * 3
+  model, names = pickle.loads(pickle.dumps(load_model())), ["pyramid-2", "photo-1"] * 3
   before = threadpoolctl.threadpool_info()
   with futures.ThreadPoolExecutor(4) as pool:
     threaded = list(pool.map(lambda name: decompress(model, pinned(name)), names))
@@ -160,7 +160,8 @@ def test_pillow_applies_its_own_limit():
     Image.open(io.BytesIO(claiming("pyramid-1", 16000)))
 
 
-@pytest.mark.parametrize("name", ["pyramid-1", "photo-1", "photo-bits-back-1", "lossless"])
+@pytest.mark.parametrize("name", [
+    "pyramid-1", "pyramid-2", "photo-1", "photo-bits-back-1", "lossless"])
 def test_a_forged_size_is_refused_in_little_memory(name):
   model, data = load_model(MODELS.get(name, name)), claiming(name, 16000)
   tracemalloc.start()

@@ -79,7 +79,7 @@ def test_deterministic_kernels_need_no_global_seed(path, monkeypatch):
   assert decompress(model, data).shape == helpers.photo().shape
 
 
-@pytest.mark.parametrize("name", ["photo-1", "pyramid-1"])
+@pytest.mark.parametrize("name", ["photo-1", "pyramid-1", "pyramid-2"])
 def test_asking_for_a_gpu_decodes_on_tensorflow(bundled, monkeypatch, name):
   data = (helpers.GOLDEN / f"{name}.tfci").read_bytes()
   expected = decompress(bundled, data)

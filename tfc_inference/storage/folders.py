@@ -15,13 +15,13 @@ GRAPH_FILE = "saved_model.pb"
 _UNFINISHED = ".unfinished"
 BUNDLED = pathlib.Path(__file__).with_name("bundled")
 # Users' files name these by fingerprint, so none is ever changed or removed.
-BUNDLED_BY_FAMILY = {"pyramid": "pyramid-1", "hyperprior": "photo-1",
+BUNDLED_BY_FAMILY = {"pyramid": "pyramid-2", "hyperprior": "photo-1",
                      "bits_back": "photo-bits-back-1"}
 # The pyramid with no filter and no stretch.
 PLAIN_PYRAMID = "pyramid-1"
 # Spares reading their weights to tell which one a file needs.
 BUNDLED_BY_FINGERPRINT = {0x8a0b6a0f: "photo-1", 0xc610d7a1: "photo-bits-back-1",
-                          0x110c563e: "pyramid-1"}
+                          0x110c563e: "pyramid-1", 0x52586b0c: "pyramid-2"}
 DEFAULT_FAMILY = "pyramid"
 # Stands for a path where none is given. That model is a bundled one, and may write newer files.
 DEFAULT = "the default model"
