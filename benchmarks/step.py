@@ -43,7 +43,7 @@ def pyramid_products(model: Any) -> float:
     total += (math.prod(stretch.hidden.shape) + math.prod(stretch.out.shape)) / stride ** 2
   total *= SYNTHESES
   if last := layers.filter:  # The probe and the first steps do without it.
-    total += (1 - mean_field.MeanField.draft_span) / 4 * sum(
+    total += (1 - mean_field.OnFixedGrid.draft_span) / 4 * sum(
         math.prod(layer.shape) for layer in (last.first, last.second, last.gate, last.out))
   groups = layers.context.groups[:np.cumsum(layers.context.sizes).tolist().index(inputs) + 1]
   for group in groups:

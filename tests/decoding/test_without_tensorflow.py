@@ -6,6 +6,7 @@ import os
 import pickle
 import runpy
 import sys
+import threading
 import tracemalloc
 from concurrent import futures
 
@@ -33,6 +34,7 @@ IMPORT_NAMES = {"absl-py": "absl", "pillow": "PIL", "protobuf": "google"}
 # Runs where only the packages that the first argument lists can be imported.
 SMALL_INSTALL = """
 import sys
+import threading
 allowed = {*sys.argv.pop(1).split(), *sys.stdlib_module_names, "tfc_inference"}
 
 class Hiding:
@@ -104,6 +106,18 @@ def test_a_forked_pool_decodes_after_its_parent_has_compressed(bundled):
   names = ["photo-1", "pyramid-1", "pyramid-2", "photo-bits-back-1"]
   with multiprocessing.get_context("fork").Pool(2) as pool:
     assert pool.map_async(_sum_of, names).get(120) == list(map(_sum_of, names))
+
+
+def test_work_that_is_to_run_alone_starts_no_threads(monkeypatch):
+  monkeypatch.setattr(machine, "share_of_cores", lambda: 2)
+
+  def is_on_this_thread():
+    with threads.for_image(2 ** 20, lambda: None):
+      return set(threads.each(lambda _: threading.get_ident(), range(4))) == {threading.get_ident()}
+
+  with threads.alone():
+    assert is_on_this_thread()
+  assert not is_on_this_thread()
 
 
 def test_threads_and_tf_data_decode_with_one_model():

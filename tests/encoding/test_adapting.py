@@ -15,8 +15,10 @@ from tfc_inference.encoding import encoder
 from tfc_inference.families.pyramid import adapter, angles, taps
 from tfc_inference.format import envelope
 from tfc_inference.imaging import pictures
+from tfc_inference.inference import windows
 from tfc_inference.networks import tiles
 from tfc_inference.networks.pyramid import colours, wiener
+from tfc_inference.system import machine
 from tfc_inference.tf_runtime import plan
 
 PINNED = (helpers.GOLDEN / "adapted.tfci").read_bytes()
@@ -133,6 +135,34 @@ def test_the_weights_of_a_known_filter_are_found(tiny_grown):
 
   assert all(map(np.array_equal, found(.01), truth))
   assert found(1e-6) is None
+
+
+def test_bands_give_the_filter_of_the_whole_picture(tiny_grown, monkeypatch):
+  image, seen = helpers.tinted(300, 100), []
+  own, setting = adapter.Adapter(tiny_grown, (300, 100)), tiny_grown.setting(.04)
+  random = np.random.default_rng(0)
+  turn = own.none._replace(grid=random.integers(-4, 5, own.none.grid.shape, np.int32))
+  blocks = own.blocks(tiny_grown.analyze(image[None], setting), setting)
+  prices = random.uniform(size=(300, 100))
+  monkeypatch.setattr(taps, "best", lambda given, *_: seen.append(given))
+  for side in (1024, 64):
+    monkeypatch.setattr(tiles, "SIDE", side)
+    own.with_filter(turn, blocks, image, prices, setting)
+  for whole, banded in zip(*seen, strict=True):
+    np.testing.assert_allclose(banded, whole, atol=1e-4 * np.abs(whole).max())
+
+
+def test_a_large_picture_spares_memory_and_costs_the_same(tiny_grown, monkeypatch):
+  image, events = helpers.tinted(200, 275), []
+  usual = cost(tiny_grown, image, compress(tiny_grown, image, quality=6))
+  cover = windows.cover
+  monkeypatch.setattr(windows, "cover", lambda *given: events.append(given[-1]) or cover(*given))
+  monkeypatch.setattr(machine, "release_memory", lambda: events.append("released"))
+  monkeypatch.setattr(plan, "_LEAN_TILE", 192)
+  monkeypatch.setattr(tiles, "LARGE", 200 * 275)
+  data = compress(tiny_grown, image, quality=6)
+  assert set(events) == {192, "released"}
+  assert cost(tiny_grown, image, data) == pytest.approx(usual, rel=.005)
 
 
 def test_each_tool_lowers_the_cost(tiny_grown, monkeypatch):

@@ -30,20 +30,31 @@ def turned(bench: trials.Workbench, setting: tf.Tensor, prices: np.ndarray,
       after = other.measure(other.analyze(setting), setting, index, decode=False)
       if after.cost(price) < before.cost(price) - _WORTH_A_TURN * before.bpp:
         chosen[index] = goal
-  return (other if any(goal.turn for goal in chosen) else bench).with_goals(chosen)
+  if not any(goal.turn for goal in chosen):
+    return bench.with_goals(chosen)
+  bench.forget()
+  return other.with_goals(chosen)
 
 
 def filtered(bench: trials.Workbench, latents: family.Latents, setting: tf.Tensor, lmbda: float,
              price: np.ndarray, index: int = 0, decode: bool = True) -> trials.Trial:
   """As `Workbench.measure`, but with the Wiener filter if that pays."""
-  if not (adapter := bench.adapter):
+  if not bench.adapter:
     return bench.measure(latents, setting, index, decode)
-  goal, own = bench.goals[index], [latent[index:index + 1] for latent in latents]
+  best = min(_with_and_without(bench, latents, setting, lmbda, index),
+             key=lambda trial: trial.cost(price))
+  return bench.decoded(best, index) if decode else best
+
+
+def _with_and_without(bench: trials.Workbench, latents: family.Latents, setting: tf.Tensor,
+                      lmbda: float, index: int) -> list[trials.Trial]:
+  """The file with no filter, and then that with one, if one was found."""
+  adapter, goal = bench.adapter, bench.goals[index]
+  assert adapter
+  own = [latent[index:index + 1] for latent in latents]
   (rgb, weights), turn = goal.for_latents, goal.turn or adapter.none
   data, blocks = bench.write(own, setting, goal)[0], adapter.blocks(own, setting)
   prices = np.broadcast_to(lmbda / 3 * (1 if weights is None else weights), rgb.shape[:2])
-  files = (bench.judge(adapter.file(data, each), goal.over(adapter.picture(blocks, setting, each)),
-                       index)
-           for each in (turn, adapter.with_filter(turn, blocks, rgb, prices, setting)) if each)
-  best = min(files, key=lambda trial: trial.cost(price))
-  return bench.decoded(best, index) if decode else best
+  return [bench.judge(adapter.file(data, each), goal.over(adapter.picture(blocks, setting, each)),
+                      index)
+          for each in (turn, adapter.with_filter(turn, blocks, rgb, prices, setting)) if each]

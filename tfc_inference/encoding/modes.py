@@ -72,6 +72,7 @@ def _refine(bench: trials.Workbench, lmbda: float, prices: np.ndarray,
   """Replaces each of `chosen` that its refined file beats."""
   setting = bench.setting(lmbda)
   latents = bench.refine(bench.analyze(setting), setting, prices, bench.recipe.steps)
+  bench.forget()
   for index, price in enumerate(prices):
     try:
       refined = adapting.filtered(bench, latents, setting, lmbda, price, index)

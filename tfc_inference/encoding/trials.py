@@ -1,5 +1,6 @@
 """Encodes pictures at one lambda, and measures the real files."""
 
+import contextlib
 import copy
 import dataclasses
 import math
@@ -14,7 +15,8 @@ from tfc_inference.families.pyramid import adapter
 from tfc_inference.format import envelope, extras, webp
 from tfc_inference.imaging import metrics
 from tfc_inference.inference import distortion, family, loop, methods, rounds, search
-from tfc_inference.system import progress
+from tfc_inference.networks import tiles
+from tfc_inference.system import progress, threads
 from tfc_inference.tf_runtime import plan as plan_lib
 
 # Like `Model.write`, but also returns how many of the file's bits were, or could
@@ -105,10 +107,14 @@ class Workbench:
     """Remembers its last answer."""
     if int(setting) not in self._analyzed:
       self._analyzed, turns = {}, [goal.turn for goal in self.goals]
-      images = tf.constant(self.adapter.turned_back(self._images, self.adapter.fields(turns))
-                           if self.adapter and any(turns) else self._images)
+      images = (self.adapter.turned_back(self._images, self.adapter.fields(turns))
+                if self.adapter and any(turns) else tf.constant(self._images))
       self._analyzed[int(setting)] = self.model.analyze(images, setting)
     return self._analyzed[int(setting)]
+
+  def forget(self) -> None:
+    """Frees that answer, also in the benches that share it. It is as large as float pixels."""
+    self._analyzed.clear()
 
   def prices(self, lmbda: float) -> np.ndarray:
     """What a unit of each term of each picture's error costs in bits."""
@@ -179,6 +185,7 @@ class Workbench:
   def write(self, latents: family.Latents, setting: tf.Tensor,
             goal: goals_lib.Goal) -> tuple[bytes, int | None]:
     """As a `Writer`, for the latents of one picture."""
+    tiles.make_room(*goal.picture.size)
     data, free_bits = self._write(latents, goal.picture.size, setting, goal.extras)
     if self.adapter and goal.turn:
       data = self.adapter.file(data, goal.turn)
@@ -199,7 +206,11 @@ class Workbench:
     return trial if trial.is_decoded else self.read(trial.data, index, trial.free_bits)
 
   def read(self, data: bytes, index: int = 0, free_bits: int | None = None) -> Trial:
-    return self._trial(data, free_bits, extras.restore(*self.model.read(data)).rgb, index, True)
+    tiles.make_room(*self.goals[index].picture.size)
+    # The receiver's memory comes on top of all that TensorFlow holds.
+    with threads.alone() if self.pixels >= tiles.LARGE else contextlib.nullcontext():
+      rgb = extras.restore(*self.model.read(data)).rgb
+    return self._trial(data, free_bits, rgb, index, True)
 
   def judge(self, data: bytes, rgb: np.ndarray, index: int = 0,
             free_bits: int | None = None) -> Trial:

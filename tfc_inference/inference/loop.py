@@ -86,6 +86,7 @@ class Run:
   """One search in a `Loop`. Its owner may change `latents` between rounds.
 
   Attributes:
+    memory: The update's, as tensors in the shape of each latent. Its owner may put it away.
     relaxed_cost: Before the latest step, summed over the batch.
     is_finite: Whether all gradients so far were.
   """
@@ -98,7 +99,7 @@ class Run:
     self._inputs = inputs
     self._seed = seed
     self._retries = _MOST_RETRIES if loop.method.is_guarded else 0
-    self._memory = [(tf.zeros_like(latent),) * 2 for latent in latents]
+    self.memory: Any = [(tf.zeros_like(latent),) * 2 for latent in latents]
     self._best = (self.latents, self.true_cost()) if loop.method.keeps_best else None
 
   @property
@@ -110,13 +111,13 @@ class Run:
 
   def advance(self, current: rounds.Round) -> None:
     latents, memory, cost, lowest, is_finite = self._loop.advance(
-        self.latents, self._memory, self._inputs, current, self._seed)
+        self.latents, self.memory, self._inputs, current, self._seed)
     if self._retries and cost > _SWING * lowest:
       self._retries -= 1
       self._inputs = self._inputs._replace(free=[_DAMPING * each for each in self._inputs.free])
       self.advance(current)
       return
-    self.latents, self._memory, self.relaxed_cost = list(latents), memory, float(cost)
+    self.latents, self.memory, self.relaxed_cost = list(latents), memory, float(cost)
     self.is_finite &= bool(is_finite)
     if self._best:
       (best, lowest), cost = self._best, self.true_cost()

@@ -14,6 +14,7 @@ import tensorflow as tf
 
 from tfc_inference import errors
 from tfc_inference.inference import family, loop, methods, objectives, rounds, windows
+from tfc_inference.networks import tiles as tiles_lib
 from tfc_inference.tf_runtime import plan as plan_lib
 
 # Is told of each round when it is done, and of the windows' runs.
@@ -76,8 +77,11 @@ def refine(model: family.Model, recipe: methods.Recipe, plan: plan_lib.Plan, pro
     return [tf.concat(parts, 0) for parts in zip(*results, strict=True)]
   current = [np.array(latent) for latent in latents]
   _, height, width, _ = problem.images.shape
-  side = plan.tile_for(windows.reach(model)) if recipe.measure.is_local else max(height, width)
+  is_lean = model.adapts and height * width >= tiles_lib.LARGE
+  side = (plan.tile_for(windows.reach(model), is_lean) if recipe.measure.is_local
+          else max(height, width))
   optimizer = loop_for(model, recipe, plan)
+  tiles_lib.make_room(height, width)
   active = tiles = [_Tile(model, plan, window, problem, optimizer, current, seed, number)
                     for number, window in enumerate(windows.cover(model, height, width, side))]
   pool = futures.ThreadPoolExecutor(min(plan.threads, len(tiles)))
@@ -123,12 +127,24 @@ class _Tile:
     else:
       self._channels[0] = model.channels_in_use(seen[0])
     own_seed = int(np.random.SeedSequence([seed, number]).generate_state(1)[0] >> 1)
-    self.run = loop.Run(optimizer, self._load(whole), self._inputs(problem, seen), own_seed)
+    inputs = self._inputs(problem, seen)
+    self._is_free = [np.asarray(mask)[0, ..., 0] > 0 for mask in inputs.free]
+    self.run = loop.Run(optimizer, self._load(whole), inputs, own_seed)
+    self._put_memory_away()
 
   def advance(self, whole: Sequence[np.ndarray], current: rounds.Round) -> None:
     with self._plan.applied():
       self.run.latents = self._load(whole)
+      self.run.memory = [tuple(_scattered(each, is_free) for each in own)
+                         for own, is_free in zip(self._memory, self._is_free, strict=True)]
       self.run.advance(current)
+      self._put_memory_away()
+
+  def _put_memory_away(self) -> None:
+    """Keeps only that of the free latents, and in NumPy: TensorFlow never gives memory back."""
+    self._memory = [[np.asarray(each)[:, is_free] for each in own]
+                    for own, is_free in zip(self.run.memory, self._is_free, strict=True)]
+    self.run.memory = None
 
   def store(self, latents: family.Latents, whole: Sequence[np.ndarray]) -> float:
     """Writes the tile's own latents into `whole`, and returns the largest change."""
@@ -188,3 +204,9 @@ class _Tile:
     result, inside = np.zeros_like(array), self._window.index(self._window.free, stride)
     result[inside] = array[inside]
     return result
+
+
+def _scattered(values: np.ndarray, places: np.ndarray) -> tf.Tensor:
+  whole = np.zeros([len(values), *places.shape, values.shape[-1]], values.dtype)
+  whole[:, places] = values
+  return tf.constant(whole)

@@ -5,6 +5,7 @@ from typing import Any
 
 from tfc_inference.networks import backends
 from tfc_inference.networks.backends import Array
+from tfc_inference.system import machine
 
 # The longest side of a tile in pixels, without its margin.
 SIDE = 1024
@@ -12,6 +13,8 @@ SIDE = 1024
 STRIDE = 16
 # Tiles start on the grid of the hyper-latents.
 GRID = 64
+# From so many pixels on, memory counts for more than a little time.
+LARGE = 2 ** 22
 
 
 def round_up(pixels: int, multiple: int) -> int:
@@ -28,6 +31,12 @@ def boxes(height: int, width: int) -> list[tuple[int, int, int, int]]:
   """Top, left, bottom and right of each tile, in pixels."""
   return [(top, left, bottom, right)
           for top, bottom in spans(height, SIDE) for left, right in spans(width, SIDE)]
+
+
+def make_room(height: int, width: int) -> None:
+  """Before a stage of the work on an image, so that it does not add to what the last one freed."""
+  if height * width >= LARGE:
+    machine.release_memory()
 
 
 def apply(function: Callable[..., Array], x: Array | tuple[Array | None, ...],
@@ -67,6 +76,7 @@ def apply(function: Callable[..., Array], x: Array | tuple[Array | None, ...],
         :, rows:(bottom - row) // stride_out if bottom < height else None,
         columns:(right - column) // stride_out if right < width else None]
 
+  make_room(height, width)
   pieces, across = backend.each(on_tile, tiles), len(spans(width, SIDE))
   return backend.concat([backend.concat([pieces.pop(0) for _ in range(across)], 2)
                          for _ in range(len(tiles) // across)], 1)

@@ -36,6 +36,12 @@ def memory() -> int:
               *(int(limit) for limit, in limits if limit.isdigit())])
 
 
+def release_memory() -> None:
+  """Gives freed memory back to the system. glibc keeps each thread's for that thread alone."""
+  if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+    trim(0)
+
+
 def _limits(controller: str, name: str) -> list[list[str]]:
   """The words of a control file, in this process's cgroup and in each one above it."""
   found = []

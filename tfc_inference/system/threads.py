@@ -30,7 +30,7 @@ def for_image(pixels: int, start: Callable[[], object]) -> Iterator[None]:
 
   Each of them first calls `start`.
   """
-  count = pixels // _PIXELS_PER_THREAD
+  count = 1 if getattr(_own, "is_alone", False) else pixels // _PIXELS_PER_THREAD
   if count > 1:
     count = min(count, machine.share_of_cores(), machine.memory() // _THREAD_BYTES)
   earlier = getattr(_own, "pool", None)
@@ -42,6 +42,16 @@ def for_image(pixels: int, start: Callable[[], object]) -> Iterator[None]:
     _own.pool = earlier
     if pool:
       pool.shutdown(cancel_futures=True)
+
+
+@contextlib.contextmanager
+def alone() -> Iterator[None]:
+  """Inside this, `for_image` starts no threads, and so takes the least memory."""
+  earlier, _own.is_alone = getattr(_own, "is_alone", False), True
+  try:
+    yield
+  finally:
+    _own.is_alone = earlier
 
 
 def each(function: Callable[[_T], Any], items: Iterable[_T]) -> list[Any]:

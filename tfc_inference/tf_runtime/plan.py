@@ -14,6 +14,8 @@ from tfc_inference.tf_runtime import gpu_trial
 
 # Small enough for every core to work on one image, and for 12 megapixels to fit in 2 GB.
 _USUAL_TILE = 512
+# The same for a large image and a model that needs more memory. It takes a tenth more time.
+_LEAN_TILE = 384
 _SMALLEST_TILE = 128
 # XLA compiles once for each shape, so windows are padded to the first of these that fits.
 _PADDED_SHAPES = ((128, 128), (256, 256), (512, 512), (512, 768), (768, 512), (1024, 1024))
@@ -55,9 +57,11 @@ class Plan:
   def is_gpu(self) -> bool:
     return "GPU" in self.device
 
-  def tile_for(self, margin: int) -> int:
+  def tile_for(self, margin: int, is_lean: bool = False) -> int:
     """The longest side of a tile without its `margin`."""
-    return max(self.tile_side - 2 * margin, _SMALLEST_TILE) if self.tile_side else _USUAL_TILE
+    if self.tile_side:
+      return max(self.tile_side - 2 * margin, _SMALLEST_TILE)
+    return _LEAN_TILE if is_lean else _USUAL_TILE
 
   def batch_size(self, height: int, width: int) -> int:
     """How many images of this size are refined together."""

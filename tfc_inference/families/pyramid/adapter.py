@@ -1,6 +1,7 @@
 """The encoder's side of an `Adaptation`: finds one, writes it, and shows what it does."""
 
 import functools
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -18,6 +19,8 @@ from tfc_inference.networks.pyramid import architecture, colours, wiener
 _WORTH_A_TRY = .002
 # About what the coder spends on a symbol that lies outside its table.
 _ESCAPE_BITS = 32
+# How far `colours.turn_back` looks, which is further than the filter.
+_TURN_REACH = 3 * colours.REACH
 
 
 class Adapter:
@@ -58,15 +61,24 @@ class Adapter:
 
     `prices` are the bits of a squared error in each pixel.
     """
-    pixels = numpy_backend.unfold(blocks, tiles.STRIDE)
-    errors = self.turned_back(rgb[None], self.fields([turn]))
-    errors -= pixels
-    inside = slice(None), *map(slice, self._size)
-    # The decoder clips, so a pixel that is saturated may well be right.
-    errors[inside][0, ((rgb == 0) | (rgb == 255)).any(-1)] = 0
-    padding = [(0, whole - own) for whole, own in zip(pixels.shape[1:], self._size, strict=False)]
+    field, images = self.fields([turn]), _extended(rgb[None])
     limit = wiener.LIMIT * self._receiver.float_ops(int(setting)).row("unit")
-    return taps.best(taps.squares(pixels, errors, np.pad(prices, padding), limit), self._bits, turn)
+
+    def squares(top: int, bottom: int) -> taps.Squares:
+      """Of one band, since a large picture's floats would take much memory."""
+      start, stop = max(top - _TURN_REACH, 0), bottom + _TURN_REACH
+      rows = slice(start // tiles.STRIDE, stop // tiles.STRIDE)
+      pixels, wanted = numpy_backend.unfold(blocks[:, rows], tiles.STRIDE), images[:, start:stop]
+      errors = self.turned_back(wanted, field[:, rows]) - pixels
+      # The decoder clips, so a pixel that is saturated may well be right.
+      errors[((wanted == 0) | (wanted == 255)).any(-1)] = 0
+      own, paid = prices[top:bottom], np.zeros(pixels.shape[1:3])
+      paid[top - start:top - start + len(own), :own.shape[1]] = own
+      return taps.squares(pixels, errors, paid, limit)
+
+    bands = itertools.starmap(squares, tiles.spans(images.shape[1], tiles.SIDE))
+    whole = taps.Squares(*(np.sum(parts, 0) for parts in zip(*bands, strict=True)))
+    return taps.best(whole, self._bits, turn)
 
   def fields(self, turns: Sequence[Adaptation | None]) -> np.ndarray:
     """The `colours.field` of each picture of a batch."""
@@ -79,7 +91,7 @@ class Adapter:
       return colours.turn_back(pixels, field)
 
     return tiles.apply(on_tile, (fields, numpy_backend.fold(_extended(images), tiles.STRIDE)),
-                       tiles.STRIDE, 1, 3 * colours.REACH)
+                       tiles.STRIDE, 1, _TURN_REACH)
 
   def blocks(self, latents: family.Latents, setting: tf.Tensor) -> np.ndarray:
     """What the synthesis makes of one picture's latents."""

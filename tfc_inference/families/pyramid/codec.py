@@ -41,10 +41,14 @@ class Codec(portable.PortableModel, family.FixedGrid):
   def _ops(self, setting: tf.Tensor, dtype: tf.DType = tf.float32) -> arithmetic.Floats:
     return self.decoder.float_ops(setting, dtype, self.floats)
 
-  def analyze(self, images: tf.Tensor, setting: tf.Tensor) -> family.Latents:
+  def analyze(self, images: Array, setting: tf.Tensor) -> family.Latents:
     analyze = functools.partial(latents.analyze, self.architecture, self._ops(setting))
-    y = tiles.apply(analyze, images, 1, family.STRIDE, self.pixel_reach)
-    return [y[..., :self.channels_in_use(np.asarray(y))] if tf.executing_eagerly() else y]
+    if not tf.executing_eagerly():
+      return [analyze(images)]
+    # Whole arrays stay in NumPy: TensorFlow never gives memory back.
+    y = tiles.apply(lambda tile: analyze(tf.constant(tile)).numpy(), np.asarray(images), 1,
+                    family.STRIDE, self.pixel_reach)
+    return [tf.constant(y[..., :self.channels_in_use(y)])]
 
   def channels_in_use(self, y: np.ndarray) -> int:
     """Details take time, and a few small ones are not even worth their bits."""
