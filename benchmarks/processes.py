@@ -40,7 +40,7 @@ def main() -> None:
   parser.add_argument("images", nargs="+", help="At least 512x512. The first is the small case.")
   parser.add_argument("--megapixels", type=float, nargs="*", default=[1, 12])
   parser.add_argument("--runs", type=int, default=3, help="Of the small case, for a median.")
-  parser.add_argument("--earlier", metavar="CHECKOUT", help="Another version, for the small case.")
+  parser.add_argument("--earlier", metavar="CHECKOUT", help="Another version to compare with.")
   args = parser.parse_args()
   cases = [Image.open(args.images[0]).convert("RGB")] + [
       mosaic(args.images, size) for size in args.megapixels]
@@ -53,8 +53,8 @@ def main() -> None:
       if is_small:
         commands["`--metric perceptual`"] = [*common.SGA, "compress", "--metric=perceptual"]
         commands |= {name: [sys.executable, "-c", PEER, name] for name in ("avif", "avif_slowest")}
-        if args.earlier:
-          commands["Earlier"] = [sys.executable, f"{args.earlier}/examples/sga.py", "compress"]
+      if args.earlier:
+        commands["Earlier"] = [sys.executable, f"{args.earlier}/examples/sga.py", "compress"]
       # The encoders take turns, so that a slow spell of the machine hits them all.
       runs = [[common.run([*command, path, f"{folder}/{index}"])
                for index, command in enumerate(commands.values())]
@@ -64,7 +64,7 @@ def main() -> None:
         coded = decoded = f"{folder}/{index}"
         if not name.startswith("avif"):
           common.run([*common.SGA, "decompress", coded, decoded := coded + ".png"])
-        print(f"| {image.width}x{image.height} | {name} | {seconds:.1f} s | {memory:.1f} GB | "
+        print(f"| {image.width}x{image.height} | {name} | {seconds:.1f} s | {memory:.2f} GB | "
               f"{rate_and_psnr(path, coded, decoded)} |", flush=True)
 
 
