@@ -7,6 +7,7 @@ import pathlib
 import helpers
 import numpy as np
 import pytest
+import threadpoolctl
 from PIL import Image
 
 from tfc_inference import Error, compress, decompress, options
@@ -163,6 +164,25 @@ def test_a_large_picture_spares_memory_and_costs_the_same(tiny_grown, monkeypatc
   data = compress(tiny_grown, image, quality=6)
   assert set(events) == {192, "released"}
   assert cost(tiny_grown, image, data) == pytest.approx(usual, rel=.005)
+
+
+def test_the_fits_are_the_same_on_any_number_of_cores(tiny_grown, monkeypatch):
+  blas = threadpoolctl.ThreadpoolController().select(user_api="blas")
+  if not blas.info():
+    pytest.skip("this BLAS has no setting for its threads")
+  seen, best = [], taps.best
+
+  def counts():
+    return {library["num_threads"] for library in blas.info()}
+
+  monkeypatch.setattr(taps, "best", lambda given, *rest: (
+      seen.append((counts(), *(each.tobytes() for each in given))) or best(given, *rest)))
+  for count in (1, 3):
+    with blas.limit(limits=count):
+      compress(tiny_grown, helpers.tinted(200, 275), quality=6, steps=2)
+      assert counts() == {count}
+  assert seen[:len(seen) // 2] == seen[len(seen) // 2:]
+  assert seen[-1][0] == {1}
 
 
 def test_each_tool_lowers_the_cost(tiny_grown, monkeypatch):

@@ -36,7 +36,7 @@ def for_image(pixels: int, start: Callable[[], object]) -> Iterator[None]:
   earlier = getattr(_own, "pool", None)
   _own.pool = pool = futures.ThreadPoolExecutor(count, "", start) if count > 1 else None
   try:
-    with _single_blas.held():
+    with single_blas():
       yield
   finally:
     _own.pool = earlier
@@ -52,6 +52,11 @@ def alone() -> Iterator[None]:
     yield
   finally:
     _own.is_alone = earlier
+
+
+def single_blas() -> contextlib.AbstractContextManager[None]:
+  """Inside this, BLAS has one thread, so its sums round the same way on any number of cores."""
+  return _single_blas.held()
 
 
 def each(function: Callable[[_T], Any], items: Iterable[_T]) -> list[Any]:
