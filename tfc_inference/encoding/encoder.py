@@ -11,7 +11,6 @@ from tfc_inference.families.bits_back import coder
 from tfc_inference.format import envelope
 from tfc_inference.imaging import pictures
 from tfc_inference.inference import family, methods
-from tfc_inference.system import threads
 from tfc_inference.tf_runtime import plan as plan_lib
 
 
@@ -56,7 +55,7 @@ class Encoder:
              side_info: bytes = b"") -> list[trials.Trial]:
     """Codes pictures of one size. Short of memory, one picture goes on in smaller tiles."""
     try:
-      with self.plan.applied(), threads.single_blas():
+      with self.plan.applied():
         return self._encode(batch, side_info)
     except Exception as error:
       leaner = self.plan.leaner()

@@ -10,6 +10,7 @@ from collections.abc import Iterable, Iterator
 
 from tfc_inference import errors, options
 from tfc_inference.system import machine, startup
+from tfc_inference.system import threads as threads_lib
 from tfc_inference.tf_runtime import gpu_trial
 
 # Small enough for every core to work on one image, and for 12 megapixels to fit in 2 GB.
@@ -77,8 +78,8 @@ class Plan:
 
   @contextlib.contextmanager
   def applied(self) -> Iterator[None]:
-    """Places this thread's work, and makes a GPU repeat its results."""
-    with startup.import_tensorflow().device(self.device), (
+    """Places this thread's work, and makes a GPU and NumPy repeat their results."""
+    with startup.import_tensorflow().device(self.device), threads_lib.single_blas(), (
         repeatable() if self.is_gpu else contextlib.nullcontext()):
       yield
 
