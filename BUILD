@@ -10,7 +10,7 @@ py_library(
     srcs = glob(["tfc_inference/**/*.py"]),
     data = glob([
         "tfc_inference/evaluation/*.csv",
-        "tfc_inference/storage/bundled/*.npz",
+        "tfc_inference/models/bundled/*.npz",
     ]),
     imports = ["."],
 )

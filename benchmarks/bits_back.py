@@ -8,18 +8,18 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from tfc_inference import api, loading
+from tfc_inference import api
+from tfc_inference.models import folders, loading
 from tfc_inference.networks import fixed_point
-from tfc_inference.storage import folders
 from tfc_inference.system import startup
 
 startup.prefer_onednn()
 
 import tensorflow as tf
 
-from tfc_inference.families.bits_back import bbvi, coder, posterior_tables
-from tfc_inference.families.bits_back import codec as bits_back_codec
-from tfc_inference.inference import refinement, rounding
+from tfc_inference.models.bits_back import algorithm_1, bbvi, posterior_tables
+from tfc_inference.models.bits_back import codec as bits_back_codec
+from tfc_inference.search import refinement, rounding
 
 Result = TypeVar("Result")
 SAMPLES = 20
@@ -66,7 +66,7 @@ def main() -> None:
   parser.add_argument("--steps", type=int, nargs="+", default=[],
                       help="Compare these lengths of BBVI with floating-point Adam instead.")
   args = parser.parse_args()
-  model = coder.require_model(loading.load(args.model_path))
+  model = algorithm_1.require_model(loading.load(args.model_path))
   fit = bbvi.Bbvi(model.decoder)
   for path in args.files:
     data = path.read_bytes()

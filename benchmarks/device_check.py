@@ -13,10 +13,10 @@ import numpy as np
 from PIL import Image
 
 import tfc_inference
-from tfc_inference import loading, options
-from tfc_inference.imaging import pictures
-from tfc_inference.storage import folders
-from tfc_inference.tf_runtime import plan
+from tfc_inference import options
+from tfc_inference.images import pictures
+from tfc_inference.models import folders, loading
+from tfc_inference.tf_runtime import devices
 
 GOLDEN = common.ROOT / "tests" / "golden"
 # Each golden file, and the model in that folder that it needs. The others need a bundled one.
@@ -41,24 +41,25 @@ def golden_rows(device: str | None) -> Iterator[Row]:
       yield f"Side information of {name}", repr(carried), carried == b"A caption."
 
 
-def search_rows(name: str, image: np.ndarray, where: plan.Plan) -> Iterator[Row]:
+def search_rows(name: str, image: np.ndarray, where: devices.Plan) -> Iterator[Row]:
   model = loading.load(name)
-  from tfc_inference.encoding import encoder
+  from tfc_inference.encoder import encode
 
-  def coded(how: plan.Plan, steps: int) -> Any:
-    return encoder.Encoder(model, options.Options(steps=steps), how).encode(
+  def coded(how: devices.Plan, steps: int) -> Any:
+    return encode.Encoder(model, options.Options(steps=steps), how).encode(
         [pictures.Picture(image)])[0]
 
   first, second = (coded(where, STEPS[name]) for _ in range(2))
   is_same = first.data == second.data
   yield f"{name}: two runs", "the same bytes" if is_same else "other bytes", is_same
-  plain = coded(plan.Plan(), 0).cost(.01)
-  ours, cpus = (1 - trial.cost(.01) / plain for trial in (first, coded(plan.Plan(), STEPS[name])))
+  plain = coded(devices.Plan(), 0).cost(.01)
+  ours, cpus = (1 - trial.cost(.01) / plain
+                for trial in (first, coded(devices.Plan(), STEPS[name])))
   yield (f"{name}: gain", f"{ours:.2%}, and {cpus:.2%} on the CPU in float32",
          ours >= .95 * cpus > 0)
   large = np.pad(image, [(0, 512 - len(image)), (0, 768 - image.shape[1]), (0, 0)], "reflect")
   with where.applied():
-    bench = encoder.Encoder(model, options.Options(), where).workbench([pictures.Picture(large)])
+    bench = encode.Encoder(model, options.Options(), where).workbench([pictures.Picture(large)])
     setting, prices = bench.setting(.01), bench.prices(.01)
     latents = bench.analyze(setting)
     bench.refine(latents, setting, prices, 1)
@@ -77,7 +78,7 @@ def main() -> None:
   tfc_inference.load_model()  # The first model chooses the CPU's kernels.
   import tensorflow as tf
   try:
-    where = plan.choose(args.device, args.xla)[0]
+    where = devices.choose(args.device, args.xla)[0]
   except tfc_inference.Error as error:
     sys.exit(f"error: {error}")
   names = [tf.config.experimental.get_device_details(gpu).get("device_name", "an unnamed GPU")

@@ -15,8 +15,8 @@ startup.quiet()
 startup.prefer_onednn()
 
 from tfc_inference.evaluation import curves
-from tfc_inference.imaging import images, metrics
-from tfc_inference.inference import similarity
+from tfc_inference.images import image_files, metrics
+from tfc_inference.search import similarity
 
 # The middle of the picture counts this many times as much as the rest.
 FAVOUR, FAVOURED_SHARE = 12, 1 / 7
@@ -58,7 +58,7 @@ def main() -> None:
 
   default, structural, masked = [], [], []
   for path in args.images:
-    rgb = images.read(str(path)).rgb
+    rgb = image_files.read(str(path)).rgb
     compress = functools.partial(tfc_inference.compress, model, rgb)
     mask = np.ones(rgb.shape[:2])
     mask[middle(rgb)] = FAVOUR

@@ -18,8 +18,9 @@ import numpy as np
 from PIL import Image
 
 import tfc_inference
-from tfc_inference import loading, options
+from tfc_inference import options
 from tfc_inference.evaluation import classical, curves, exchange
+from tfc_inference.models import loading
 
 ANCHOR = "avif_iq"
 # Each score as an axis on which more is better.

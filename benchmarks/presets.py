@@ -6,9 +6,9 @@ import time
 import common
 import numpy as np
 
-from tfc_inference import loading, options
-from tfc_inference.imaging import images, pictures
-from tfc_inference.storage import folders
+from tfc_inference import options
+from tfc_inference.images import image_files, pictures
+from tfc_inference.models import folders, loading
 
 _PLAIN = "paper, on plain TFC layers"
 
@@ -35,10 +35,10 @@ def main() -> None:
   model = loading.load(args.model_path)
   import tensorflow as tf
 
-  from tfc_inference.encoding import encoder
-  from tfc_inference.inference import methods
+  from tfc_inference.encoder import encode
+  from tfc_inference.search import methods
 
-  crops = [middle(images.read(path).rgb, args.side) for path in args.images]
+  crops = [middle(image_files.read(path).rgb, args.side) for path in args.images]
   lambdas = [options.LAMBDAS[quality - 1] for quality in args.qualities]
   recipes = {name: options.Options(preset=name, method=args.method) for name in args.presets}
   recipes |= {f"{steps} steps": options.Options(steps=steps, method=args.method)
@@ -51,7 +51,7 @@ def main() -> None:
   for index, (crop, lmbda) in enumerate(zip(crops, lambdas, strict=True)):
     setting = model.setting(lmbda)
     for preset, chosen in recipes.items():
-      bench = encoder.Encoder.of(model, chosen).workbench([pictures.Picture(crop)])
+      bench = encode.Encoder.of(model, chosen).workbench([pictures.Picture(crop)])
       start, prices = bench.analyze(setting), bench.prices(lmbda)
       if preset == _PLAIN:
         latents = [tf.constant(baseline[name][index]) for name in "yz"]

@@ -9,7 +9,7 @@ import common
 import numpy as np
 from PIL import Image
 
-from tfc_inference.imaging import metrics
+from tfc_inference.images import metrics
 
 PEER = """
 import pathlib, sys, numpy, PIL.Image

@@ -12,8 +12,8 @@ from PIL import Image
 
 import tfc_inference
 from tfc_inference.evaluation import classical, curves
-from tfc_inference.format import envelope
-from tfc_inference.imaging import metrics
+from tfc_inference.format import container
+from tfc_inference.images import metrics
 
 
 def point(rgb: np.ndarray, data: bytes, decoded: np.ndarray) -> tuple[int, float]:
@@ -46,7 +46,7 @@ def main() -> None:
     if curves.overlap(*pair):
       rates.append(curves.bd_rate(*pair))
       rate = f"{rates[-1]:+.0f}%"
-    cells = (f"{size} {psnr:.1f} {envelope.Kind(envelope.unseal(data)[0].kind).name.lower()}"
+    cells = (f"{size} {psnr:.1f} {container.Kind(container.unseal(data)[0].kind).name.lower()}"
              for data, (size, psnr) in zip(files, ours, strict=True))
     print(f"| {os.path.basename(path)} | {rate} | {', '.join(cells)} | {lossless_webp(rgb)} | "
           f"{seconds:.0f} |", flush=True)

@@ -21,7 +21,7 @@ startup.quiet()
 startup.prefer_onednn()
 
 from tfc_inference.evaluation import classical, curves
-from tfc_inference.imaging import images, metrics
+from tfc_inference.images import image_files, metrics
 
 QUALITIES = (2, 4, 6)
 _JPEG_XL_QUALITIES = {2: 25, 4: 60, 6: 85}
@@ -79,7 +79,7 @@ def main() -> None:
   parser.add_argument("--plot", default="speeds.png")
   parser.add_argument("--model_path")
   args = parser.parse_args()
-  pictures = [images.read(path).rgb for path in args.images]
+  pictures = [image_files.read(path).rgb for path in args.images]
   points = {codec: {name: measure(encode, decode, pictures) for name, encode in settings.items()}
             for codec, (decode, settings) in encoders(args.model_path).items()}
   anchor = curves.Curve.through(points[_ANCHOR[0]][_ANCHOR[1]][:, :2])

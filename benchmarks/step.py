@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from tfc_inference import loading, options
-from tfc_inference.imaging import pictures
-from tfc_inference.tf_runtime import plan
+from tfc_inference import options
+from tfc_inference.images import pictures
+from tfc_inference.models import loading
+from tfc_inference.tf_runtime import devices
 
 HEIGHT, WIDTH, STEPS = 512, 768, 10
 # The steps of a round share one probe, which is a further pass through the synthesis.
@@ -28,7 +29,7 @@ def fastest(function: Callable[[], object], repeats: int = 1) -> float:
 
 def pyramid_products(model: Any) -> float:
   """Multiply-adds for each pixel, without the details."""
-  from tfc_inference.inference import mean_field
+  from tfc_inference.search import mean_field
 
   layers, stride, inputs = model.architecture, 1, 3
   total = 0.
@@ -54,7 +55,7 @@ def pyramid_products(model: Any) -> float:
 
 
 def hyperprior_products(model: Any) -> float:
-  from tfc_inference.inference import mean_field
+  from tfc_inference.search import mean_field
 
   total = 0.
   for transform, stride, passes in (("synthesis", 16, SYNTHESES),
@@ -68,22 +69,22 @@ def hyperprior_products(model: Any) -> float:
 
 
 def main() -> None:
-  plan.limit_threads(1)
+  devices.limit_threads(1)
   models = {name: (loading.load(name), count) for name, count
             in (("pyramid-2", pyramid_products), ("pyramid-1", pyramid_products),
                 ("photo-1", hyperprior_products))}
   import tensorflow as tf
 
-  from tfc_inference.encoding import encoder
+  from tfc_inference.encoder import encode
 
-  whole = plan.Plan(dtype=plan.for_cpu().dtype, tile_side=2048)
+  whole = devices.Plan(dtype=devices.for_cpu().dtype, tile_side=2048)
   square = tf.cast(tf.random.normal([2048, 2048]), whole.dtype)
   peak = 2 * 2048 ** 3 / fastest(functools.partial(tf.matmul, square, square), 5) / 1e9
   print(f"Matrix multiplication, {whole.dtype}: {peak:.0f} GFLOP/s")
   image = np.random.default_rng(0).integers(100, 130, (HEIGHT, WIDTH, 3), np.uint8)
   print("| Model | kMAC a pixel | Seconds a step | GFLOP/s | Of the peak |")
   for name, (model, count) in models.items():
-    bench = encoder.Encoder(model, options.Options(), whole).workbench([pictures.Picture(image)])
+    bench = encode.Encoder(model, options.Options(), whole).workbench([pictures.Picture(image)])
     setting = bench.setting(.01)
     seconds = fastest(functools.partial(
         bench.refine, bench.analyze(setting), setting, bench.prices(.01), STEPS)) / STEPS

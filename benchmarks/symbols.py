@@ -14,9 +14,7 @@ import numpy as np
 from PIL import Image
 
 import tfc_inference
-from tfc_inference import loading
-from tfc_inference.decoding import resolver
-from tfc_inference.storage import folders
+from tfc_inference.models import folders, loading, resolver
 
 KERNELS = {
     "TensorFlow, no oneDNN": {"TF_ENABLE_ONEDNN_OPTS": "0"},

@@ -14,8 +14,8 @@ startup.quiet()
 startup.prefer_onednn()
 
 from tfc_inference.evaluation import curves
-from tfc_inference.families.pyramid import adapter
-from tfc_inference.imaging import images, metrics
+from tfc_inference.images import image_files, metrics
+from tfc_inference.models.pyramid import adapter
 
 # The methods of the adapter that are made to find nothing. The first row is the anchor.
 LEFT_OUT = {"Neither": ("turn_for", "with_filter"), "Turned colours": ("with_filter",),
@@ -48,7 +48,7 @@ def main() -> None:
   parser.add_argument("--qualities", nargs="+", type=float, default=[1, 3, 5, 7])
   parser.add_argument("--model_path")
   args = parser.parse_args()
-  pictures = [images.read(path).rgb for path in args.images]
+  pictures = [image_files.read(path).rgb for path in args.images]
   found = {name: points(args.model_path, pictures, args.qualities, left_out)
            for name, left_out in LEFT_OUT.items()}
   anchor = found.pop("Neither")

@@ -8,10 +8,9 @@ import hypothesis
 import pytest
 from PIL import Image
 
-from tfc_inference import errors, loading
+from tfc_inference import errors
 from tfc_inference.cli import main
-from tfc_inference.families import kinds
-from tfc_inference.storage import folders
+from tfc_inference.models import folders, kinds, loading
 from tfc_inference.system import machine, startup
 
 # The kernels that the command line uses, so that both write the same bytes.

@@ -20,7 +20,7 @@ _MODELS = [*[helpers.TINY] * 2, *[helpers.TINY_BITS_BACK] * 2, *[helpers.TINY_PY
 
 @functools.cache
 def _model(name):
-  from tfc_inference import loading
+  from tfc_inference.models import loading
   return loading.load(_MODELS[FILES.index(name)])
 
 
@@ -35,8 +35,8 @@ def _edited(data, edits):
 
 def resealed(data, part, edits):
   """Changes one field, one string or the extras, and makes the checksums right."""
-  from tfc_inference.format import envelope
-  header, strings, extras = envelope.unseal(data)
+  from tfc_inference.format import container
+  header, strings, extras = container.unseal(data)
   (version, *fields), blobs = vars(header).values(), [*strings, extras]
   part %= len(fields) + len(blobs)
   if part < len(fields):
@@ -44,8 +44,8 @@ def resealed(data, part, edits):
   else:
     blobs[part - len(fields)] = _edited(blobs[part - len(fields)], edits)
   *strings, extras = blobs
-  numbers = [version, *fields[:-1], envelope.extras_checksum(extras)]
-  return envelope.write([[*numbers, envelope.checksum(numbers, strings)], strings], extras)
+  numbers = [version, *fields[:-1], container.extras_checksum(extras)]
+  return container.write([[*numbers, container.checksum(numbers, strings)], strings], extras)
 
 
 def changed(choices):
@@ -68,13 +68,13 @@ def read_changed(choices):
   """Every reader must either succeed or raise `Error`, and both backends must agree on which."""
   import tfc_inference
   from tfc_inference import api
-  from tfc_inference.encoding import albums
-  from tfc_inference.imaging import images
+  from tfc_inference.encoder import albums
+  from tfc_inference.images import image_files
   name, data = changed(choices)
   model = _model(name)
   assert (_pixels(model.receiver, data) is None) == (_pixels(model.decoder, data) is None)
   with contextlib.suppress(tfc_inference.Error):
-    images.encode_png(api.decode(model, data))
+    image_files.encode_png(api.decode(model, data))
     if name == "album":
       list(albums.unpack(model, data))
     tfc_inference.read_side_info(model, data)

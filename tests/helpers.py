@@ -118,9 +118,9 @@ def cost(image, data, decoded, lmbda):
 def costs_before_and_after(model, image, method, steps, lmbda=.01):
   """Of the files of the first and the searched latents, even if `compress` would drop the last."""
   from tfc_inference import options
-  from tfc_inference.encoding import encoder
-  from tfc_inference.imaging import pictures
-  bench = encoder.Encoder.of(model, options.Options(method=method, steps=steps)).workbench(
+  from tfc_inference.encoder import encode
+  from tfc_inference.images import pictures
+  bench = encode.Encoder.of(model, options.Options(method=method, steps=steps)).workbench(
       [pictures.Picture(image)])
   setting = bench.setting(lmbda)
   first = bench.analyze(setting)

@@ -11,14 +11,14 @@ from tfc_inference.system import startup
 
 if TYPE_CHECKING:
   from tfc_inference.api import compress, decompress, read_side_info
+  from tfc_inference.batch.beam import CompressImages as CompressImages
   from tfc_inference.errors import Error
-  from tfc_inference.families.bits_back.trainable import BitsBackModel
-  from tfc_inference.families.hyperprior.bmshj2018 import BMSHJ2018Model
-  from tfc_inference.families.hyperprior.mean_scale import MeanScaleHyperpriorModel
-  from tfc_inference.inference.refinement import refine
-  from tfc_inference.jobs.beam import CompressImages as CompressImages
-  from tfc_inference.loading import load_model
+  from tfc_inference.models.bits_back.trainable import BitsBackModel
+  from tfc_inference.models.hyperprior.bmshj2018 import BMSHJ2018Model
+  from tfc_inference.models.hyperprior.mean_scale import MeanScaleHyperpriorModel
+  from tfc_inference.models.loading import load_model
   from tfc_inference.pillow_plugin import register_pillow
+  from tfc_inference.search.refinement import refine
 
 # setup.py reads this line.
 __version__ = "0.3.0"
@@ -38,16 +38,16 @@ __all__ = [
 ]
 
 _MODULES = {
-    "BMSHJ2018Model": "families.hyperprior.bmshj2018",
-    "BitsBackModel": "families.bits_back.trainable",
-    "CompressImages": "jobs.beam",
+    "BMSHJ2018Model": "models.hyperprior.bmshj2018",
+    "BitsBackModel": "models.bits_back.trainable",
+    "CompressImages": "batch.beam",
     "Error": "errors",
-    "MeanScaleHyperpriorModel": "families.hyperprior.mean_scale",
+    "MeanScaleHyperpriorModel": "models.hyperprior.mean_scale",
     "compress": "api",
     "decompress": "api",
-    "load_model": "loading",
+    "load_model": "models.loading",
     "read_side_info": "api",
-    "refine": "inference.refinement",
+    "refine": "search.refinement",
     "register_pillow": "pillow_plugin",
 }
 

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from tfc_inference import errors, loading, options
+from tfc_inference import errors, options
 from tfc_inference.format import extras
-from tfc_inference.imaging import pictures
-from tfc_inference.tf_runtime import plan
+from tfc_inference.images import pictures
+from tfc_inference.models import loading
+from tfc_inference.tf_runtime import devices
 
 
 def compress(model: loading.Model, image: np.ndarray, *,
@@ -83,8 +84,8 @@ def encode(model: loading.Model, picture: pictures.Picture, chosen: options.Opti
   model, side_info = loading.checked(model), _as_bytes(side_info, "side_info")
   needs_bits_back = side_info or chosen.method in options.BITS_BACK_METHODS
   searched = loading.for_bits_back(model) if needs_bits_back else loading.searchable(model)
-  from tfc_inference.encoding import encoder
-  return encoder.Encoder.of(searched, chosen).encode([picture], side_info)[0].data
+  from tfc_inference.encoder import encode as encode_lib
+  return encode_lib.Encoder.of(searched, chosen).encode([picture], side_info)[0].data
 
 
 def decompress(model: loading.Model, data: bytes, *, device: str | None = None,
@@ -118,9 +119,9 @@ def read_side_info(model: loading.Model, data: bytes, *, device: str | None = No
   """
   data = _as_bytes(data, "data")
   searched = loading.searchable(_model_for(model, data, max_pixels))
-  from tfc_inference.families.bits_back import coder
-  with plan.choose(device)[0].applied():
-    return coder.read_side_info(searched, data)
+  from tfc_inference.models.bits_back import algorithm_1
+  with devices.choose(device)[0].applied():
+    return algorithm_1.read_side_info(searched, data)
 
 
 def decode(model: loading.Model, data: bytes, device: str | None = None) -> pictures.Picture:
@@ -129,7 +130,7 @@ def decode(model: loading.Model, data: bytes, device: str | None = None) -> pict
   if is_own and device != "gpu":
     return extras.restore(*model.read(data))
   searched: Any = loading.searchable(model)
-  with plan.choose(device)[0].applied():
+  with devices.choose(device)[0].applied():
     return extras.restore(*(searched.decoder if is_own else searched).read(data))
 
 

@@ -8,9 +8,10 @@ from typing import IO, Any
 
 from PIL import Image, ImageFile
 
-from tfc_inference import api, errors, loading, options
+from tfc_inference import api, errors, options
 from tfc_inference.format import extras, features, summary
-from tfc_inference.imaging import depth, images, metadata, opening, pictures
+from tfc_inference.images import depth, image_files, metadata, opening, pictures
+from tfc_inference.models import loading
 
 _FORMAT = opening.OWN_FORMAT
 
@@ -83,7 +84,7 @@ def _save(model: "loading.Model | None", image: Image.Image, fp: IO[bytes], file
   given = image.encoderinfo
   pictures.check_size(image.height, image.width)
   losses = [depth.REDUCED] if image.mode in depth.WIDE_MODES else []
-  picture = dataclasses.replace(images.from_image(image, image.info | given, losses),
+  picture = dataclasses.replace(image_files.from_image(image, image.info | given, losses),
                                 metadata=metadata.from_info(given, losses))
   for loss in losses:
     errors.log.warning("%s: %s", filename or "the image", loss)

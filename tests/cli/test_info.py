@@ -13,11 +13,11 @@ from crafted import SWAPPED
 from PIL import Image
 
 import tfc_inference
-from tfc_inference.format import envelope, extras, lossless
-from tfc_inference.imaging import pictures
-from tfc_inference.storage import folders
+from tfc_inference.format import container, extras, lossless
+from tfc_inference.images import pictures
+from tfc_inference.models import folders
 from tfc_inference.system import files
-from tfc_inference.tf_runtime import container
+from tfc_inference.tf_runtime import packing
 from tfc_inference.tf_runtime.libraries import tfc
 
 RGBA = np.dstack([helpers.photo(), helpers.photo(seed=1)[..., 0]])
@@ -26,7 +26,7 @@ RGBA = np.dstack([helpers.photo(), helpers.photo(seed=1)[..., 0]])
 def test_the_checksum_is_tensorflows():
   for length in (*range(140), 1000, 70_000):
     strings = [np.random.default_rng(length).bytes(length)]
-    assert envelope.checksum([-1], strings) == container.checksum(
+    assert container.checksum([-1], strings) == packing.checksum(
         tf.constant([-1], tf.int64), tf.constant(strings))
 
 
@@ -54,9 +54,9 @@ def test_info_describes_each_file_and_goes_on_after_a_bad_one(cli, tiny):
 def test_a_lossless_file_is_described_and_stays_near_its_png(cli, channels, text):
   picture = pictures.Picture(RGBA[..., channels] // 128 * 255)
   png, own = lossless.encode(picture), extras.describe(picture, is_lossless=True)
-  header = envelope.Header(2, envelope.Kind.LOSSLESS, 2 ** 32 - 1, 64, 80, 0,
-                            envelope.extras_checksum(own))
-  files.write("a", container.pack(container.seal(header, tf.constant([png])), own))
+  header = container.Header(2, container.Kind.LOSSLESS, 2 ** 32 - 1, 64, 80, 0,
+                            container.extras_checksum(own))
+  files.write("a", packing.pack(packing.seal(header, tf.constant([png])), own))
   assert cli("info", "a").out[0].endswith(
       f"{text}, lossless, model ffffffff, format version 2, checksums match: whole")
   assert len(files.read("a")) <= len(png) + 80
@@ -71,16 +71,16 @@ def test_info_knows_the_files_of_tfcs_scripts(cli, script, tensors):
   packed = tfc.PackedTensors()
   packed.pack(list(map(tf.constant, tensors)))
   files.write("theirs", packed.string)
-  files.write("ours", container.pack(list(map(tf.constant, tensors)),
-                                     extras.describe(pictures.Picture(RGBA))))
+  files.write("ours", packing.pack(list(map(tf.constant, tensors)),
+                                   extras.describe(pictures.Picture(RGBA))))
   for line, channels in zip(cli("info", "theirs", "ours").out, ("RGB", "RGBA"), strict=True):
     assert "80x64 pixels" in line
     assert line.endswith(f"({channels}), a model of TFC's {script}, no checksum to check")
 
 
 def test_info_knows_the_files_of_edited_scripts(cli):
-  files.write("a", envelope.write([[4, 5], [b"y", b"z"], [1, 64, 80, 3]], b""))
-  files.write("b", envelope.write([[b"y"], [7]], b""))
+  files.write("a", container.write([[4, 5], [b"y", b"z"], [1, 64, 80, 3]], b""))
+  files.write("b", container.write([[b"y"], [7]], b""))
   first, second = cli("info", "a", "b").succeeded().out
   assert "80x64 pixels" in first and "a model made with TFC" in first
   assert "size known only to the model" in second

@@ -16,10 +16,10 @@ from PIL import ExifTags, Image
 
 from tfc_inference import Error, api, compress, decompress, options
 from tfc_inference.cli import flags
-from tfc_inference.format import envelope, extras
-from tfc_inference.imaging import formats, images, pictures
+from tfc_inference.format import container, extras
+from tfc_inference.images import formats, image_files, pictures
 from tfc_inference.system import files, finding
-from tfc_inference.tf_runtime import container
+from tfc_inference.tf_runtime import packing
 from tfc_inference.tf_runtime.libraries import tfc
 
 QUICK = "--steps", 0
@@ -160,7 +160,7 @@ def check_metadata(source):
 @pytest.mark.parametrize("source", ["a.jpg", "a.png", "a.tif"])
 def test_metadata_moves_between_formats(source, tmp_path):
   save_with_metadata(str(tmp_path / source))
-  picture = images.read(str(tmp_path / source), keep_metadata=True)
+  picture = image_files.read(str(tmp_path / source), keep_metadata=True)
   picture = extras.restore(picture.rgb, extras.describe(picture))
   for name in ("out.png", "out.jpg", "out.tif"):
     check_metadata(io.BytesIO(formats.encode(picture, name)[0]))
@@ -193,13 +193,13 @@ def test_the_annex_is_out_of_the_first_releases_sight_and_checked(tiny):
   header, _, seen = tfc.PackedTensors(data).unpack([tf.int64, tf.string, tf.string])
   only_alpha = extras.describe(pictures.Picture(RGB[..., [0, 1, 2, 1]]))
   assert seen.numpy().tolist() == [only_alpha]
-  assert header[6] == container.checksum(tf.zeros([0], tf.int64), seen)
+  assert header[6] == packing.checksum(tf.zeros([0], tf.int64), seen)
   for place in range(len(data)):
     changed = [data[:place] + bytes([data[place] ^ 1 << bit]) + data[place + 1:]
                for bit in range(8)]
     for damaged in (data[:place], *changed):
       with pytest.raises(Error):
-        envelope.unseal(damaged)
+        container.unseal(damaged)
 
 
 def test_standard_streams(cli, monkeypatch):
@@ -237,7 +237,7 @@ def test_a_pipe_is_read_once(cli, form):
   cli("compress", *form, *QUICK).succeeded()
   feeder.join()
   os.close(reader)
-  assert envelope.unseal(files.read("out/pipe.tfci"))[0].width == 80
+  assert container.unseal(files.read("out/pipe.tfci"))[0].width == 80
 
 
 @pytest.mark.parametrize("line", [

@@ -14,7 +14,7 @@ from PIL import Image
 
 from tfc_inference.cli.commands import research
 from tfc_inference.evaluation import classical, folder, measuring, plots, scores, traces
-from tfc_inference.storage import folders, weights
+from tfc_inference.models import folders, weights
 
 JPEG = ("evaluate", "--input_glob", "in.png", "--output_dir", "out", "--methods", "jpeg")
 

@@ -8,15 +8,15 @@ import pytest
 from PIL import Image
 
 from tfc_inference import errors, options
-from tfc_inference.encoding import encoder
+from tfc_inference.encoder import encode
 from tfc_inference.evaluation import bit_plots, bits
-from tfc_inference.imaging import pictures
-from tfc_inference.inference import family
+from tfc_inference.images import pictures
 from tfc_inference.networks import tiles
+from tfc_inference.search import interface
 
 
 def unrefined(model, pixels):
-  coding = encoder.Encoder.of(model, options.Options(steps=0))
+  coding = encode.Encoder.of(model, options.Options(steps=0))
   return bits.before_and_after(coding, pictures.Picture.from_array(pixels))[0]
 
 
@@ -92,7 +92,7 @@ def test_a_model_that_cannot_be_refined_gets_its_cause(cli, monkeypatch):
   def refuse(model):
     raise errors.Error("this model cannot be refined, since it is odd; use --method none")
 
-  monkeypatch.setattr(family.Model, "check_refinable", refuse)
+  monkeypatch.setattr(interface.Model, "check_refinable", refuse)
   cli("inspect", "in.png", "--output_dir", "out", "--method", "none").failed_with(
       "it is odd; so inspect cannot")
 

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import strategies as st
 
 from tfc_inference import Error, decompress, read_side_info
-from tfc_inference.format import envelope
+from tfc_inference.format import container
 
 PLAIN = (helpers.GOLDEN / "plain.tfci").read_bytes()
 ALPHA = (helpers.GOLDEN / "alpha.tfci").read_bytes()
@@ -20,7 +20,7 @@ def test_every_cut_and_every_changed_byte_is_noticed(tiny):
 
 
 def test_a_newer_format_asks_for_an_upgrade(tiny):
-  data = envelope.write([[envelope.VERSION + 1, 0, 0, 0]], b"")
+  data = container.write([[container.VERSION + 1, 0, 0, 0]], b"")
   with pytest.raises(Error, match="upgrade"):
     decompress(tiny, data)
 

@@ -8,8 +8,7 @@ import pytest
 import tensorflow as tf
 from hypothesis import strategies as st
 
-from tfc_inference.networks import numpy_backend, numpy_convolutions
-from tfc_inference.tf_runtime import backend as tf_backend
+from tfc_inference.networks import numpy_backend, numpy_convolutions, tf_backend
 
 
 def test_both_have_the_same_functions():

@@ -3,10 +3,9 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
-from tfc_inference.families.hyperprior import transforms
-from tfc_inference.inference import rates
+from tfc_inference.models import rates
+from tfc_inference.models.hyperprior import layouts, stacks, transforms
 from tfc_inference.networks import tiles
-from tfc_inference.networks.hyperprior import layouts, stacks
 from tfc_inference.tf_runtime.libraries import tfc
 
 

@@ -6,9 +6,8 @@ import pytest
 import tensorflow as tf
 from hypothesis import strategies as st
 
-from tfc_inference.families.hyperprior import freezing
+from tfc_inference.models.hyperprior import freezing, stacks
 from tfc_inference.networks import fixed_point, gaussians
-from tfc_inference.networks.hyperprior import stacks
 from tfc_inference.tf_runtime import range_coding
 
 TABLES = range_coding.Tables(**{

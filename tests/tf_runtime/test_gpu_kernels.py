@@ -12,12 +12,14 @@ import tensorflow as tf
 from tensorflow.python.framework import kernels
 
 import tfc_inference
-from tfc_inference import loading, options, settings
-from tfc_inference.encoding import encoder
-from tfc_inference.families.pyramid import starting
-from tfc_inference.imaging import pictures
-from tfc_inference.inference import loop
-from tfc_inference.tf_runtime import backend, gpu_trial, plan
+from tfc_inference import options, settings
+from tfc_inference.encoder import encode
+from tfc_inference.images import pictures
+from tfc_inference.models import loading
+from tfc_inference.models.pyramid import starting
+from tfc_inference.networks import tf_backend
+from tfc_inference.search import loop
+from tfc_inference.tf_runtime import devices, gpu_trial
 from tfc_inference.tf_runtime.libraries import keras
 from tfc_inference.training import run
 
@@ -67,8 +69,8 @@ def test_the_search_stays_on_a_gpu(monkeypatch, path, method, metric, dtype, xla
   tf.function(tf.abs, jit_compile=True)(1.)  # XLA registers its kernels at its first use.
   monkeypatch.setattr(loop.Loop, "_call", trace)
   monkeypatch.setattr(model := loading.load(path), "loops", {})
-  coding = encoder.Encoder(model, options.Options(method=method, metric=metric),
-                           plan.Plan(dtype=dtype, xla=xla))
+  coding = encode.Encoder(model, options.Options(method=method, metric=metric),
+                          devices.Plan(dtype=dtype, xla=xla))
   with pytest.raises(Traced) as caught:
     coding.encode([pictures.Picture(helpers.photo(176, 176))])
   search, = caught.value.args
@@ -106,7 +108,7 @@ def test_training_stays_on_a_gpu(build):
 def test_a_gpus_softsign_has_the_bits_of_tensorflows():
   every = tf.bitcast(tf.cast(tf.range(2 ** 16), tf.uint16), tf.bfloat16)
   results = []
-  for softsign in (backend.softsign, tf.nn.softsign):
+  for softsign in (tf_backend.softsign, tf.nn.softsign):
     with tf.GradientTape() as tape:
       tape.watch(every)
       values = softsign(every)

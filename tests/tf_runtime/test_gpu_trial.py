@@ -9,7 +9,7 @@ import tensorflow as tf
 
 from tfc_inference.cli import main
 from tfc_inference.system import startup
-from tfc_inference.tf_runtime import gpu_trial, plan
+from tfc_inference.tf_runtime import devices, gpu_trial
 
 NO_CUDNN = "Could not load library libcudnn_cnn_infer.so.8. Error: libnvrtc.so: cannot open"
 ABORTS = f"print({NO_CUDNN!r}, 'Please make sure it is there!', sep='\\n', flush=True); os.abort()"
@@ -31,7 +31,7 @@ def gpu(tmp_path, monkeypatch):
   monkeypatch.setattr(tf.config, "get_visible_devices", lambda kind: listed)
   monkeypatch.setattr(tf.config, "set_visible_devices", lambda devices, kind: listed.clear())
   gpu_trial.failure.cache_clear()
-  plan._warn_of_fallback.cache_clear()
+  devices._warn_of_fallback.cache_clear()
   yield visible
   gpu_trial.failure.cache_clear()
 
@@ -49,7 +49,7 @@ def test_a_sound_device_passes(monkeypatch):
      "libdevice not found"),
     ("raise OSError('cuDevicePrimaryCtxRetain: CUDA_ERROR_OUT_OF_MEMORY')", None),
     ("raise OSError('all CUDA-capable devices are busy or unavailable')", None)],
-    ids=["abort", "silent", "check", "error", "full", "exclusive"])
+                         ids=["abort", "silent", "check", "error", "full", "exclusive"])
 def test_the_cause_is_one_line_and_a_taken_gpu_is_not_broken(gpu, statement, cause):
   gpu(statement)
   assert gpu_trial.failure() == cause

@@ -7,10 +7,11 @@ import tensorflow as tf
 from PIL import Image
 from tensorflow.python.framework import config
 
-from tfc_inference import Error, compress, decompress, load_model, loading
+from tfc_inference import Error, compress, decompress, load_model
+from tfc_inference.models import loading
 from tfc_inference.networks import numpy_backend
 from tfc_inference.system import machine
-from tfc_inference.tf_runtime import gpu_trial, plan
+from tfc_inference.tf_runtime import devices, gpu_trial
 
 without_gpu = pytest.mark.skipif(bool(tf.config.list_physical_devices("GPU")), reason="has a GPU")
 
@@ -40,7 +41,7 @@ def test_a_gpu_whose_libraries_do_not_load_is_reported(cli, monkeypatch):
   monkeypatch.setattr(machine, "has_gpu_driver", lambda: True)
   monkeypatch.setattr(tf.test, "is_built_with_cuda", lambda: True)
   monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
-  plan._warn_of_fallback.cache_clear()
+  devices._warn_of_fallback.cache_clear()
   line, = cli("compress", "in.png", "--steps", 0).succeeded().err
   assert "running on the CPU" in line and "'gpu' extra" in line
 
@@ -53,9 +54,9 @@ def test_a_gpu_gets_bfloat16_where_it_has_it(monkeypatch, capability, dtype):
   monkeypatch.setattr(tf.config, "get_visible_devices", lambda kind: gpus)
   monkeypatch.setattr(tf.config.experimental, "get_device_details",
                       lambda gpu: {"compute_capability": capability})
-  assert list(map(str, plan.choose())) == [f"GPU:{i} in {dtype} with XLA" for i in range(2)]
-  assert not plan.choose(xla="off")[0].xla
-  assert [(each.is_gpu, each.xla) for each in plan.choose("cpu", "on")] == [(False, True)]
+  assert list(map(str, devices.choose())) == [f"GPU:{i} in {dtype} with XLA" for i in range(2)]
+  assert not devices.choose(xla="off")[0].xla
+  assert [(each.is_gpu, each.xla) for each in devices.choose("cpu", "on")] == [(False, True)]
 
 
 def test_a_gpu_repeats_its_results_and_the_process_is_left_as_it_was(tiny, monkeypatch):
@@ -64,7 +65,7 @@ def test_a_gpu_repeats_its_results_and_the_process_is_left_as_it_was(tiny, monke
 
   seen, read = [], tiny.read
   monkeypatch.setattr(tiny, "read", lambda data: seen.append(settings()) or read(data))
-  monkeypatch.setattr(plan.Plan, "is_gpu", True)
+  monkeypatch.setattr(devices.Plan, "is_gpu", True)
   compress(tiny, helpers.photo(), steps=2)
   assert set(seen) == {(True, False)}
   assert settings() == (False, True)
@@ -73,7 +74,7 @@ def test_a_gpu_repeats_its_results_and_the_process_is_left_as_it_was(tiny, monke
 @pytest.mark.parametrize("path", [helpers.TINY, helpers.TINY_BITS_BACK, helpers.TINY_PYRAMID])
 def test_deterministic_kernels_need_no_global_seed(path, monkeypatch):
   tf.random.set_seed(None)
-  monkeypatch.setattr(plan.Plan, "is_gpu", True)
+  monkeypatch.setattr(devices.Plan, "is_gpu", True)
   model = load_model(path)
   data = compress(model, helpers.photo(), steps=2)
   assert decompress(model, data).shape == helpers.photo().shape
@@ -83,7 +84,7 @@ def test_deterministic_kernels_need_no_global_seed(path, monkeypatch):
 def test_asking_for_a_gpu_decodes_on_tensorflow(bundled, monkeypatch, name):
   data = (helpers.GOLDEN / f"{name}.tfci").read_bytes()
   expected = decompress(bundled, data)
-  monkeypatch.setattr(plan, "choose", lambda device: [plan.Plan()])
+  monkeypatch.setattr(devices, "choose", lambda device: [devices.Plan()])
   monkeypatch.delattr(numpy_backend, "coding")
   assert helpers.distance(decompress(bundled, data, device="gpu"), expected) <= 1
 
@@ -121,8 +122,8 @@ def test_a_containers_limits_count(tmp_path, monkeypatch, own, limits):
   monkeypatch.setattr(machine, "_OWN_CGROUPS", tmp_path / "own")
   monkeypatch.setattr(os, "sched_getaffinity", lambda process: range(8), raising=False)
   assert machine.cores() == 8
-  assert plan.processes(10 ** 6) > plan.processes(10 ** 9) == 1
+  assert devices.processes(10 ** 6) > devices.processes(10 ** 9) == 1
   for name, text in (limits | {"own": own}).items():
     (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
     (tmp_path / name).write_text(f"{text}\n")
-  assert (machine.cores(), machine.memory(), plan.processes(1)) == (1, 3 * 2 ** 29, 1)
+  assert (machine.cores(), machine.memory(), devices.processes(1)) == (1, 3 * 2 ** 29, 1)

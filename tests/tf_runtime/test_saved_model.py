@@ -6,8 +6,8 @@ import pytest
 import tensorflow as tf
 
 import tfc_inference
-from tfc_inference.storage import folders
-from tfc_inference.tf_runtime import container
+from tfc_inference.models import folders
+from tfc_inference.tf_runtime import packing
 from tfc_inference.tf_runtime.libraries import keras
 
 
@@ -30,7 +30,7 @@ def test_an_exported_model_codes_by_itself(cli, tiny):
   cli("export", "exported").succeeded()
   saved, image = tf.saved_model.load("exported"), helpers.photo()
   fields, strings = saved.compress(image)
-  ours = tfc_inference.decompress(tiny, container.pack([fields, strings], b""))
+  ours = tfc_inference.decompress(tiny, packing.pack([fields, strings], b""))
   assert helpers.distance(saved.decompress(fields, strings).numpy(), ours) <= 1
 
 

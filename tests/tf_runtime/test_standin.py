@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
-from tfc_inference.families.hyperprior import transforms
-from tfc_inference.tf_runtime import container
+from tfc_inference.models.hyperprior import transforms
+from tfc_inference.tf_runtime import packing
 from tfc_inference.tf_runtime import tfc_standin as ours
 from tfc_inference.tf_runtime.libraries import tfc
 
@@ -117,7 +117,7 @@ def test_the_container_has_tfcs_bytes():
   packed = tfc.PackedTensors()
   packed.pack(tensors)
   data = tf.train.Example.FromString(packed.string).SerializeToString(deterministic=True)
-  assert container.pack(tensors, b"") == data
+  assert packing.pack(tensors, b"") == data
 
 
 def assert_same_with_gradients(function, x):

@@ -12,8 +12,8 @@ import tensorflow as tf
 
 import tfc_inference
 from tfc_inference import settings
-from tfc_inference.families.hyperprior import starting
-from tfc_inference.storage import folders
+from tfc_inference.models import folders
+from tfc_inference.models.hyperprior import starting
 from tfc_inference.tf_runtime.libraries import keras
 from tfc_inference.training import patches, run, soap
 
@@ -49,7 +49,7 @@ def test_a_killed_run_resumes_to_the_same_weights(cli):
 @pytest.mark.parametrize("extra", [
     ("--precision_policy", "mixed_float16"),
     ("--precision_policy", "mixed_bfloat16", "--check_numerics", "--optimizer", "adam")],
-    ids=lambda flags: flags[1])
+                         ids=lambda flags: flags[1])
 def test_a_single_rate_model_trains_and_codes(cli, extra):
   first, last = losses(cli("-V", *FLAGS, "--epochs", 2, *extra, model="m").succeeded().out)
   assert last < first

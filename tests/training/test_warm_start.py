@@ -5,8 +5,8 @@ import tensorflow as tf
 
 import tfc_inference
 from tfc_inference import settings
-from tfc_inference.families import kinds, sparsity
-from tfc_inference.families.hyperprior import realignment
+from tfc_inference.models import kinds, sparsity
+from tfc_inference.models.hyperprior import realignment
 from tfc_inference.training import backup, starting
 
 IMAGES = np.stack([helpers.photo(64, 64, seed) for seed in range(8)])

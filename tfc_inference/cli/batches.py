@@ -8,8 +8,8 @@ from collections.abc import Iterable, Sequence
 import tqdm
 
 from tfc_inference import errors
+from tfc_inference.batch import planning, report, workers
 from tfc_inference.cli import outputs
-from tfc_inference.jobs import planning, report, workers
 from tfc_inference.system import signals
 
 

@@ -5,9 +5,9 @@ import sys
 from collections.abc import Iterable, Mapping
 
 from tfc_inference import errors
+from tfc_inference.batch import report
 from tfc_inference.format import features
-from tfc_inference.imaging import opening
-from tfc_inference.jobs import report
+from tfc_inference.images import opening
 from tfc_inference.system import files
 
 TFCI = "a .tfci file"

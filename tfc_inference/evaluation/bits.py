@@ -8,11 +8,11 @@ from collections.abc import Sequence
 import numpy as np
 import tensorflow as tf
 
-from tfc_inference.encoding import adapting, encoder, trials
+from tfc_inference.encoder import adapting, candidates, encode
 from tfc_inference.format import extras, features, records
-from tfc_inference.imaging import pictures
-from tfc_inference.inference import family, rounding, windows
+from tfc_inference.images import pictures
 from tfc_inference.networks import tiles
+from tfc_inference.search import interface, rounding, windows
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Stage:
   """
 
   name: str
-  trial: trials.Trial
+  trial: candidates.Trial
   cost: float
   decoded: np.ndarray
   parts: dict[str, int]
@@ -51,10 +51,10 @@ class Stage:
                 for bits, stride in zip(self.bits, self.strides, strict=True)), np.zeros([], "f"))
 
 
-def before_and_after(coding: encoder.Encoder, picture: pictures.Picture) -> tuple[Stage, Stage]:
+def before_and_after(coding: encode.Encoder, picture: pictures.Picture) -> tuple[Stage, Stage]:
   model, bench = coding.model, coding.workbench([picture])
 
-  def stage(name: str, latents: family.Latents, trial: trials.Trial) -> Stage:
+  def stage(name: str, latents: interface.Latents, trial: candidates.Trial) -> Stage:
     pixels, own_extras = model.read(trial.data)
     arrays = [np.asarray(latent) for latent in latents]
     return Stage(name, trial, trial.cost(prices[0]), extras.restore(pixels, own_extras).rgb,
@@ -94,7 +94,7 @@ def archive(stages: Sequence[Stage]) -> bytes:
   return output.getvalue()
 
 
-def _bits(model: family.Model, latents: Sequence[np.ndarray], setting: tf.Tensor,
+def _bits(model: interface.Model, latents: Sequence[np.ndarray], setting: tf.Tensor,
           size: tuple[int, int]) -> list[np.ndarray]:
   """In the search's windows, so that a large image needs little memory."""
   whole: list[np.ndarray] = []

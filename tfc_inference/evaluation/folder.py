@@ -10,8 +10,8 @@ import time
 from collections.abc import Iterable, Iterator, Sequence
 
 from tfc_inference import errors
+from tfc_inference.batch import tasks
 from tfc_inference.evaluation import scores
-from tfc_inference.jobs import tasks
 from tfc_inference.system import files, stamps
 
 RESULTS = "results.csv"

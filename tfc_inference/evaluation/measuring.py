@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from tfc_inference import api, errors, options
-from tfc_inference.encoding import encoder
+from tfc_inference.encoder import encode
 from tfc_inference.evaluation import classical, points, traces
-from tfc_inference.imaging import metrics, pictures
-from tfc_inference.inference import similarity, ssimulacra2
+from tfc_inference.images import metrics, pictures
+from tfc_inference.search import similarity, ssimulacra2
 from tfc_inference.system import files, stamps
 
 
@@ -48,13 +48,13 @@ class Bench:
   output_dir: str
   shared: options.Options
 
-  def encoder_for(self, point: points.Point, **changes: Any) -> encoder.Encoder:
+  def encoder_for(self, point: points.Point, **changes: Any) -> encode.Encoder:
     """Raises if the method does not suit the point's model."""
     assert point.source
     method = None if point.method == options.REFINED else point.method
     chosen = dataclasses.replace(self.shared, method=method, lmbda=point.lmbda, **changes)
     with errors.about(point.source.path):
-      return encoder.Encoder.of(point.source.model, chosen, show_progress=True)
+      return encode.Encoder.of(point.source.model, chosen, show_progress=True)
 
   def has_record(self, name: str, point: points.Point) -> bool:
     return files.exists(self._path(name, point) + ".json")

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from tfc_inference import errors, options
-from tfc_inference.jobs import tasks
+from tfc_inference.batch import tasks
 from tfc_inference.system import files
 
 if TYPE_CHECKING:
-  from tfc_inference.inference import family
+  from tfc_inference.search import interface
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Source:
   """
 
   path: str
-  model: "family.Model"
+  model: "interface.Model"
   identity: str
   digest: str
 

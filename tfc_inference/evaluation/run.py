@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from tfc_inference import errors, options
+from tfc_inference.batch import report
 from tfc_inference.evaluation import curves, exchange, folder, measuring, plots, points, scores
-from tfc_inference.imaging import images
-from tfc_inference.jobs import report
+from tfc_inference.images import image_files
 from tfc_inference.system import files, progress
 
 _Results = dict[tuple[str, points.Point], measuring.Result]
@@ -66,7 +66,7 @@ class Evaluation:
     results: _Results = {}
     for name, path in self.paths.items():
       if recorded := [point for point in self._points if self.bench.has_record(name, point)]:
-        rgb = images.read(path, warn=False).rgb
+        rgb = image_files.read(path, warn=False).rgb
         results |= {(name, point): result for point in recorded
                     if (result := self.bench.recall(name, rgb, point))}
     return results
@@ -80,7 +80,7 @@ class Evaluation:
           missing = [point for point in self._points if (name, point) not in results]
           if not missing:
             continue
-          rgb = images.read(path).rgb
+          rgb = image_files.read(path).rgb
           for point in missing:
             with errors.about(path):
               results[name, point] = self.bench.measure(name, rgb, point, folder.readers_of(path))
@@ -149,7 +149,7 @@ class Evaluation:
 
   def _show_first_image(self, results: _Results) -> None:
     name, path = next(iter(self.paths.items()))
-    rgb = images.read(path, warn=False).rgb
+    rgb = image_files.read(path, warn=False).rgb
     middles = [sorted(own, key=lambda point: results[name, point].bytes if point.in_series
                       else point.quality)[(len(own) - 1) // 2] for own in self.methods.values()]
     files.write(self._output("crops.png"), plots.crops(

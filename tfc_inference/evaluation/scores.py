@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable
 
-from tfc_inference.imaging import metrics
+from tfc_inference.images import metrics
 
 
 @dataclasses.dataclass(frozen=True)

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tfc_inference.encoding import encoder
-from tfc_inference.imaging import pictures
-from tfc_inference.inference import loop, rounds, search
+from tfc_inference.encoder import encode
+from tfc_inference.images import pictures
+from tfc_inference.search import loop, rounds, tiled
 
 
-def trace(coding: encoder.Encoder, rgb: np.ndarray) -> np.ndarray:
+def trace(coding: encode.Encoder, rgb: np.ndarray) -> np.ndarray:
   """Rows of step, true cost and relaxed cost: the model's estimates, per pixel."""
   bench, rows = coding.workbench([pictures.Picture(rgb)]), []
   setting = bench.setting(coding.lmbda)
@@ -19,7 +19,7 @@ def trace(coding: encoder.Encoder, rgb: np.ndarray) -> np.ndarray:
                  sum(run.relaxed_cost for run in runs)])
 
   with coding.plan.applied():
-    search.refine(coding.model, bench.recipe, coding.plan,
-                  bench.problem(setting, bench.prices(coding.lmbda)), bench.analyze(setting),
-                  coding.chosen.seed, observer=observe)
+    tiled.refine(coding.model, bench.recipe, coding.plan,
+                 bench.problem(setting, bench.prices(coding.lmbda)), bench.analyze(setting),
+                 coding.chosen.seed, observer=observe)
   return np.reshape(rows, [-1, 3]) / [1, rgb.size / 3, rgb.size / 3]

@@ -8,7 +8,7 @@ import numpy as np
 
 from tfc_inference import errors
 from tfc_inference.format import records
-from tfc_inference.imaging import pictures
+from tfc_inference.images import pictures
 
 # The records that every release reads. All others go in the annex.
 _MAIN = ("alph", "cHRM", "gAMA", "gray", "iCCP")

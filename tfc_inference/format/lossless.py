@@ -9,8 +9,8 @@ import numpy as np
 from PIL import Image, PngImagePlugin
 
 from tfc_inference import errors
-from tfc_inference.imaging import pictures
-from tfc_inference.imaging import png as png_files
+from tfc_inference.images import pictures
+from tfc_inference.images import png as png_files
 
 # The estimate reads about this many pixels, in runs of rows from all over the picture.
 _SAMPLE_PIXELS = 2 ** 16

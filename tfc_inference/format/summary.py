@@ -5,13 +5,13 @@ import re
 from collections.abc import Callable
 
 from tfc_inference import errors
-from tfc_inference.format import envelope, extras, features, lossless, webp
+from tfc_inference.format import container, extras, features, lossless, webp
 
 # The types of each script's tensors: strings or numbers.
 _SCRIPTS = {"bmshj2018.py": "ssnnn", "bls2017.py": "snn", "ms2020.py": "nnnss+"}
 # The kinds whose alpha is in their pixels, and what tells whether they have any.
 _EXACT_KINDS: dict[int, Callable[[bytes], bool]] = {
-    envelope.Kind.LOSSLESS: lossless.has_alpha, envelope.Kind.EXACT: webp.has_alpha}
+    container.Kind.LOSSLESS: lossless.has_alpha, container.Kind.EXACT: webp.has_alpha}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Summary:
   width: int
   mode: str
   extras: bytes
-  header: envelope.Header | None = None
+  header: container.Header | None = None
   script: str | None = None
   model_name: str | None = None
 
@@ -41,7 +41,7 @@ def of(data: bytes) -> Summary:
   """Raises an `Error` if the file is damaged, too new or of another kind."""
   if is_foreign(data):
     return _of_foreign(data)
-  header, strings, own = envelope.unseal(data)
+  header, strings, own = container.unseal(data)
   has_alpha = _EXACT_KINDS.get(header.kind)
   has_own_alpha = bool(has_alpha and has_alpha(b"".join(strings)))
   return Summary(header.height, header.width, extras.mode(own, has_own_alpha), own, header)
@@ -61,8 +61,8 @@ def check_pixels(data: bytes, limit: int | None) -> None:
 def model_name(data: bytes) -> str | None:
   """The model that a file of `tfci.py` names. It is unchecked, and may be anything."""
   content = features.parse(data)
-  names = features.strings(content, envelope.MODEL_NAME)
-  return names[0].decode("latin-1") if names and envelope.peek(data) is None else None
+  names = features.strings(content, container.MODEL_NAME)
+  return names[0].decode("latin-1") if names and container.peek(data) is None else None
 
 
 def likely_size(data: bytes) -> tuple[int, int] | None:
@@ -88,18 +88,18 @@ def is_foreign(data: bytes) -> bool:
   types = _types(content)
   is_like_ours = types in ("ns", "nss") and len(content["\1"]) > 4
   return "s" in types and len(types) > 1 and not is_like_ours and (
-      len(content.keys() - {"\0", envelope.MODEL_NAME}) == len(types))
+      len(content.keys() - {"\0", container.MODEL_NAME}) == len(types))
 
 
 def _of_foreign(data: bytes) -> Summary:
   content, size, name = features.parse(data), likely_size(data), model_name(data)
   if size:
-    envelope.check_size(*size)
+    container.check_size(*size)
   types = _types(content)
   # A model may have any number of strings, so only their look tells extras from the last.
   has_extras = types.count("s") > 1 and extras.is_main_part(
       b"".join(features.strings(content, chr(len(types))))) and types[-1] == "s"
-  own = envelope.extras_after(content, len(types) - has_extras)
+  own = container.extras_after(content, len(types) - has_extras)
   script = "tfci.py" if name is not None else next(
       (script for script, pattern in _SCRIPTS.items()
        if re.fullmatch(pattern, types[:len(types) - has_extras])), None)

@@ -20,4 +20,4 @@ def of(array: Array) -> Backend:
   """Only a caller that already has a tensor gets TensorFlow's."""
   if isinstance(array, np.ndarray | np.generic | int | float):
     return numpy_backend
-  return importlib.import_module("tfc_inference.tf_runtime.backend")
+  return importlib.import_module("tfc_inference.networks.tf_backend")

@@ -9,7 +9,7 @@ import tensorflow as tf
 
 from tfc_inference import errors
 from tfc_inference import settings as settings_lib
-from tfc_inference.families import trainable
+from tfc_inference.models import base_trainable
 from tfc_inference.system import files
 from tfc_inference.tf_runtime.libraries import keras
 
@@ -35,7 +35,7 @@ def as_begun(settings: settings_lib.Settings) -> settings_lib.Settings:
 class Backup(keras.callbacks.Callback):
   """Saves weights and optimizer after each epoch, in `train_path/backup`."""
 
-  def __init__(self, model: trainable.TrainableModel,
+  def __init__(self, model: base_trainable.TrainableModel,
                settings: settings_lib.Settings, is_chief: bool):
     super().__init__()
     self._folder = os.path.join(settings.train_path, "backup")

@@ -7,7 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from tfc_inference import errors
-from tfc_inference.families import trainable
+from tfc_inference.models import base_trainable
 from tfc_inference.system import progress
 from tfc_inference.tf_runtime.libraries import keras
 
@@ -37,7 +37,7 @@ class DivergenceGuard(keras.callbacks.Callback):
 class WholeImages(keras.callbacks.Callback):
   """Validates on images of any size, which take the rate levels in turn."""
 
-  def __init__(self, model: trainable.TrainableModel, images: Sequence[np.ndarray]):
+  def __init__(self, model: base_trainable.TrainableModel, images: Sequence[np.ndarray]):
     super().__init__()
     self._images = images
     self._levels = len(model.lambdas)

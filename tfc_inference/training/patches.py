@@ -8,7 +8,7 @@ import tensorflow as tf
 
 from tfc_inference import errors
 from tfc_inference import settings as settings_lib
-from tfc_inference.imaging import images
+from tfc_inference.images import image_files
 from tfc_inference.system import files, finding, machine
 from tfc_inference.training import augmentation
 
@@ -50,7 +50,7 @@ class FilePatches:
 
   def _size(self, path: str) -> tuple[int, int]:
     try:
-      return images.read_size(path)
+      return image_files.read_size(path)
     except errors.Error:
       self._unreadable.add(path)
       return 0, 0
@@ -59,7 +59,7 @@ class FilePatches:
     if path in self._cache:
       return self._cache[path]
     try:
-      return images.read(path, warn=False).rgb
+      return image_files.read(path, warn=False).rgb
     except errors.Error as error:
       if path not in self._unreadable:
         self._unreadable.add(path)
@@ -173,5 +173,5 @@ def _crop(image: np.ndarray, settings: settings_lib.Settings,
 
 def held_out(settings: settings_lib.Settings) -> list[np.ndarray]:
   """The images of `validation_glob`, cut to a side that fits in memory."""
-  return [images.read(path, warn=False).rgb[:_VALIDATION_SIDE, :_VALIDATION_SIDE]
+  return [image_files.read(path, warn=False).rgb[:_VALIDATION_SIDE, :_VALIDATION_SIDE]
           for path in finding.glob(str(settings.validation_glob))]

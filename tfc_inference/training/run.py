@@ -11,10 +11,10 @@ import tensorflow as tf
 
 from tfc_inference import errors
 from tfc_inference import settings as settings_lib
-from tfc_inference.families.hyperprior import realignment
-from tfc_inference.storage import folders
+from tfc_inference.models import folders
+from tfc_inference.models.hyperprior import realignment
 from tfc_inference.system import files, first_import, signals
-from tfc_inference.tf_runtime import plan
+from tfc_inference.tf_runtime import devices as devices_lib
 from tfc_inference.tf_runtime.libraries import keras
 from tfc_inference.training import backup, monitors, patches, soap, starting
 
@@ -28,7 +28,7 @@ def train(settings: settings_lib.Settings) -> None:
                        "machine, and go on from its model")
   strategy = _strategy(settings.device)
   is_chief = strategy.extended.should_checkpoint if "TF_CONFIG" in os.environ else True
-  plan.choose(settings.device)  # With several workers, nothing has checked it yet.
+  devices_lib.choose(settings.device)  # With several workers, nothing has checked it yet.
   if settings.batchsize % strategy.num_replicas_in_sync:
     raise errors.Error(f"--batchsize must be a multiple of the "
                        f"{strategy.num_replicas_in_sync} devices")
@@ -41,7 +41,7 @@ def train(settings: settings_lib.Settings) -> None:
   with _numerics(settings) as policy:
     if settings.verbose:
       errors.log.info("running on %d %s in %s", strategy.num_replicas_in_sync,
-                      "GPU" if plan.choose(settings.device)[0].is_gpu else "CPU", policy)
+                      "GPU" if devices_lib.choose(settings.device)[0].is_gpu else "CPU", policy)
     with strategy.scope():
       keras.utils.set_random_seed(settings.seed)
       family = starting.family_of(settings, source)
@@ -86,7 +86,7 @@ def train(settings: settings_lib.Settings) -> None:
 def _strategy(device: str | None = None) -> tf.distribute.Strategy:
   if "TF_CONFIG" in os.environ:
     return _join_workers()
-  gpus = [each.device for each in plan.choose(device) if each.is_gpu]
+  gpus = [each.device for each in devices_lib.choose(device) if each.is_gpu]
   devices = gpus or [d.name for d in tf.config.list_logical_devices("CPU")]
   if len(devices) > 1:
     return tf.distribute.MirroredStrategy(devices)
@@ -127,13 +127,13 @@ def _for_devices(dataset: tf.data.Dataset) -> tf.data.Dataset:
 def _numerics(settings: settings_lib.Settings) -> Iterator[str]:
   """Sets the precision policy and the check for NaN, and yields the policy."""
   policy = settings.precision_policy
-  where = plan.choose(settings.device)[0]
+  where = devices_lib.choose(settings.device)[0]
   if policy is None:
     fast = settings.optimizer == "soap" and not where.is_gpu and where.dtype == "bfloat16"
     policy = "mixed_bfloat16" if fast else "float32"
   elif policy in ("float16", "bfloat16"):
     policy = f"mixed_{policy}"  # Weights in 16 bits would lose small updates.
-  if policy == "mixed_bfloat16" and not (where.is_gpu or plan.cpu_can_train_in_bfloat16()):
+  if policy == "mixed_bfloat16" and not (where.is_gpu or devices_lib.cpu_can_train_in_bfloat16()):
     errors.log.warning("training in float32, since this CPU has no bfloat16")
     policy = "float32"
   earlier = keras.mixed_precision.global_policy()

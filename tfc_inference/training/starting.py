@@ -2,14 +2,14 @@
 
 import types
 
-from tfc_inference import errors, foreign, loading
+from tfc_inference import errors
 from tfc_inference import settings as settings_lib
-from tfc_inference.families import kinds, portable
-from tfc_inference.families.hyperprior import tfc_layers
-from tfc_inference.inference import family
-from tfc_inference.storage import folders
+from tfc_inference.models import base_codec, folders, kinds, loading
+from tfc_inference.models.hyperprior import tfc_layers
+from tfc_inference.models.tfc_graphs import opening
+from tfc_inference.search import interface
 
-Source = family.Model | tfc_layers.Layers | None
+Source = interface.Model | tfc_layers.Layers | None
 
 
 def load_source(settings: settings_lib.Settings) -> Source:
@@ -23,7 +23,7 @@ def load_source(settings: settings_lib.Settings) -> Source:
     path = folders.bundled_path(folders.PLAIN_PYRAMID) if is_plain else folders.bundled(name)
   if folders.weights_path(path):
     return loading.load(path)
-  model = foreign.load(path)  # It will code nothing, so it may run on the kernels of training.
+  model = opening.load(path)  # It will code nothing, so it may run on the kernels of training.
   with errors.about(path):
     return tfc_layers.Layers(getattr(model, "source", None), getattr(model, "config", {}))
 
@@ -41,6 +41,6 @@ def _family_name(settings: settings_lib.Settings, source: Source) -> str:
     return "bits_back"
   if settings.architecture:
     return settings.architecture
-  if isinstance(source, portable.PortableModel) and source.weights.config.architecture:
+  if isinstance(source, base_codec.PortableModel) and source.weights.config.architecture:
     return source.weights.config.family
   return settings_lib.DEFAULT_ARCHITECTURE

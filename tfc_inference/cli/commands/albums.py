@@ -2,9 +2,10 @@
 
 import argparse
 
-from tfc_inference import errors, loading
+from tfc_inference import errors
 from tfc_inference.cli import outputs, work
 from tfc_inference.cli.commands import shared
+from tfc_inference.models import loading
 from tfc_inference.system import files
 
 

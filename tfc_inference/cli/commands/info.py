@@ -2,16 +2,17 @@
 
 import argparse
 
-from tfc_inference import api, errors, foreign, loading
-from tfc_inference.format import envelope, features, summary
-from tfc_inference.storage import folders
+from tfc_inference import api, errors
+from tfc_inference.format import container, features, summary
+from tfc_inference.models import folders, loading
+from tfc_inference.models.tfc_graphs import opening
 from tfc_inference.system import files, finding
 
 _CHANNELS = {"L": "1 channel (gray)", "LA": "2 channels (gray and alpha)",
              "RGB": "3 channels (RGB)", "RGBA": "4 channels (RGBA)"}
-_KINDS: dict[int, str] = {envelope.Kind.BITS_BACK: "bits-back", envelope.Kind.SCREEN: "screen",
-                          envelope.Kind.MIXED: "mixed",
-                          envelope.Kind.ALBUM: "first image of an album"}
+_KINDS: dict[int, str] = {container.Kind.BITS_BACK: "bits-back", container.Kind.SCREEN: "screen",
+                          container.Kind.MIXED: "mixed",
+                          container.Kind.ALBUM: "first image of an album"}
 
 
 def info(args: argparse.Namespace) -> int:
@@ -44,8 +45,8 @@ def _describe_model(path: str) -> str | None:
         f"lambda{'s' * (len(lambdas) > 1)} " + " ".join(f"{each:g}" for each in lambdas),
         f"{count} weights in {len(files.read(archive))} bytes",
         f"fingerprint {source.fingerprint:08x}", "refines all its latents"])
-  if foreign.is_model(path) or files.is_folder(path):
-    return ", ".join(foreign.facts(path))
+  if opening.is_model(path) or files.is_folder(path):
+    return ", ".join(opening.facts(path))
   return None
 
 
@@ -72,9 +73,9 @@ def _describe(data: bytes, max_pixels: int | None, resolver: loading.Resolver | 
                     "decoded, whole" if resolver else "checksums match: whole"])
 
 
-def _quality(header: envelope.Header, is_bundled: bool) -> str:
-  if header.kind in (envelope.Kind.LOSSLESS, envelope.Kind.EXACT):
+def _quality(header: container.Header, is_bundled: bool) -> str:
+  if header.kind in (container.Kind.LOSSLESS, container.Kind.EXACT):
     return "lossless"
   if header.position == 0 and not is_bundled:
     return "quality 1 or the model's only one"
-  return f"quality {round(1 + header.position / envelope.POSITIONS, 2):g}"
+  return f"quality {round(1 + header.position / container.POSITIONS, 2):g}"

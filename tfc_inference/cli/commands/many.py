@@ -6,30 +6,30 @@ import functools
 import time
 
 from tfc_inference import options
+from tfc_inference.batch import planning, report, run, tasks, workers
 from tfc_inference.cli import batches, outputs, work
 from tfc_inference.cli.commands import shared
-from tfc_inference.jobs import batch, planning, report, tasks, workers
-from tfc_inference.storage import folders
+from tfc_inference.models import folders
 from tfc_inference.system import startup
-from tfc_inference.tf_runtime import plan
+from tfc_inference.tf_runtime import devices
 
 
 def compress(args: argparse.Namespace, chosen: options.Options) -> int:
   started = time.monotonic()
   job, path = _plan(args, tasks.TFCI), shared.model_path(args)
-  count = 0 if args.device == "gpu" else batch.process_count(job.todo, args.jobs)
-  if count and plan.may_use_gpu(args.device):
+  count = 0 if args.device == "gpu" else run.process_count(job.todo, args.jobs)
+  if count and devices.may_use_gpu(args.device):
     _choose_kernels(path)
-    plans = plan.choose(args.device)
+    plans = devices.choose(args.device)
     if len(plans) > 1 or plans[0].is_gpu:
       count = 0
     else:  # No worker needs to try the GPU again, and to warn of it.
       chosen = dataclasses.replace(chosen, device="cpu")
   if not count:
-    shared.choose_threads(chosen, path, map(batch.size_of, job.todo))
+    shared.choose_threads(chosen, path, map(run.size_of, job.todo))
   make_worker = functools.partial(workers.Compressor, path, chosen, show_progress=not count,
                                   keep_metadata=args.keep_metadata)
-  rows = batch.run(job.todo, make_worker, count)
+  rows = run.run(job.todo, make_worker, count)
   if args.verbose:
     _choose_kernels(path)
     shared.name_devices(args, count)
@@ -47,7 +47,7 @@ def decompress(args: argparse.Namespace) -> int:
   job = _plan(args, "." + (args.output_format or "png"))
   make_worker = functools.partial(workers.Decompressor, args.model_path, args.bits_back,
                                   args.max_pixels, args.device)
-  rows = batch.run(job.todo, make_worker, batch.decoder_count(job.todo, args.device, args.jobs))
+  rows = run.run(job.todo, make_worker, run.decoder_count(job.todo, args.device, args.jobs))
   shared.check_decoding_device(args)
   return batches.finish(args, job, rows, started)
 

@@ -4,7 +4,7 @@ import argparse
 
 from tfc_inference import errors, settings
 from tfc_inference.cli import flags, work
-from tfc_inference.storage import folders
+from tfc_inference.models import folders
 from tfc_inference.system import startup
 
 

@@ -6,13 +6,13 @@ import hashlib
 import importlib.util
 from collections.abc import Sequence
 
-from tfc_inference import errors, loading, options
+from tfc_inference import errors, options
 from tfc_inference.cli import outputs, work
 from tfc_inference.cli.commands import shared
 from tfc_inference.evaluation import classical, exchange, folder, points
 from tfc_inference.format import features
-from tfc_inference.imaging import images
-from tfc_inference.storage import folders
+from tfc_inference.images import image_files
+from tfc_inference.models import folders, loading
 from tfc_inference.system import files
 
 _PNG = outputs.image_kind("PNG")
@@ -53,7 +53,7 @@ def inspect(args: argparse.Namespace) -> None:
   if features.is_tfci(data):
     raise errors.Error(f"{args.input_file}: this is a compressed file; give inspect the image, "
                        "or give this to info")
-  picture = images.from_file(data, args.input_file)
+  picture = image_files.from_file(data, args.input_file)
   shared.check_mask(args, chosen, picture)
   outputs.check({files.join(args.output_dir, name): kind
                  for name, kind in _INSPECTION_OUTPUTS.items()},

@@ -4,19 +4,19 @@ import argparse
 import dataclasses
 from collections.abc import Iterable, Sequence
 
-from tfc_inference import errors, loading, options
+from tfc_inference import errors, options
+from tfc_inference.batch import planning
 from tfc_inference.cli import flags
-from tfc_inference.imaging import images, masks, pictures
-from tfc_inference.jobs import planning
-from tfc_inference.storage import folders
+from tfc_inference.images import image_files, masks, pictures
+from tfc_inference.models import folders, loading
 from tfc_inference.system import files
-from tfc_inference.tf_runtime import plan
+from tfc_inference.tf_runtime import devices
 
 
 def options_of(args: argparse.Namespace) -> options.Options:
   path, importance = vars(args).get("importance"), None
   if path is not None:
-    mask = images.read(path)
+    mask = image_files.read(path)
     with errors.about(path):
       importance = masks.from_picture(mask)
   return flags.fill(options.Options, args, importance=importance)
@@ -32,8 +32,8 @@ def check_mask(args: argparse.Namespace, chosen: options.Options,
 def choose_threads(chosen: options.Options, path: str,
                    sizes: Iterable[tuple[int, int] | None]) -> None:
   """A model of TFC's keeps the threads that its own script gets."""
-  if chosen.refines and not plan.may_use_gpu(chosen.device) and folders.weights_path(path):
-    plan.expect_search(sizes)
+  if chosen.refines and not devices.may_use_gpu(chosen.device) and folders.weights_path(path):
+    devices.expect_search(sizes)
 
 
 def check_device(args: argparse.Namespace) -> None:
@@ -41,7 +41,7 @@ def check_device(args: argparse.Namespace) -> None:
   if args.verbose:
     name_devices(args)
   elif args.device == "gpu":
-    plan.choose(args.device)
+    devices.choose(args.device)
 
 
 def check_decoding_device(args: argparse.Namespace) -> None:
@@ -51,7 +51,7 @@ def check_decoding_device(args: argparse.Namespace) -> None:
 
 
 def name_devices(args: argparse.Namespace, processes: int = 1) -> None:
-  plans = plan.choose(args.device, vars(args).get("xla"))
+  plans = devices.choose(args.device, vars(args).get("xla"))
   if "preset" not in args or args.preset == "paper":  # Only a quick search has less precision.
     plans = [dataclasses.replace(each, dtype="float32") for each in plans]
   errors.log.info("running on %s%s", ", ".join(map(str, plans)),
@@ -71,5 +71,5 @@ def image_paths(pattern: str) -> Sequence[str]:
     raise errors.Error(text)
   for path in paths:
     if not files.is_stream(path):
-      images.read_size(path)
+      image_files.read_size(path)
   return paths

@@ -2,11 +2,12 @@
 
 import argparse
 
-from tfc_inference import api, errors, loading
+from tfc_inference import api, errors
 from tfc_inference.cli import flags, outputs, work
 from tfc_inference.cli.commands import shared
-from tfc_inference.format import envelope
-from tfc_inference.imaging import formats, images
+from tfc_inference.format import container
+from tfc_inference.images import formats, image_files
+from tfc_inference.models import loading
 from tfc_inference.system import files
 
 
@@ -20,7 +21,7 @@ def compress(args: argparse.Namespace) -> int | None:
   side_info = files.read(args.side_info) if args.side_info else b""
   outputs.check({output: outputs.TFCI}, [args.input_file, args.side_info, args.importance],
                 args.force, flags.paths.batch_advice(args.input_file))
-  picture = images.from_file(data, args.input_file, keep_metadata=args.keep_metadata)
+  picture = image_files.from_file(data, args.input_file, keep_metadata=args.keep_metadata)
   shared.check_mask(args, chosen, picture)
   path = shared.model_path(args)
   shared.choose_threads(chosen, path, [picture.size])
@@ -63,7 +64,7 @@ def _write_decoded(args: argparse.Namespace, model: loading.Model, data: bytes,
     files.write(args.side_info_out, side_info, stamp)
   for loss in losses:
     errors.log.warning("%s: %s", output, loss)
-  if envelope.is_album(data):
+  if container.is_album(data):
     errors.log.warning("%s: this is an album's first image; unpack_album decodes all",
                        args.input_file)
 

@@ -4,7 +4,8 @@ import argparse
 import os
 from typing import Any
 
-from tfc_inference.storage import folders, published
+from tfc_inference.models import folders
+from tfc_inference.models.tfc_graphs import published
 
 
 class _ToEnvironment(argparse.Action):

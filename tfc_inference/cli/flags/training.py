@@ -5,7 +5,7 @@ import dataclasses
 from typing import Any
 
 from tfc_inference import settings
-from tfc_inference.families import kinds
+from tfc_inference.models import kinds
 
 _PRECISION_POLICIES = ("float32", "mixed_float16", "mixed_bfloat16", "float16",
                        "bfloat16")

@@ -6,29 +6,29 @@ from collections.abc import Sequence
 from typing import TextIO
 
 from tfc_inference import api, errors, options
+from tfc_inference.batch import tasks, workers
 from tfc_inference.cli import outputs
-from tfc_inference.encoding import albums, encoder, goals, trials
-from tfc_inference.imaging import images, metrics, pictures
-from tfc_inference.inference import family, similarity
-from tfc_inference.jobs import tasks, workers
+from tfc_inference.encoder import albums, candidates, encode, weighting
+from tfc_inference.images import image_files, metrics, pictures
+from tfc_inference.search import interface, similarity
 from tfc_inference.system import files, stamps
 
 
-def compress(args: argparse.Namespace, model: family.Model, chosen: options.Options,
+def compress(args: argparse.Namespace, model: interface.Model, chosen: options.Options,
              picture: pictures.Picture, side_info: bytes, output: str) -> int:
   """Returns the size of the output."""
   stamp = stamps.joint(map(files.stamp_of, filter(None, [args.input_file, args.side_info])))
   with errors.about(args.input_file):
-    trial, = encoder.Encoder.of(model, chosen, show_progress=True).encode([picture], side_info)
+    trial, = encode.Encoder.of(model, chosen, show_progress=True).encode([picture], side_info)
   files.write(output, trial.data, stamp)
   if args.verbose:
-    lines = _metrics(goals.Goal.of(picture, chosen), api.decode(model, trial.data), trial,
+    lines = _metrics(weighting.Goal.of(picture, chosen), api.decode(model, trial.data), trial,
                      len(side_info))
     print(*lines, sep="\n", file=_beside(output))
   return len(trial.data)
 
 
-def _metrics(goal: goals.Goal, decoded: pictures.Picture, trial: trials.Trial,
+def _metrics(goal: weighting.Goal, decoded: pictures.Picture, trial: candidates.Trial,
              side_info_bytes: int) -> list[str]:
   """The five lines of bmshj2018.py, three more for a bits-back file, and SSIMULACRA2."""
   msssim = similarity.msssim(*goal.seen(decoded.rgb))
@@ -50,7 +50,7 @@ def _beside(output: str) -> TextIO:
   return sys.stderr if files.is_standard_output(output) else sys.stdout
 
 
-def pack_album(args: argparse.Namespace, model: family.Model, chosen: options.Options,
+def pack_album(args: argparse.Namespace, model: interface.Model, chosen: options.Options,
                paths: Sequence[str]) -> None:
   named = dict(zip(tasks.distinct_names(paths), paths, strict=True))
   stamp = stamps.joint(map(files.stamp_of, paths))
@@ -65,14 +65,14 @@ def pack_album(args: argparse.Namespace, model: family.Model, chosen: options.Op
     print(f"{len(paths)} images in {len(data)} bytes", file=_beside(args.album))
 
 
-def unpack_album(args: argparse.Namespace, model: family.Model, data: bytes) -> None:
+def unpack_album(args: argparse.Namespace, model: interface.Model, data: bytes) -> None:
   stamp = files.stamp_of(args.album)
   with errors.about(args.album):
     for name, picture in albums.unpack(model, data, args.max_pixels):
       path = files.join(args.output_dir, name + ".png")
       if not files.is_inside(path, args.output_dir):
         raise errors.Error(f"{path} leads out of the folder by a link; use a new one")
-      png = images.encode_png(picture)
+      png = image_files.encode_png(picture)
       if files.create(path, png, stamp):
         continue
       # The album chooses the names, so it may replace nothing but a cut copy of the same file.

@@ -4,8 +4,8 @@ import argparse
 from collections.abc import Mapping, Sequence
 
 from tfc_inference import errors, options
+from tfc_inference.batch import tasks
 from tfc_inference.evaluation import exchange, measuring, points, run, scores
-from tfc_inference.jobs import tasks
 
 
 def evaluate(args: argparse.Namespace, paths: Sequence[str], shared: options.Options,

@@ -3,21 +3,21 @@
 import argparse
 
 from tfc_inference import errors, options
-from tfc_inference.encoding import encoder
+from tfc_inference.encoder import encode
 from tfc_inference.evaluation import bit_plots, bits, folder
-from tfc_inference.imaging import pictures
-from tfc_inference.inference import family
+from tfc_inference.images import pictures
+from tfc_inference.search import interface
 from tfc_inference.system import files
 
 
-def inspect(args: argparse.Namespace, model: family.Model, chosen: options.Options,
+def inspect(args: argparse.Namespace, model: interface.Model, chosen: options.Options,
             picture: pictures.Picture) -> None:
   try:
     model.check_refinable()
   except errors.Error as error:  # Its advice, --method none, is no help here.
     raise errors.Error(f"{str(error).rpartition('; ')[0]}; so inspect cannot see its "
                        "latents") from error
-  coding = encoder.Encoder.of(model, chosen, show_progress=True)
+  coding = encode.Encoder.of(model, chosen, show_progress=True)
   with errors.about(args.input_file):
     stages = bits.before_and_after(coding, picture)
   before, after = stages

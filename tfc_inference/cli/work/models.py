@@ -1,9 +1,7 @@
 """Making models: train and export."""
 
 from tfc_inference import settings
-from tfc_inference.families import kinds
-from tfc_inference.storage import weights
-from tfc_inference.tf_runtime import saved_model
+from tfc_inference.models import kinds, saved_model, weights
 from tfc_inference.training import run
 
 

@@ -1,5 +1,5 @@
 """Many files in Apache Beam."""
 
-from tfc_inference.jobs.beam import run
+from tfc_inference.batch.beam import run
 
 __all__ = ["run"]

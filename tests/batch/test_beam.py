@@ -1,0 +1,20 @@
+import apache_beam as beam
+import helpers
+from apache_beam.testing import util
+
+import tfc_inference
+from tfc_inference.format import container
+
+
+def test_inputs_of_one_name_never_share_an_output(tmp_path):
+  for folder, width in (("a", 20), ("b", 30)):
+    helpers.save_photos(tmp_path / folder, 1, 20, width)
+  a, b = (str(tmp_path / folder / "0.png") for folder in "ab")
+  with beam.Pipeline("FnApiRunner") as pipeline:
+    rows = (pipeline | beam.Create([a, b, (b, "given"), (a, "given")])
+            | tfc_inference.CompressImages(tmp_path / "out", helpers.TINY, steps=0))
+    util.assert_that(rows | beam.Map(lambda row: (row["input"], row["status"])),
+                     util.equal_to([(a, "done"), (a, "done"), (b, "done"), (b, "failed")]))
+  assert {path.relative_to(tmp_path / "out").as_posix(): container.peek(path.read_bytes()).width
+          for path in tmp_path.rglob("*.tfci")} == {
+              "a/0.png.tfci": 20, "b/0.png.tfci": 30, "given.tfci": 20}

@@ -1,0 +1,118 @@
+"""Steers the search for latents into a target's window."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from tfc_inference.encoder import adapting, candidates, targets
+from tfc_inference.search import interface
+
+# More of either would hit a hard window more often, and take longer where it cannot be hit.
+_FULL_RUNS, _TOUCH_UPS = 3, 4
+
+
+def files_near(bench: candidates.Workbench, target: targets.Target) -> list[candidates.Trial]:
+  """Aims with the amortized encoder and a short run, refines, and touches up.
+
+  Returns:
+    A refined file in the window, or else all that were made.
+  """
+  curve = _AmortizedCurve(bench, target)
+  place = curve.solve(0.)
+  refined = _aim_and_refine(bench, target, curve, place) if bench.recipe.steps else []
+  return [trial for trial in refined if target.is_hit(trial)][:1] or [
+      *refined, *curve.trials.values()]
+
+
+class _AmortizedCurve:
+  """Unrefined trials by log lambda, each made once."""
+
+  def __init__(self, bench: candidates.Workbench, target: targets.Target):
+    self._bench = bench
+    self._target = target
+    self.ends = math.log(bench.model.lambdas[0]), math.log(bench.model.lambdas[-1])
+    self.trials: dict[float, candidates.Trial] = {}
+
+  def at(self, place: float) -> candidates.Trial:
+    if place not in self.trials:
+      setting = self._bench.model.setting(math.exp(place))
+      self.trials[place] = self._bench.measure(self._bench.analyze(setting), setting, decode=False)
+    return self.trials[place]
+
+  def solve(self, miss: float) -> float:
+    """The log lambda at which the target is missed by `miss`, or the nearer end."""
+    target = self._target
+    tolerance = (target.scale(target.highest) - target.scale(target.lowest)) / 4
+    for place in self.ends:
+      self.at(place)
+    for _ in range(8):
+      places = sorted(self.trials)
+      misses = np.maximum.accumulate([target.miss(self.at(p)) for p in places])
+      place = float(np.interp(miss, misses, places))
+      if place in self.trials or abs(target.miss(self.at(place)) - miss) < tolerance:
+        break
+    return place
+
+
+def _refined(bench: candidates.Workbench, place: float, steps: int,
+             time_share: float) -> tuple[interface.Latents, candidates.Trial]:
+  prices, setting = bench.prices(math.exp(place)), bench.setting(math.exp(place))
+  latents = bench.refine(bench.analyze(setting), setting, prices, steps, time_share=time_share)
+  return latents, adapting.filtered(bench, latents, setting, math.exp(place), prices[0],
+                                    decode=False)
+
+
+def _aim_and_refine(bench: candidates.Workbench, target: targets.Target,
+                    curve: _AmortizedCurve, place: float) -> list[candidates.Trial]:
+  """Aims again after a miss, because a mask takes refined files far from the amortized curve."""
+  if bench.adapter:
+    lmbda = math.exp(place)
+    bench = adapting.turned(bench, bench.model.setting(lmbda), bench.prices(lmbda),
+                            [curve.at(place)])
+  _, probe = _refined(bench, place, max(bench.recipe.steps // 5, 1), time_share=.1)
+  misses = {place: target.miss(probe)}
+  refined: list[candidates.Trial] = []
+  for _ in range(_FULL_RUNS):
+    between = _root(misses)
+    place = (curve.solve(target.miss(curve.at(place)) - misses[place])
+             if between is None else between)
+    if refined and place in misses:
+      break
+    run = _refine_into_window(bench, target, place)
+    misses[place] = target.miss(run[0])
+    refined += run
+    if any(map(target.is_hit, run)):
+      break
+  return refined
+
+
+def _root(misses: Mapping[float, float]) -> float | None:
+  """Where the miss would be zero, if there are misses on both sides."""
+  places = sorted(misses)
+  rising = np.maximum.accumulate([misses[place] for place in places])
+  return float(np.interp(0, rising, places)) if rising[0] < 0 < rising[-1] else None
+
+
+def _refine_into_window(bench: candidates.Workbench, target: targets.Target,
+                        place: float) -> list[candidates.Trial]:
+  """The full run, and short ones from its result that bend lambda a little."""
+  steps = bench.recipe.steps
+  start, first = _refined(bench, place, steps, time_share=.6)
+  setting, prices = bench.setting(math.exp(place)), bench.prices(math.exp(place))
+  tried = {0.: first}
+  trial, bend = first, 0.
+  for _ in range(_TOUCH_UPS):
+    if target.is_hit(trial):
+      break
+    between = _root({each: target.miss(result) for each, result in tried.items()})
+    bend = (float(np.clip(bend - target.miss(trial) / target.slope, -1.5, 1.5))
+            if between is None else between)
+    if bend in tried:
+      break
+    latents = bench.refine(start, setting, prices * math.exp(bend),
+                           max(steps // 8, min(steps // 3, 10), 1),
+                           bench.recipe.method.touch_up_start, time_share=.4)
+    trial = tried[bend] = adapting.filtered(bench, latents, setting, math.exp(place + bend),
+                                            prices[0] * math.exp(bend), decode=False)
+  return list(tried.values())

@@ -1,0 +1,156 @@
+"""What the user cares about in a picture: which pixels count, and by which measure."""
+
+import dataclasses
+import functools
+
+import numpy as np
+import tensorflow as tf
+
+from tfc_inference import options
+from tfc_inference.encoder import regions
+from tfc_inference.format import extras as extras_lib
+from tfc_inference.format import webp
+from tfc_inference.images import masks, metrics, pictures
+from tfc_inference.models.pyramid import adaptation
+from tfc_inference.networks import tiles
+from tfc_inference.search import callers_metric, distortion, methods, ssimulacra2
+
+# How closely the quantization step follows the pixels that count most: see `Measure.fineness`.
+_IMPORTANCE_POWER = .9
+# SSIMULACRA2's own program gives the worse score of a transparent picture on these two grays.
+_BACKGROUNDS = (26, 230)
+# The decoder clips, so white comes back exactly if the search aims a little past it. Aiming further
+# gives more exact pixels near an edge, for more bits.
+_LEEWAY = 3.
+
+
+@dataclasses.dataclass(frozen=True)
+class Layer:
+  """Pixels and their WebP. With alpha, they cover only part of a picture."""
+
+  pixels: np.ndarray
+  stream: bytes
+
+  def over(self, rgb: np.ndarray) -> np.ndarray:
+    return self.pixels if self.pixels.shape[2] == 3 else webp.laid_over(self.pixels, rgb)
+
+
+@dataclasses.dataclass(frozen=True)
+class Goal:
+  """One picture to code.
+
+  Attributes:
+    source: As the user gave it.
+    picture: The same, with cheap colours where nobody can see them.
+    extras: What its lossy files carry besides its colours.
+    opacity: None, or how much of each pixel is seen, in 0..1.
+    weights: None, or how much each pixel's error counts.
+    measure: Of that error.
+    fineness: The factor on lambda by which a search's quantization step is chosen.
+    is_scored: Whether each of its files needs a score of SSIMULACRA2.
+    overlay: What will lie over the picture of its latents.
+    pure: None, or the pure white and black that they should get exactly.
+    turn: Of its colours, where a pyramid's decoder is to make one.
+  """
+
+  source: pictures.Picture
+  picture: pictures.Picture
+  extras: bytes
+  opacity: np.ndarray | None
+  weights: np.ndarray | None
+  measure: distortion.Measure
+  fineness: float
+  is_scored: bool = False
+  overlay: Layer | None = None
+  pure: np.ndarray | None = None
+  turn: adaptation.Adaptation | None = None
+
+  @classmethod
+  def of(cls, source: pictures.Picture, chosen: options.Options) -> "Goal":
+    picture, alpha, opacity = source, source.alpha, None
+    if alpha is not None and not (chosen.exact_hidden or chosen.lossless) and alpha.min() < 255:
+      opacity = alpha / np.float32(255)
+      colours = masks.without_hidden(source.pixels[..., :-1], alpha > 0)
+      picture = dataclasses.replace(source, pixels=np.dstack([colours, alpha]))
+    measure = methods.measure_of(chosen)
+    if isinstance(measure, callers_metric.CallersMeasure):
+      measure.check(picture.rgb)
+    weights, fineness = opacity, measure.fineness
+    if chosen.importance is not None:
+      importance = masks.normalized(masks.fitted(chosen.importance, source))
+      weights = importance if opacity is None else importance * opacity
+      fineness *= float(np.mean(importance ** 2) / importance.mean()) ** _IMPORTANCE_POWER
+    return cls(source, picture, extras_lib.describe(picture), opacity, weights, measure, fineness,
+               chosen.target_ssimulacra2 is not None)
+
+  def under(self, overlay: Layer) -> "Goal":
+    return dataclasses.replace(self, overlay=overlay)
+
+  def over(self, rgb: np.ndarray) -> np.ndarray:
+    """The whole picture, from that of the latents."""
+    return self.overlay.over(rgb) if self.overlay else rgb
+
+  def with_pure_areas(self) -> "Goal":
+    mask = None if self.overlay or not self.is_partly_flat else regions.pure(self.picture.rgb, 1)
+    return self if mask is None else dataclasses.replace(self, pure=mask)
+
+  @property
+  def leeway(self) -> np.ndarray | None:
+    if self.pure is None:
+      return None
+    return self.pure * np.where(self.picture.rgb[..., 0], *np.array([_LEEWAY, -_LEEWAY], "f"))
+
+  @functools.cached_property
+  def is_partly_flat(self) -> bool:
+    return regions.is_partly_flat(self.picture.rgb)
+
+  @functools.cached_property
+  def for_latents(self) -> tuple[np.ndarray, np.ndarray | None]:
+    """The RGB pixels that they must code, and the weights of those."""
+    if self.overlay is None:
+      return self.picture.rgb, self.weights
+    visible = self.overlay.pixels[..., 3] == 0
+    return masks.without_hidden(self.picture.rgb, visible), self.weights_within(visible)
+
+  def weights_within(self, mask: np.ndarray) -> np.ndarray:
+    return mask * (np.float32(1) if self.weights is None else self.weights)
+
+  def mse(self, decoded: np.ndarray) -> float:
+    """The figure to report: the squared error of what is seen."""
+    return metrics.mse(self.picture.rgb, decoded, self.opacity)
+
+  def ssimulacra2(self, decoded: np.ndarray) -> float:
+    backgrounds = _BACKGROUNDS[:1] if self.opacity is None else _BACKGROUNDS
+    return min(ssimulacra2.score(*self.seen(decoded, gray)) for gray in backgrounds)
+
+  def seen(self, decoded: np.ndarray, gray: int = 128) -> tuple[np.ndarray, np.ndarray]:
+    """The original and `decoded` as they look on gray, for a figure that takes no weights."""
+    if self.opacity is None:
+      return self.picture.rgb, decoded
+    shown = (np.rint(gray + self.opacity[..., None] * (rgb - np.float32(gray))).astype(np.uint8)
+             for rgb in (self.picture.rgb, decoded))
+    return next(shown), next(shown)
+
+  def error(self, decoded: np.ndarray, measure: distortion.Measure | None = None) -> np.ndarray:
+    """The weighted terms of the measure, for each pixel of the picture."""
+    measure, rgb, total = measure or self.measure, self.picture.rgb, np.zeros(1)
+    height, width = self.picture.size
+    for top, left, bottom, right in (tiles.boxes(height, width) if measure.is_local
+                                     else [(0, 0, height, width)]):
+      box = None, slice(top, bottom), slice(left, right)
+      weights = tf.ones([1]) if self.weights is None else tf.constant(self.weights[box][..., None])
+      reference = measure.reference(tf.cast(rgb[box], tf.float32), weights)
+      total = total + np.asarray(measure.terms(tf.cast(decoded[box], tf.float32), reference))[0]
+    return total / (rgb.size / 3)
+
+  def exchange_rates(self, decoded: np.ndarray) -> np.ndarray:
+    """How much squared error a unit of each term is worth, near this unrefined picture."""
+    squared, = self.error(decoded, distortion.squared_error)
+    return self.measure.exchange_rates(self.error(decoded), squared)
+
+  def lossless_forms(self) -> list[pictures.Picture]:
+    """Pictures that look exactly like the source."""
+    if self.opacity is None or self.opacity.all():
+      return [self.source]
+    blanked = self.source.pixels * (self.opacity > 0)[..., None]
+    return [dataclasses.replace(self.source, pixels=blanked), self.source]

@@ -1,9 +1,0 @@
-"""The model that a bits-back run starts from."""
-
-import functools
-
-from tfc_inference.families.bits_back import trainable
-from tfc_inference.families.hyperprior import starting
-
-LEARNING_RATE, KERNEL_DECAY = starting.LEARNING_RATE, starting.KERNEL_DECAY
-build = functools.partial(starting.build, model_class=trainable.BitsBackModel)

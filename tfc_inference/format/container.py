@@ -1,0 +1,131 @@
+"""The header, extras and checksums of a `.tfci` file. Nothing here imports TensorFlow."""
+
+import dataclasses
+import enum
+from collections.abc import Sequence
+from typing import Any
+
+from tfc_inference import errors
+from tfc_inference.format import features, fingerprints, records
+from tfc_inference.images import pictures
+
+VERSION = 3
+HEADER_LENGTH = 8
+# A header's position counts rate levels in this many parts.
+POSITIONS = 256
+# `tfc.PackedTensors` counts its keys from 1, so no reader of tensors looks here.
+_ANNEX = "\0"
+_HEADER, _STRINGS, _EXTRAS = "\1", "\2", "\3"
+# Where TFC's `tfci.py` names the model.
+MODEL_NAME = "MD"
+
+
+class Kind(enum.IntEnum):
+  PLAIN = 0
+  BITS_BACK = 1
+  ALBUM = 2
+  LOSSLESS = 3
+  EXACT = 4
+  SCREEN = 5
+  MIXED = 6
+
+
+# The last string of these kinds is WebP, which came with this version.
+WITH_LAYER = (Kind.SCREEN, Kind.MIXED)
+WITH_WEBP, WEBP_VERSION = (Kind.EXACT, *WITH_LAYER), 3
+
+
+@dataclasses.dataclass(frozen=True)
+class Header:
+  """The fields before the checksum, in their order."""
+
+  version: int
+  kind: int
+  fingerprint: int
+  height: int
+  width: int
+  position: int
+  extras_checksum: int
+
+
+def checksum(fields: Sequence[int], strings: Sequence[bytes]) -> int:
+  """What `container.checksum` computes in a graph."""
+  numbers = [b"%d" % number for number in (*fields, *map(len, strings))]
+  return fingerprints.of(b",".join([*numbers, *strings])) % 2 ** 32
+
+
+def extras_checksum(extras: bytes) -> int:
+  """For the header. It leaves out the annex, which has its own."""
+  main, _ = records.split(extras)
+  return checksum([], [main]) if main else 0
+
+
+def write(tensors: Sequence[Sequence[Any]], extras: bytes) -> bytes:
+  """A file of these lists of numbers or strings, followed by the extras."""
+  main, annex = records.split(extras)
+  content = {chr(key): values
+             for key, values in enumerate([*tensors, [main]] if main else tensors, 1)}
+  if annex:
+    content[_ANNEX] = [_annex_checksum(annex) + annex]
+  return features.serialize(content)
+
+
+def extras_after(content: features.Features, tensors: int) -> bytes:
+  """The extras of a file that has this many tensors."""
+  sealed = b"".join(features.strings(content, _ANNEX))
+  if _ANNEX in content and sealed[:4] != _annex_checksum(sealed[4:]):
+    raise errors.damaged("wrong checksum")
+  return records.join(b"".join(features.strings(content, chr(tensors + 1))), sealed[4:])
+
+
+def _annex_checksum(annex: bytes) -> bytes:
+  return checksum([], [annex]).to_bytes(4, "big")
+
+
+def peek(data: bytes) -> Header | None:
+  """The header, unchecked. The files of TFC's scripts have none."""
+  fields = features.numbers(features.parse(data), _HEADER)
+  return Header(*fields[:-1]) if len(fields) == HEADER_LENGTH else None
+
+
+def fingerprint(data: bytes) -> int | None:
+  header = peek(data)
+  return header.fingerprint if header else None
+
+
+def is_album(data: bytes) -> bool:
+  header = peek(data)
+  return header is not None and header.kind == Kind.ALBUM
+
+
+def unseal(data: bytes) -> tuple[Header, list[bytes], bytes]:
+  """Checks a file, and returns its header, its coded strings and its extras."""
+  content = features.parse(data)
+  numbers, strings = features.numbers(content, _HEADER), features.strings(content, _STRINGS)
+  if len(numbers) <= 2:
+    raise features.not_ours()
+  if numbers[0] > VERSION:
+    raise errors.Error(f"the file has format version {numbers[0]} and this "
+                       f"program reads up to {VERSION}; upgrade tfc-inference")
+  if numbers[0] < 1 or len(numbers) != HEADER_LENGTH:
+    raise errors.damaged("bad header")
+  header, extras = Header(*numbers[:-1]), extras_after(content, 2)
+  if (numbers[-1] != checksum(numbers[:-1], strings)
+      or header.extras_checksum != extras_checksum(extras)):
+    raise errors.damaged("wrong checksum")
+  # The header does not tell of an annex, so one whose key was hit shows only as stray bytes.
+  known = {key: values for key, values in content.items()
+           if key in (_HEADER, _STRINGS, _EXTRAS, _ANNEX, MODEL_NAME) and values}
+  if len(features.serialize(known)) != len(data):
+    raise errors.damaged("stray bytes")
+  if header.kind not in list(Kind):
+    raise errors.damaged("unknown kind")
+  check_size(header.height, header.width)
+  return header, strings, extras
+
+
+def check_size(height: int, width: int) -> None:
+  try:
+    pictures.check_size(height, width)
+  except errors.Error as error:
+    raise errors.damaged(f"it claims {width}x{height} pixels") from error

@@ -1,0 +1,174 @@
+"""Takes a JPEG file apart, as forgivingly as viewers do."""
+
+import functools
+import io
+import re
+from collections.abc import Sequence
+
+from PIL import JpegImagePlugin
+
+from tfc_inference import errors
+from tfc_inference.images import attachments, source
+
+SIGNATURE = b"\xff\xd8\xff"
+_END = b"\xff\xd9"
+# Any marker but those that stand alone inside a scan.
+_MARKER = re.compile(rb"\xff[\xc0-\xcf\xd9-\xfe]")
+_RESTART = re.compile(rb"\xff[\xd0-\xd7]")
+_SCAN, _JFIF, _APP1, _APP2, _ADOBE, _COMMENT = 0xda, 0xe0, 0xe1, 0xe2, 0xee, 0xfe
+_FRAMES = (0xc0, 0xc1, 0xc2, 0xc3, 0xc9, 0xca, 0xcb)
+_PROGRESSIVE_FRAMES = (0xc2, 0xca)
+_CHECKED_FRAMES = (0xc0, 0xc1, 0xc2)
+_EXIF, _XMP, _ICC = b"Exif\0\0", b"http://ns.adobe.com/xap/1.0/\0", b"ICC_PROFILE\0"
+# Zeros beyond these at the end of a file stand for a part that never arrived.
+_MOST_FINAL_ZEROS = 4
+_FILLERS = (bytes(range(1, 255)), bytes(range(170, 0, -1)))
+_FILLER_BEFORE_RESTART = 32
+_ZEROS_OF_A_BLOCK = 256
+
+
+def take_apart(data: bytes) -> source.Source:
+  result, kept, segments = source.Source(b""), [], []
+  place = copied = scan_start = 0
+  while (match := _MARKER.search(data, place)) and match[0] != _END:
+    marker, start = match[0][1], match.end()
+    place = start + max(int.from_bytes(data[start:start + 2], "big"), 2)
+    body = data[start + 2:place]
+    segments.append((marker, body))
+    if marker == _SCAN:
+      scan_start = place
+    if _is_metadata(marker, body) or place > len(data):
+      kept.append(data[copied:match.start()])
+      copied = place
+  _note(segments, result)
+  if not 0 < scan_start <= len(data):
+    raise errors.damaged("no pixels")
+  _judge(segments, result)
+  if match:
+    result.data = b"".join([*kept, data[copied:match.end()]])
+    has_frames = source.MORE_FRAMES in result.losses
+    result.losses += attachments.in_trailer(data[match.end():], result.info.get("xmp", b""),
+                                            has_frames)
+    result.check_whole = functools.partial(_check_scans, result, segments)
+    return result
+  rest = data[copied:]
+  rest = rest[:len(rest.rstrip(b"\0")) + _MOST_FINAL_ZEROS].rstrip(b"\xff")
+  result.data = b"".join([*kept, rest, _END])
+  result.losses.append(source.NO_END)
+  result.check_whole = functools.partial(
+      _check_whole, result.data, segments)
+  return result
+
+
+def _is_metadata(marker: int, body: bytes) -> bool:
+  """The JFIF and Adobe segments are not: they tell what the channels mean."""
+  if marker in (_JFIF, _ADOBE):
+    return len(body) < 12
+  return _JFIF < marker <= _COMMENT
+
+
+def _note(segments: Sequence[tuple[int, bytes]], result: source.Source) -> None:
+  def labelled(wanted: int, label: bytes) -> list[bytes]:
+    return [body[len(label):] for marker, body in segments
+            if marker == wanted and body.startswith(label)]
+
+  if parts := labelled(_APP1, _EXIF):
+    result.info["exif"] = b"".join(parts)
+  if parts := labelled(_APP1, _XMP):
+    result.info["xmp"] = parts[0]
+  if labelled(_APP2, b"MPF\0"):
+    result.losses.append(source.MORE_FRAMES)
+  # Each part of a profile starts with its number and their count.
+  if parts := sorted(set(labelled(_APP2, _ICC))):
+    if all(part[1:2] == bytes([len(parts) % 256]) for part in parts):
+      result.info["icc_profile"] = b"".join(part[2:] for part in parts)
+    else:
+      result.losses.append(source.BAD_PROFILE)
+
+
+def _frame(segments: Sequence[tuple[int, bytes]]) -> tuple[int, bytes]:
+  for segment in segments:
+    if segment[0] in _FRAMES:
+      return segment
+  if any(marker in (0xc5, 0xc6, 0xc7, 0xde, 0xf7) for marker, _ in segments):
+    raise source.unsupported("hierarchical JPEG or JPEG-LS")
+  raise errors.damaged("no pixels")
+
+
+def _judge(segments: Sequence[tuple[int, bytes]], result: source.Source) -> None:
+  kind, frame = _frame(segments)
+  if frame[0] != 8:
+    raise source.unsupported(f"JPEG with {frame[0]} bits")
+  if not any(frame[1:3]):
+    raise source.unsupported("JPEG that gives its height only at its end")
+  if kind not in _CHECKED_FRAMES:
+    result.losses.append(source.unchecked("lossless or arithmetic JPEG"))
+  if frame[5] == 4 and not any(marker == _ADOBE for marker, _ in segments):
+    result.losses.append(source.unchecked("CMYK JPEG without Adobe's mark"))
+
+
+def _check_whole(data: bytes, segments: Sequence[tuple[int, bytes]]) -> None:
+  """For a file without its end mark."""
+  if _unsent(segments) or _is_made_up(data, _FILLERS):
+    raise errors.damaged("pixels are missing")
+
+
+def _check_scans(file: source.Source, segments: Sequence[tuple[int, bytes]]) -> None:
+  """For a file with its end mark, before which libjpeg fills in gray for all that is missing."""
+  kind, frame = _frame(segments)
+  scans = [body for marker, body in segments if marker == _SCAN]
+  is_progressive = kind in _PROGRESSIVE_FRAMES
+  begun = {channel for scan in scans if not is_progressive or scan[-3] == 0
+           for channel in scan[1:-3:2]}
+  if len(begun) < len(set(frame[6::3])):
+    raise errors.damaged("pixels are missing")
+  if is_progressive and _unsent(segments):  # The standard allows that.
+    file.losses.append("the last scans are missing, so the picture lacks some detail")
+  if kind not in _CHECKED_FRAMES:  # Arithmetic coding leaves out final zeros by design.
+    return
+  fillers = _FILLERS[:1 + is_progressive]
+  if _is_made_up(file.data, fillers):
+    # Some encoders lose a scan's last bits. libjpeg ends that one block as if zeros followed.
+    if is_progressive or _is_made_up(file.data, fillers, _ZEROS_OF_A_BLOCK):
+      raise errors.damaged("pixels are missing")
+    file.losses.append("a few blocks of pixels are damaged at their ends")
+
+
+def _unsent(segments: Sequence[tuple[int, bytes]]) -> bool:
+  """Whether the scans fail to reach the last bit of some coefficient of some channel."""
+  kind, frame = _frame(segments)
+  missing = {(channel, index) for channel in frame[6::3] for index in range(64)}
+  for scan in (body for marker, body in segments if marker == _SCAN):
+    first, last, bits = scan[-3:] if kind in _PROGRESSIVE_FRAMES else (0, 63, 0)
+    if bits % 16 == 0:
+      missing -= {(channel, index) for channel in scan[1:-3:2] for index in range(first, last + 1)}
+  return bool(missing)
+
+
+def _is_made_up(data: bytes, fillers: Sequence[bytes], zeros: int = 0) -> bool:
+  """A whole scan reads nothing more, so what follows it cannot change the picture."""
+  pixels = _pixels(data)
+  return any(_pixels(_filled(data, bytes(zeros), filler)) != pixels for filler in fillers)
+
+
+def _filled(data: bytes, zeros: bytes, filler: bytes) -> bytes:
+  """The file, with filler after each scan and before each restart mark."""
+  parts, copied, place = [], 0, 0
+  while (match := _MARKER.search(data, place)) and match[0] != _END:
+    place = match.end() + max(int.from_bytes(data[match.end():match.end() + 2], "big"), 2)
+    if match[0][1] == _SCAN and (end := _MARKER.search(data, place)):
+      marks = _RESTART.findall(data, place, end.start())
+      if any(mark[1] != 0xd0 + index % 8 for index, mark in enumerate(marks)):
+        raise errors.damaged("pixels are missing")
+      *runs, last = (run.rstrip(b"\xff") for run in _RESTART.split(data[place:end.start()]))
+      parts.append(data[copied:place])
+      for run, mark in zip(runs, marks, strict=True):
+        parts += [run, zeros, filler[:_FILLER_BEFORE_RESTART], mark]
+      parts += [last, zeros, filler, bytes([0xff, 0xd0 + len(marks) % 8]), filler]
+      copied = place = end.start()
+  return b"".join([*parts, data[copied:]])
+
+
+def _pixels(data: bytes) -> bytes:
+  with JpegImagePlugin.JpegImageFile(io.BytesIO(data)) as image:
+    return image.tobytes()

@@ -1,0 +1,130 @@
+"""What the decoders of all families share: rate levels, and the container."""
+
+import abc
+import dataclasses
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+
+from tfc_inference import errors
+from tfc_inference.format import container, lossless, summary, webp
+from tfc_inference.models import weights
+from tfc_inference.networks import backends, fixed_point, tiles
+from tfc_inference.networks.backends import Array
+
+# A height and a width. These and a position are integers, or in a graph int32 tensors.
+Size = Sequence[Array]
+
+
+@dataclasses.dataclass(frozen=True)
+class OpenFile:
+  """A file that is whole, and is for this model."""
+
+  kind: int
+  strings: Sequence[bytes]
+  size: tuple[int, int]
+  position: int
+  extras: bytes
+
+
+class Decoder(abc.ABC):
+  """Reads the files of one model, to the same symbols on any machine and on either backend.
+
+  On tensors it also makes up the functions of a SavedModel.
+
+  Attributes:
+    string_counts: How many strings each kind of file has that this family reads.
+    pixel_reach: How many pixels past its own a y can change.
+  """
+
+  string_counts: ClassVar[Mapping[container.Kind, int]]
+  pixel_reach: int
+
+  def __init__(self, source: weights.Weights, arrays: Mapping[str, Array] | None = None):
+    """Runs on the backend of `arrays`, if those are given to stand for the ones of `source`."""
+    self.weights = source
+    self.arrays = arrays or source.arrays
+    self.backend = backends.of(next(iter(self.arrays.values())))
+
+  @abc.abstractmethod
+  def decode_latents(self, strings: Sequence[Array], size: Size, position: Array) -> Array:
+    """The input of `synthesize`, from the strings of a lossy file."""
+
+  @abc.abstractmethod
+  def synthesize(self, y: Array, position: Array) -> Array:
+    """Float pixels in about 0..255."""
+
+  def decode_pixels(self, strings: Sequence[Array], size: Size, position: Array) -> Array:
+    return self.pixels(self.decode_latents(strings, size, position), size, position)
+
+  def pixels(self, y: Array, size: Size, position: Array) -> Array:
+    """The uint8 RGB image."""
+    return tiles.apply(lambda y: self.backend.to_pixels(self.synthesize(y, position)), y,
+                       tiles.STRIDE, 1, self.pixel_reach)[0, :size[0], :size[1]]
+
+  def open(self, data: bytes) -> OpenFile:
+    if summary.is_foreign(data):
+      raise errors.Error("the file comes from one of TFC's own models; give that "
+                         "model with --model_path")
+    header, strings, extras = container.unseal(data)
+    if header.fingerprint != self.weights.fingerprint:
+      raise errors.Error(
+          f"the file needs model {header.fingerprint:08x} and this is model "
+          f"{self.weights.fingerprint:08x}; give the one that compressed it with "
+          "--model_path")
+    config = self.weights.config
+    if (len(strings) != self.string_counts.get(container.Kind(header.kind))
+        or header.version != self.version_of(header.kind)
+        or not 0 <= header.position <= container.POSITIONS * (len(config.lambdas) - 1)):
+      raise errors.damaged("bad header")
+    return OpenFile(header.kind, strings, (header.height, header.width), header.position, extras)
+
+  def version_of(self, kind: int) -> int:
+    """Of this model's files of a kind."""
+    return max(self.weights.config.version, container.WEBP_VERSION * (kind in container.WITH_WEBP))
+
+  def read(self, data: bytes) -> tuple[np.ndarray, bytes]:
+    """The uint8 RGB or RGBA pixels and the extras of a file, or an `Error`."""
+    file = self.open(data)
+    if file.kind == container.Kind.LOSSLESS:
+      return lossless.decode(file.strings[0], *file.size), file.extras
+    if file.kind not in container.WITH_WEBP:
+      return self._of_latents(file), file.extras
+    has_alpha = webp.has_alpha(file.strings[-1])
+    if file.kind in container.WITH_LAYER and has_alpha != (file.kind == container.Kind.MIXED):
+      raise errors.damaged("bad WebP data")
+    pixels = webp.decode(file.strings[-1], *file.size)
+    if file.kind == container.Kind.MIXED:
+      pixels = webp.laid_over(pixels, self._of_latents(file))
+    return pixels, file.extras
+
+  def _of_latents(self, file: OpenFile) -> np.ndarray:
+    with self.backend.coding(file.size[0] * file.size[1]):
+      return np.asarray(self.decode_pixels(file.strings, file.size, file.position))
+
+  @functools.cached_property
+  def y_tables(self) -> Any:
+    return self.backend.tables(weights.group(self.arrays, "y_tables"))
+
+  def between_levels(self, name: str, position: Array) -> Array:
+    """A fixed-point table's row for a position among the rate levels, exactly."""
+    backend, last = self.backend, len(self.weights.config.lambdas) - 1
+    below, beyond = position // container.POSITIONS, position % container.POSITIONS
+    # Under XLA a slice would make the position a constant, and compile for each.
+    first, second = (backend.cast(backend.gather(self.arrays[name], level), "float64")
+                     for level in (below, backend.minimum(below + 1, last)))
+    return first + backend.floor(
+        (second - first) * backend.cast(beyond, "float64") / container.POSITIONS)
+
+  def nearest_scale(self, above_lowest: Array) -> Array:
+    """The index of a scale, from the fixed-point log of its ratio to the smallest."""
+    backend = self.backend
+    gain = backend.cast(self.arrays["index_gain"], "float64") / fixed_point.ONE ** 2
+    indexes = backend.floor(fixed_point.clip(above_lowest) * gain + .5)
+    return backend.cast(backend.clip(indexes, 0, self.weights.config.num_scales - 1), "int32")
+
+
+def positions_along(pixels: Array, stride: int) -> Array:
+  return -(-pixels // stride)

@@ -1,0 +1,83 @@
+"""A trained bits-back model, ready to code."""
+
+import functools
+import math
+
+import tensorflow as tf
+
+from tfc_inference.models import rates
+from tfc_inference.models.bits_back import bbvi as bbvi_lib
+from tfc_inference.models.bits_back import posterior_tables
+from tfc_inference.models.hyperprior import codec as hyperprior_codec
+from tfc_inference.search import interface, rounding
+from tfc_inference.tf_runtime import range_coding
+from tfc_inference.tf_runtime.libraries import tfc
+
+
+def bounded_log_deviation(log_ratio: tf.Tensor) -> tf.Tensor:
+  """Of q(z), in steps, and within the range that has tables."""
+  return rates.bound(
+      log_ratio + math.log(posterior_tables.USUAL_DEVIATION),
+      math.log(posterior_tables.DEVIATIONS[0]), math.log(posterior_tables.DEVIATIONS[-1]))
+
+
+def sample_posterior(mean: tf.Tensor, log_ratio: tf.Tensor, noise: tf.Tensor,
+                     prior: tfc.DeepFactorized,
+                     step: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+  """Draws z in units of `step`, and prices it: the prior's bits less those got back.
+
+  Args:
+    mean: Of q(z), in steps.
+    log_ratio: The log of its deviation over the usual one.
+    noise: Standard normal.
+    prior: The density of `z * step`.
+    step: For each channel.
+
+  Returns:
+    z, and its net bits.
+  """
+  log_deviation = bounded_log_deviation(log_ratio)
+  z = mean + tf.exp(log_deviation) * noise
+  entropy = log_deviation + .5 * math.log(2 * math.pi * math.e)
+  return z, -(prior.log_prob(z * step) + tf.math.log(step) + entropy) / math.log(2)
+
+
+class Codec(hyperprior_codec.HyperpriorCodec):
+  """The latents are y, and the mean and log-deviation of q(z) side by side."""
+
+  carries_side_info = True
+  symbols_per_step = posterior_tables.SYMBOLS_PER_STEP
+
+  @functools.cached_property
+  def bbvi(self) -> bbvi_lib.Bbvi:
+    return bbvi_lib.Bbvi(self.decoder)
+
+  def analyze(self, images: tf.Tensor, setting: tf.Tensor) -> interface.Latents:
+    y = self._analyze_y(images) / self.decoder.steps(setting)
+    return y, self.amortized_posterior(tf.round(y), setting)
+
+  def amortized_posterior(self, symbols: tf.Tensor, setting: tf.Tensor) -> tf.Tensor:
+    mean, log_variance = tf.split(self._hyper_analyze(symbols * self.decoder.steps(setting)), 2, -1)
+    gain = self.real_row("mean_gains", setting)
+    return tf.concat(
+        [mean * gain / posterior_tables.SYMBOLS_PER_STEP, log_variance / 2], -1)
+
+  def predict(self, latents: interface.Latents, quantize: rounding.Quantizer, setting: tf.Tensor,
+              masks: interface.Masks) -> interface.Prediction:
+    y, (z_mean, log_ratio) = latents[0], tf.split(latents[1], 2, -1)
+    z, side_bits = sample_posterior(
+        z_mean, log_ratio, quantize.normal(z_mean), self.prior,
+        self.real_row("prior_steps", setting) * self.symbols_per_step)
+    mean, log_scale = self._predict(z * self.symbols_per_step, y, setting, masks[1])
+    return interface.Prediction(
+        tf.zeros([]), lambda symbols: rates.gaussian_bits(symbols - mean, log_scale), side_bits)
+
+  def y_symbols(self, y: tf.Tensor) -> tf.Tensor:
+    """Rounds y, within a range from which any origin can be reached."""
+    return tf.clip_by_value(range_coding.to_symbols(y), -2 ** 14, 2 ** 14)
+
+  def plain_strings(self, latents: interface.Latents,
+                    setting: tf.Tensor) -> list[tf.Tensor]:
+    z_mean, _ = tf.split(latents[1], 2, -1)
+    z = range_coding.to_symbols(z_mean * posterior_tables.SYMBOLS_PER_STEP)
+    return self.encode_strings(tf.cast(self.y_symbols(latents[0]), tf.float32), z, setting)

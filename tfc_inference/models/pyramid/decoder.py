@@ -1,0 +1,118 @@
+"""The decoder of a pyramid."""
+
+import functools
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from tfc_inference.format import container
+from tfc_inference.models import base_decoder, weights
+from tfc_inference.models.pyramid import adaptation as adaptation_lib
+from tfc_inference.models.pyramid import architecture, symbol_coder
+from tfc_inference.networks import arithmetic, fixed_point, gaussians, tiles
+from tfc_inference.networks.backends import Array
+
+
+class Decoder(base_decoder.Decoder):
+  """There is one latent, y, whose channels are the trunk's and then the details.
+
+  Where the details are all zero, y and the file may end before them: a file's first string is
+  the number of groups that it holds. If the architecture `adapts`, an `Adaptation` may follow that.
+  """
+
+  string_counts = {  # noqa: RUF012
+      container.Kind.PLAIN: 2, container.Kind.LOSSLESS: 1, container.Kind.EXACT: 1,
+      container.Kind.SCREEN: 1, container.Kind.MIXED: 3}
+
+  def __init__(self, source: weights.Weights, arrays: Mapping[str, Array] | None = None):
+    super().__init__(source, arrays)
+    self.architecture = architecture.Architecture.from_dict(source.config.architecture or {})
+    self.pixel_reach = self.architecture.pixel_reach
+    self.floats = {name: self.backend.cast(array, "float32") for name, array in self.arrays.items()
+                   if not name.startswith(("context/", "y_", "index_", "magnitudes"))}
+    self.ends = list(itertools.accumulate(self.architecture.context.sizes))
+    self._kernels: dict[object, Array] = {}
+
+  def float_ops(self, position: Array, dtype: Any = "float32",
+                floats: Mapping[str, Array] | None = None) -> arithmetic.Floats:
+    """For one position, or for one for each image."""
+    backend = self.backend
+    level = backend.cast(backend.cast(position, "float32") / container.POSITIONS, "float32")
+    if len(level.shape):
+      level = level[:, None, None, None]
+    levels = backend.cast(backend.arange(len(self.weights.config.lambdas)), "float32")
+    shares = backend.relu(1 - backend.absolute(level - levels))
+    return arithmetic.Floats(floats or self.floats,
+                             lambda table: backend.total(shares[..., None] * table, -2), dtype)
+
+  def synthesize(self, y: Array, position: Array) -> Array:
+    return self.architecture.synthesize(self.float_ops(position), self.backend.cast(y, "float32"))
+
+  def decode_pixels(self, strings: Sequence[Array], size: base_decoder.Size,
+                    position: Array) -> Array:
+    if not self.architecture.adapts:
+      return super().decode_pixels(strings, size, position)
+    _, string = self.backend.cut(strings[0], 1)
+
+    def read() -> adaptation_lib.Adaptation:
+      return adaptation_lib.read(self.y_tables.reader(string), self.family, *self.shape_of(size))
+
+    # A graph holds one synthesis for all files.
+    adaptation = self.backend.branch(string != b"", read, lambda: (
+        None if self.backend.is_eager()
+        else adaptation_lib.Adaptation.none(self.backend, *self.shape_of(size))))
+    y = self.decode_latents(strings, size, position)
+    if adaptation is None:
+      return self.pixels(y, size, position)
+    return self.adapted(lambda y: self.synthesize(y, position), y, size, position, adaptation)
+
+  def adapted(self, synthesize: Callable[[Array], Array], y: Array, size: base_decoder.Size,
+              position: Array, adaptation: adaptation_lib.Adaptation) -> Array:
+    """The uint8 RGB image."""
+    unit = self.float_ops(position).row("unit")
+
+    def on_tile(field: Array, y: Array) -> Array:
+      return self.backend.to_pixels(adaptation.apply(synthesize(y), field, unit))
+
+    return tiles.apply(on_tile, (adaptation.field(*self.shape_of(size)), y), tiles.STRIDE, 1,
+                       self.architecture.adapted_reach)[0, :size[0], :size[1]]
+
+  def shape_of(self, size: base_decoder.Size) -> list[Array]:
+    """The rows and columns of y."""
+    return [base_decoder.positions_along(self.backend.maximum(side, architecture.LEAST_SIDE),
+                                         tiles.STRIDE)
+            for side in (size[0], size[1])]
+
+  @property
+  def family(self) -> gaussians.Family:
+    return gaussians.Family(self.arrays["y_counts"])
+
+  def coder(self, position: Array) -> symbol_coder.Coder:
+    # Making the kernels takes longer than coding a small image. A graph's cannot outlive it.
+    ops = arithmetic.Integers(
+        self.arrays, functools.cache(lambda name: self.between_levels(name, position)),
+        self._kernels if self.backend.is_eager() else {})
+    return symbol_coder.Coder(self.architecture.context, ops, self._locate)
+
+  def _locate(self, mean: Array | None, log_scale: Array) -> tuple[Array | None, Array]:
+    offset = self.backend.cast(self.arrays["index_offset"], "float64")
+    indexes = self.nearest_scale(fixed_point.clip(log_scale) + offset)
+    if mean is None:
+      return None, self.family.centred(indexes)
+    return self.family.locate(fixed_point.clip(mean), indexes)
+
+  def decode_latents(self, strings: Sequence[Array], size: base_decoder.Size,
+                     position: Array) -> Array:
+    """The int32 symbols. In a graph they have all channels, and otherwise the file's."""
+    backend, (rows, columns) = self.backend, self.shape_of(size)
+    held = backend.cut(strings[0], 1)[0] if self.architecture.adapts else strings[0]
+    fewest, most = self.ends.index(self.architecture.levels[-1].channels) + 1, len(self.ends)
+    tables = self.y_tables
+
+    def decode(count: int) -> Array:
+      string = backend.require(held == bytes([count]), strings[1])
+      y = self.coder(position).decode(tables.reader(string), rows, columns, count)
+      missing = 0 if backend.is_eager() else self.ends[-1] - y.shape[-1]
+      return backend.pad(y, [[0, 0]] * 3 + [[0, missing]]) if missing else y
+
+    return backend.branch(held == bytes([most]), lambda: decode(most), lambda: decode(fewest))

@@ -1,0 +1,135 @@
+"""Finds the range decoders in a graph, and writes the strings that they read."""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+import tensorflow as tf
+
+from tfc_inference import errors
+from tfc_inference.models.tfc_graphs import flow, tables
+from tfc_inference.models.tfc_graphs import graph as graph_lib
+from tfc_inference.tf_runtime.libraries import tfc
+
+Ref = graph_lib.Ref
+
+
+class UnrefinableError(errors.Error):
+  """The message is the cause alone."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Coder:
+  """One call of an entropy model's `decompress`.
+
+  Attributes:
+    strings: What it reads.
+    symbols: The integers that it hands over.
+    index: Their tables, or None if each channel has its own.
+    tables: The prices.
+    encode: From the symbols, the index and the shape of the strings to the strings.
+    coordinates: What the index is made of. If there are several, the last axis lists them.
+    factors: Of each coordinate in the index.
+  """
+
+  strings: Ref
+  symbols: Ref
+  index: Ref | None
+  tables: tables.Tables
+  encode: Callable[[tf.Tensor, tf.Tensor | None, tf.TensorShape], tf.Tensor]
+  coordinates: Ref | None = None
+  factors: tuple[int, ...] = (1,)
+
+
+def find(graph: graph_lib.Graph) -> list[Coder]:
+  """In an order in which they can run."""
+  varying = graph.varying()
+
+  def constant(ref: Ref) -> tf.Tensor:
+    if ref.node in varying:
+      raise UnrefinableError("its coding tables are computed for each image")
+    value = graph.constant(ref)
+    return (tf.raw_ops.ReadVariableOp(resource=value, dtype=tf.int32)
+            if value.dtype == tf.resource else value)
+
+  readers = {"EntropyDecodeIndex": _of_tfc_2, "EntropyDecodeChannel": _of_tfc_2,
+             "UnboundedIndexRangeDecode": _of_tfc_1}
+  found = [readers[node.op](graph, node, constant)
+           for node in graph.upstream(graph.outputs) if node.op in readers]
+  return sorted(found, key=lambda coder: len(graph.upstream([coder.symbols])))
+
+
+def _of_tfc_2(graph: graph_lib.Graph, node: graph_lib.Node,
+              constant: Callable[[Ref], tf.Tensor]) -> Coder:
+  start = graph[node.inputs[0]]
+  if start.op != "CreateRangeDecoder":
+    raise UnrefinableError("it decodes several tensors from one string")
+  lookup = constant(start.inputs[1])
+  rows = tables.rows_of(lookup.numpy())
+  index = node.inputs[1] if node.op == "EntropyDecodeIndex" else None
+  symbols, lowest = Ref(node.name, 1), tf.zeros([len(rows)], tf.int32)
+  for reader in graph.readers(symbols):
+    if reader.op in ("Add", "AddV2"):
+      offsets, = set(reader.inputs) - {symbols}
+      is_gathered = index is not None and "Gather" in graph[offsets].op
+      lowest += tf.reshape(constant(graph[offsets].inputs[0] if is_gathered else offsets), [-1])
+      symbols = Ref(reader.name)
+      break
+
+  def encode(values: tf.Tensor, numbers: tf.Tensor | None, shape: tf.TensorShape) -> tf.Tensor:
+    handle = tfc.create_range_encoder(shape, lookup)
+    if numbers is None:
+      handle = tfc.entropy_encode_channel(handle, values - lowest)
+    else:
+      handle = tfc.entropy_encode_index(handle, numbers, values - tf.gather(lowest, numbers))
+    return tfc.entropy_encode_finalize(handle)
+
+  return Coder(start.inputs[0], symbols, index, tables.Tables(rows, lowest.numpy(), None), encode,
+               *_coordinates(graph, index, constant))
+
+
+def _coordinates(graph: graph_lib.Graph, index: Ref | None,
+                 constant: Callable[[Ref], tf.Tensor]) -> tuple[Ref | None, tuple[int, ...]]:
+  """An entropy model with several parameters multiplies their integers by a vector."""
+  if index is not None and (node := graph[index]).op == "Reshape":
+    product = graph[node.inputs[0]]
+    if product.op == "MatMul" and flow.last_rounding(graph, product.inputs[0]):
+      return product.inputs[0], tuple(constant(product.inputs[1]).numpy().ravel().tolist())
+  return index, (1,)
+
+
+def _of_tfc_1(graph: graph_lib.Graph, node: graph_lib.Node,
+              constant: Callable[[Ref], tf.Tensor]) -> Coder:
+  """Its entropy models decode in a loop over the batch."""
+  def before_loop(ref: Ref) -> Ref:
+    if graph[ref].op == "TensorArrayReadV3":
+      return graph[before_loop(graph[ref].inputs[2])].inputs[2]
+    return graph[ref].inputs[0] if graph[ref].op == "Enter" else ref
+
+  def table(ref: Ref) -> tf.Tensor:
+    if graph[ref].op == "Const":  # It may be tied to the loop.
+      return tf.constant(tf.make_ndarray(graph[ref].attr["value"].tensor))
+    return constant(ref)
+
+  strings, index, *rest = map(before_loop, node.inputs)
+  sums, lengths, lowest = map(table, rest)
+  precision, digit_bits = node.attr["precision"].i, node.attr["overflow_width"].i
+  symbols = Ref(node.name)
+  for writer in graph.readers(symbols):
+    if writer.op == "TensorArrayWriteV3":
+      symbols = next(Ref(each.name) for each in graph.readers(before_loop(writer.inputs[0]))
+                     if each.op == "TensorArrayGatherV3")
+
+  def encode(values: tf.Tensor, numbers: tf.Tensor | None, shape: tf.TensorShape) -> tf.Tensor:
+    # TFC 2 still has the operation, but does not export it.
+    from tensorflow_compression.python.ops import gen_ops  # type: ignore[import-untyped]
+    parts = (tf.reshape(each, [shape.num_elements(), -1])
+             for each in (values, tf.broadcast_to(numbers, values.shape)))
+    return tf.stack([gen_ops.unbounded_index_range_encode(*pair, sums, lengths, lowest, precision,
+                                                          digit_bits)
+                     for pair in zip(*parts, strict=True)])
+
+  rows = [np.diff(row[:length]) / 2 ** precision
+          for row, length in zip(sums.numpy(), lengths.numpy(), strict=True)]
+  return Coder(strings, symbols, index, tables.Tables(rows, lowest.numpy(), digit_bits), encode,
+               index)

@@ -1,0 +1,144 @@
+"""Any model with TFC's `compress` and `decompress`, as a family."""
+
+import functools
+import threading
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from tfc_inference import errors
+from tfc_inference.format import container, summary
+from tfc_inference.models.tfc_graphs import coders, programs, relaxed, sizes, slope
+from tfc_inference.search import interface, rounding
+from tfc_inference.tf_runtime import packing
+
+# That of TFC's scripts. It only labels the files of a model that says none and cannot be refined.
+_USUAL_LAMBDA = .01
+
+
+class GraphModel(interface.Model):
+  """Codes with the model's own functions. Its graph is read only when a search needs it.
+
+  Attributes:
+    program: Those functions.
+    recorded_lambda: What the model says that it was trained for.
+    source: The live or restored object, if it is one.
+    config: The arguments of that object's constructor, as far as they are known.
+  """
+
+  is_flexible = False
+
+  def __init__(self, program: programs.Program, recorded_lambda: float | None = None,
+               source: Any = None, config: dict[str, Any] | None = None):
+    super().__init__()
+    self.program = program
+    self.recorded_lambda = recorded_lambda
+    self.source = source
+    self.config = config or {}
+    self._sizes = sizes.Sizes(program)
+    self._reading = threading.Lock()
+    self._read: relaxed.Relaxed | coders.UnrefinableError | None = None
+
+  @property
+  def reading(self) -> relaxed.Relaxed | coders.UnrefinableError:
+    """The decoder as a search needs it, or why it cannot have it."""
+    with self._reading, tf.init_scope():
+      if self._read is None:
+        try:
+          self._read = relaxed.Relaxed(self.program, self._sizes)
+        except coders.UnrefinableError as error:
+          self._read = error
+      return self._read
+
+  @property
+  def _relaxed(self) -> relaxed.Relaxed:
+    if isinstance(reading := self.reading, errors.Error):
+      raise errors.Error(f"this model cannot be refined, since {reading}; use --method none")
+    return reading
+
+  def check_refinable(self) -> None:
+    _ = self._relaxed
+
+  @functools.cached_property
+  def lambdas(self) -> Sequence[float]:  # type: ignore[override]
+    if self.recorded_lambda is not None or isinstance(self.reading, errors.Error):
+      return (self.recorded_lambda or _USUAL_LAMBDA,)
+    errors.log.warning("the model does not record its lambda, so it is estimated from the model's "
+                       "slope as %g; set lambda to use another", self.estimated_lambda)
+    return (self.estimated_lambda,)
+
+  @functools.cached_property
+  def estimated_lambda(self) -> float:
+    fixed = self.program.sender.specs[0].shape[-3:-1]
+    return slope.estimate(self, slope.sample(*fixed if fixed.is_fully_defined() else slope.SIZE))
+
+  @functools.cached_property
+  def strides(self) -> Sequence[int]:  # type: ignore[override]
+    return self._relaxed.layout.strides
+
+  @functools.cached_property
+  def margin(self) -> int:  # type: ignore[override]
+    return self._relaxed.margin
+
+  @functools.cached_property
+  def rate_reach(self) -> int:  # type: ignore[override]
+    return self._relaxed.rate_reach
+
+  @functools.cached_property
+  def least_tile(self) -> int:  # type: ignore[override]
+    return self._relaxed.least_tile
+
+  def analyze(self, images: tf.Tensor, setting: tf.Tensor) -> interface.Latents:
+    each = [self._relaxed.analyze(image) for image in np.asarray(images)]
+    return [tf.concat(parts, 0) for parts in zip(*each, strict=True)]
+
+  def bottleneck(self, latents: interface.Latents, quantize: rounding.Quantizer, setting: tf.Tensor,
+                 masks: interface.Masks = interface.UNPADDED) -> tuple[tf.Tensor,
+                                                                       interface.Latents]:
+    return self._relaxed.bottleneck(latents, quantize)
+
+  def synthesis(self, dtype: tf.DType = tf.float32) -> interface.Synthesis:
+    reading = self._relaxed
+    return lambda y, setting, mask: reading.synthesize(y, dtype)
+
+  def write(self, latents: interface.Latents, size: tuple[int, int], setting: tf.Tensor,
+            extras: bytes) -> bytes:
+    return packing.pack(self._relaxed.tensors(latents, size), extras, self.program.name)
+
+  def write_unrefined(self, image: np.ndarray, extras: bytes) -> bytes:
+    return packing.pack(self._sizes.send(image).tensors, extras, self.program.name)
+
+  def read(self, data: bytes) -> tuple[np.ndarray, bytes]:
+    specs = self.program.receiver.specs
+    self._check_model(data)
+    tensors, extras = packing.unpack(data, [spec.dtype for spec in specs])
+    failure = errors.Error(
+        "the file is damaged, or is from another model or other hardware; decode it with "
+        "the model and the kind of machine that compressed it")
+    try:
+      if not all(map(tf.TensorSpec.is_compatible_with, specs, self.program.arguments(tensors))):
+        raise failure
+      size = self._sizes.claimed(tensors)
+      container.check_size(*size or summary.likely_size(data) or (1, 1))
+      pixels = self.program.receive(tensors)
+    except errors.Error:
+      raise
+    except (tf.errors.OpError, ValueError) as error:
+      if errors.is_out_of_memory(error):
+        raise
+      raise failure from error
+    if not pixels.size or (size and np.any(np.less(pixels.shape[:2], size))):
+      raise failure
+    return pixels, extras
+
+  def _check_model(self, data: bytes) -> None:
+    first = self.program.receiver.specs[0]
+    is_like_a_header = first.dtype.is_integer and first.shape == packing.SIGNATURE[0].shape
+    if (needed := container.fingerprint(data)) is not None and not is_like_a_header:
+      raise errors.Error(f"the file needs model {needed:08x}, and this is one of TFC's; "
+                         "give the one that compressed it with --model_path")
+    if (name := summary.model_name(data)) not in (None, self.program.name):
+      raise errors.Error(f"the file needs the model {name!r} of tfci.py; give that with "
+                         "--model_path, or leave the flag out")

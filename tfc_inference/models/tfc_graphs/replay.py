@@ -1,0 +1,135 @@
+"""Computes parts of a graph anew, one operation at a time, so that a gradient tape sees them."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+
+import tensorflow as tf
+
+from tfc_inference.models.tfc_graphs import convolutions, flow
+from tfc_inference.models.tfc_graphs import graph as graph_lib
+from tfc_inference.models.tfc_graphs import nodes as nodes_lib
+from tfc_inference.tf_runtime.libraries import tfc
+
+Ref = graph_lib.Ref
+Values = dict[Ref, tf.Tensor]
+CONVOLUTIONS = ("Conv2D", "Conv2DBackpropInput")
+# Between two convolutions, these stay in the convolutions' precision.
+_TOLERANT = ("Abs", "Add", "AddV2", "BiasAdd", "LeakyRelu", "Mul", "Pad", "RealDiv", "Relu",
+             "Rsqrt", "Sqrt", "Square", "StridedSlice", "Sub")
+# These treat all places alike, so they work on mirrored inputs too.
+_POINTWISE = {*_TOLERANT, "Cast", "Shape"} - {"Pad", "StridedSlice"}
+_HALVES = (tf.float16, tf.bfloat16)
+
+
+class Replay:
+  """Half precision becomes float32, and the nodes in `shifts` round no more."""
+
+  def __init__(self, graph: graph_lib.Graph, shifts: Mapping[str, float],
+               unclipped: Collection[str], flows: flow.Flows):
+    """`shifts` is of `flow.last_rounding`. Those also in `unclipped` do not clip either."""
+    self._graph = graph
+    self._varying = graph.varying()
+    self._casts: dict[tuple[Ref, tf.DType], tf.Tensor] = {}
+    self._shifts = shifts
+    self._unclipped = unclipped
+    self._flows = flows
+    self._functions: dict[object, Callable[..., list[tf.Tensor]]] = {}
+    self._not_replayed = {ref for node in flows.order for ref in (*node.inputs, *node.outputs)
+                          if ref.node not in self._varying
+                          or graph[ref].op.startswith(nodes_lib.OLD_CONTROL)}
+
+  def compute(self, ref: Ref, values: Values, dtype: tf.DType = tf.float32) -> tf.Tensor:
+    """Adds to `values` all that `ref` needs. Convolutions run in `dtype`."""
+    known = {*self._not_replayed, *values}
+    nodes = self._graph.upstream([ref], known)
+    feeding = set(self._graph.upstream(
+        [Ref(node.name) for node in nodes if node.op in CONVOLUTIONS and dtype != tf.float32],
+        known))
+    mirrored: set[Ref] = set()
+    for node in nodes:
+      for each in node.inputs:
+        self._leave_loop(each, values)
+      is_narrow = node in feeding and (node.op in CONVOLUTIONS or (node.op in _TOLERANT and any(
+          values[each].dtype == dtype for each in node.inputs if each in values)))
+      inputs = [self._input(each, values, dtype if is_narrow else tf.float32)
+                for each in node.inputs]
+      values.update(zip(node.outputs, self._run_any_way_up(node, inputs, mirrored), strict=True))
+    # Later calls expect every value upright. A traced graph drops those that nothing reads.
+    values.update({each: tf.reverse(values[each], [1, 2]) for each in sorted(mirrored)})
+    self._leave_loop(ref, values)
+    return self._input(ref, values, tf.float32)
+
+  def _leave_loop(self, ref: Ref, values: Values) -> None:
+    """A loop of TensorFlow 1 runs whole, from the values that are at hand."""
+    if ref not in values and ref.node in self._varying:
+      read = {each for node in self._graph.upstream([ref], values) for each in node.inputs}
+      feeds = sorted(read & values.keys())
+      values[ref], = self._cut_out(feeds, [ref], [tf.stop_gradient(values[each]) for each in feeds])
+
+  def _input(self, ref: Ref, values: Values, dtype: tf.DType) -> tf.Tensor:
+    if ref.node in self._varying:
+      return _in_precision(values[ref], dtype)
+    if (ref, dtype) not in self._casts:
+      with tf.init_scope():
+        self._casts[ref, dtype] = _in_precision(self._graph.constant(ref), dtype)
+    return self._casts[ref, dtype]
+
+  def _run_any_way_up(self, node: graph_lib.Node, inputs: list[tf.Tensor],
+                      mirrored: set[Ref]) -> Sequence[tf.Tensor]:
+    """A chain of TFC's upsampling layers runs mirrored. This keeps `mirrored` up to date."""
+    turned = [ref in mirrored for ref in node.inputs]
+    if convolutions.is_slow(node) and convolutions.has_mirror_image(node, inputs[1]):
+      x = inputs[2] if turned[2] else tf.reverse(inputs[2], [1, 2])
+      x, is_mirrored = convolutions.apply_mirrored(node, inputs[0], inputs[1], x)
+      mirrored.update(node.outputs if is_mirrored else ())
+      return [x]
+    if node.op == "Conv2D":
+      fits = (not turned[1] and inputs[1].shape[:2] == [1, 1] and not convolutions.is_slow(node)
+              and set(node.attr["strides"].list.i) == {1})
+    else:
+      fits = node.op in _POINTWISE and all(
+          own or x.shape.rank in (0, 1) for own, x in zip(turned, inputs, strict=True))
+    if not fits:
+      inputs = [tf.reverse(x, [1, 2]) if own else x for own, x in zip(turned, inputs, strict=True)]
+    elif any(turned) and node.op != "Shape":
+      mirrored.update(node.outputs)
+    return self._run(node, inputs)
+
+  def _run(self, node: graph_lib.Node, inputs: list[tf.Tensor]) -> Sequence[tf.Tensor]:
+    if node.name in self._shifts and node.op not in flow.MOVES:
+      return [self._relaxed(node, *inputs)]
+    if node.op == "Cast" and node.dtypes[0] in _HALVES:
+      return [tf.cast(inputs[0], tf.float32)]
+    if node.op == "StopGradient" and self._flows[Ref(node.name)].smooth:
+      return inputs  # It was meant for training.
+    if node.op == "ClipByValue":
+      return [tf.clip_by_value(*inputs)]
+    if convolutions.is_slow(node):
+      return [convolutions.apply(node, inputs)]
+    if nodes_lib.is_plain(node):
+      return nodes_lib.apply(node, inputs)
+    return self._cut_out(node.inputs, node.outputs, inputs)
+
+  def _relaxed(self, node: graph_lib.Node, x: tf.Tensor, *bounds: tf.Tensor) -> tf.Tensor:
+    x = tf.cast(x, tf.float32)
+    if node.op not in flow.CLAMPS:
+      return x + self._shifts[node.name] if self._shifts[node.name] else x
+    if node.name in self._unclipped:
+      return x
+    if node.op != "Minimum":
+      x = tfc.lower_bound(x, tf.cast(bounds[0], tf.float32))
+    return x if node.op == "Maximum" else tfc.upper_bound(x, tf.cast(bounds[-1], tf.float32))
+
+  def _cut_out(self, feeds: Sequence[Ref], fetches: Sequence[Ref],
+               inputs: Sequence[tf.Tensor]) -> list[tf.Tensor]:
+    """Runs a part as the graph has it. Weights stay inside."""
+    given = {ref: value for ref, value in zip(feeds, inputs, strict=True)
+             if ref.node in self._varying}
+    key = tuple(given), tuple(fetches)
+    if key not in self._functions:
+      self._functions[key] = self._graph.function(list(given), fetches)
+    return self._functions[key](*(tf.cast(value, self._graph.dtype(ref))
+                                  for ref, value in given.items()))
+
+
+def _in_precision(value: tf.Tensor, dtype: tf.DType) -> tf.Tensor:
+  return tf.cast(value, dtype) if value.dtype in (*_HALVES, tf.float32) else value

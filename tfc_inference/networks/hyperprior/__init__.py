@@ -1,1 +1,0 @@
-"""The layers of the paper's model."""

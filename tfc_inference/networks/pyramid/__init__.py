@@ -1,1 +1,0 @@
-"""The pyramid: its transforms and its context model."""

@@ -1,0 +1,217 @@
+"""What the encoder and decoder need from a family of models."""
+
+import abc
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from tfc_inference import options
+from tfc_inference.format import container
+from tfc_inference.networks import tiles
+from tfc_inference.search import rounding
+
+# Pixels per row of y, in every family of ours.
+STRIDE = tiles.STRIDE
+Latents = Sequence[tf.Tensor]
+# For each latent, 1 inside the image and 0 where it is only padded to a larger shape, as
+# `[1, rows, columns, 1]`. None stands for all ones.
+Masks = Sequence[tf.Tensor | None]
+UNPADDED: Masks = (None, None)
+# Maps y, the setting and the mask of y to float pixels in about 0..255. That of a `FixedGrid`
+# may also be told whether a quicker draft will do.
+Synthesis = Callable[..., tf.Tensor]
+
+
+class Model(abc.ABC):
+  """A trained model, ready to code images. `load_model` returns one.
+
+  A family provides the abstract methods. Latents are float32 `[batch, rows, columns,
+  channels]` in units of the quantization step, and y comes first. A `setting` is what
+  `self.setting` returned.
+
+  Attributes:
+    lambdas: The lambdas that the model was trained for.
+    strides: Pixels per row of each latent.
+    rate_reach: How many pixels away a latent can change the bits of another.
+    pixel_reach: How many pixels past its own a y can change.
+    margin: How many pixels around a tile are refined with it. A multiple of y's stride.
+    least_tile: The side up to which a search does not cut an image, whatever its plan says.
+    is_flexible: Whether `bottleneck` and `synthesis` take batches and masks, and suit XLA.
+    all_channels: How many channels y can have, if `analyze` may give fewer.
+    has_lossless: Whether the family's format has lossless files.
+    has_webp: Whether its files may hold WebP. A SavedModel cannot read that, and nor can a
+      release that came before, so only the default model has it.
+    adapts: Whether it is a pyramid whose files may fit the decoder to their picture.
+    carries_side_info: Whether its files have free bits, which bits-back coding fills.
+    structure: What the quick search may assume of it: "fixed_grid", "hyperprior" or None.
+    loops: The compiled searches, kept here so that they go when the model goes.
+  """
+
+  lambdas: Sequence[float]
+  strides: Sequence[int] = (STRIDE, tiles.GRID)
+  rate_reach = 2 * tiles.GRID
+  pixel_reach = 2 * STRIDE
+  margin = 2 * STRIDE
+  least_tile = 0
+  is_flexible = True
+  all_channels: int | None = None
+  has_lossless = has_webp = adapts = carries_side_info = False
+  structure: str | None = None
+
+  def __init__(self) -> None:
+    self.loops: dict[object, Any] = {}
+
+  @property
+  def default_lambda(self) -> float:
+    return self.lambdas[options.default_level(self.lambdas)]
+
+  def check_refinable(self) -> None:
+    """Raises an `Error` with the cause, if no search can work with this model."""
+    return None
+
+  def setting(self, lmbda: float) -> tf.Tensor:
+    """An int32 that chooses the quantization steps for `lmbda`."""
+    return tf.constant(0)
+
+  @abc.abstractmethod
+  def analyze(self, images: tf.Tensor, setting: tf.Tensor) -> Latents:
+    """The amortized latents of a uint8 batch."""
+
+  def channels_in_use(self, y: np.ndarray) -> int:
+    """To how many of its first channels a search may narrow this part of y.
+
+    The search sets the others to zero.
+    """
+    return y.shape[-1]
+
+  @abc.abstractmethod
+  def bottleneck(self, latents: Latents, quantize: rounding.Quantizer, setting: tf.Tensor,
+                 masks: Masks = UNPADDED) -> tuple[tf.Tensor, Latents]:
+    """The synthesis's input, and the bits of each element of each latent.
+
+    This must be differentiable, and call `quantize` on exactly the values that
+    `write` rounds.
+    """
+
+  @abc.abstractmethod
+  def synthesis(self, dtype: tf.DType = tf.float32) -> Synthesis:
+    ...
+
+  @abc.abstractmethod
+  def write(self, latents: Latents, size: tuple[int, int], setting: tf.Tensor,
+            extras: bytes) -> bytes:
+    """The file for the latents of one image of height and width `size`."""
+
+  def write_unrefined(self, image: np.ndarray, extras: bytes) -> bytes | None:
+    """The file of a uint8 RGB image, from a model that brings an encoder of its own."""
+    return None
+
+  def write_strings(self, kind: container.Kind, strings: Sequence[bytes], size: tuple[int, int],
+                    position: int, extras: bytes) -> bytes:
+    """A file of strings that are already coded, from a model that `has_lossless`."""
+    raise NotImplementedError
+
+  @abc.abstractmethod
+  def read(self, data: bytes) -> tuple[np.ndarray, bytes]:
+    """The uint8 RGB or RGBA pixels and the extras of a file, or an `Error`."""
+
+  def synthesis_input(self, y: tf.Tensor, setting: tf.Tensor) -> tf.Tensor:
+    """From y in units of the quantization step."""
+    return y
+
+  def preview(self, latents: Latents, setting: tf.Tensor,
+              size: tuple[int, int]) -> np.ndarray | None:
+    """What `read` would give, from a model that can tell without writing and reading a file."""
+    return None
+
+  def footprints(self, channels: int) -> tf.Tensor:
+    """How each channel changes its own pixels, as `[channels, 16, 16, 3]` and of length one."""
+    setting = self.setting(self.default_lambda)
+    y = self.synthesis_input(tf.eye(channels + 1, channels)[:, None, None], setting)
+    pixels = self.synthesis()(y, setting, None)
+    return tf.math.l2_normalize(pixels[:-1] - pixels[-1], [1, 2, 3])
+
+  def pixels(self, y: tf.Tensor, setting: tf.Tensor, height: int, width: int) -> tf.Tensor:
+    """The uint8 image of a batch of one."""
+    synthesis = self.synthesis()
+
+    def to_uint8(y: tf.Tensor) -> tf.Tensor:
+      return tf.saturate_cast(tf.round(synthesis(y, setting, None)), tf.uint8)
+
+    return tiles.apply(to_uint8, y, STRIDE, 1, self.pixel_reach)[0, :height, :width]
+
+
+class FixedGrid(Model):
+  """A model with one latent, which rounds to integers and has a nearly orthonormal synthesis."""
+
+  structure = "fixed_grid"
+  strides = (STRIDE,)
+  all_channels: int
+
+  @abc.abstractmethod
+  def price(self, context: tf.Tensor, setting: tf.Tensor, mask: tf.Tensor | None,
+            dtype: tf.DType = tf.float32,
+            magnitudes: tf.Tensor | None = None) -> Callable[[tf.Tensor], tf.Tensor]:
+    """A function for the bits that values would cost, if y were otherwise `context`.
+
+    `magnitudes` takes the place of `log(1 + abs(context))`, to get a gradient of its own.
+    """
+
+  @abc.abstractmethod
+  def step_sizes(self, setting: tf.Tensor) -> tf.Tensor:
+    """For each channel: the length of the change in the pixels when a symbol changes by one."""
+
+  def bottleneck(self, latents: Latents, quantize: rounding.Quantizer, setting: tf.Tensor,
+                 masks: Masks = UNPADDED) -> tuple[tf.Tensor, Latents]:
+    y_hat = quantize(latents[0])
+    return y_hat, [self.price(y_hat, setting, masks[0])(y_hat)]
+
+  def preview(self, latents: Latents, setting: tf.Tensor, size: tuple[int, int]) -> np.ndarray:
+    return np.asarray(self.pixels(tf.round(latents[0]), setting, *size))
+
+
+class Prediction(NamedTuple):
+  """What the hyper-latents say about y.
+
+  Attributes:
+    origin: The point that each element's symbol counts from.
+    price: A function for the bits of such symbols.
+    side_bits: Of each hyper-latent.
+  """
+
+  origin: tf.Tensor
+  price: Callable[[tf.Tensor], tf.Tensor]
+  side_bits: tf.Tensor
+
+
+class Hyperprior(Model):
+  """A model in which the bits of each element of y depend only on it and on the hyper-latents."""
+
+  structure = "hyperprior"
+
+  @abc.abstractmethod
+  def predict(self, latents: Latents, quantize: rounding.Quantizer, setting: tf.Tensor,
+              masks: Masks) -> Prediction:
+    """Differentiable in the hyper-latents. Of y it reads only the shape."""
+
+  def bottleneck(self, latents: Latents, quantize: rounding.Quantizer, setting: tf.Tensor,
+                 masks: Masks = UNPADDED) -> tuple[tf.Tensor, Latents]:
+    origin, price, side_bits = self.predict(latents, quantize, setting, masks)
+    symbols = quantize(latents[0] - origin)
+    return self.synthesis_input(origin + symbols, setting), (price(symbols), side_bits)
+
+
+def crop_like(parameters: tf.Tensor, y: tf.Tensor) -> tf.Tensor:
+  """Cuts off what a network predicts beyond the edge of y."""
+  return parameters[:, :tf.shape(y)[1], :tf.shape(y)[2]]
+
+
+def extend(x: tf.Tensor, multiple: int, least: int = 1) -> tf.Tensor:
+  """Repeats the last row and column up to a `multiple`, and to `least` of each."""
+  for axis in (1, 2):
+    length = tf.shape(x)[axis]
+    rows = tf.range(tf.maximum(-(-length // multiple) * multiple, least))
+    x = tf.gather(x, tf.minimum(rows, length - 1), axis=axis)
+  return x

@@ -1,0 +1,130 @@
+"""The one optimizer loop: compiled, and many steps a call."""
+
+import math
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import tensorflow as tf
+
+from tfc_inference.search import methods, objectives, rounding, rounds, updates
+
+Latents = objectives.Latents
+# A guarded round whose cost ends this far above its lowest is taken again, with moves of this
+# share of their length from then on, and this often at most in a run.
+_SWING, _DAMPING, _MOST_RETRIES = 1.1, .3, 2
+
+
+class Loop:
+  """Traces `objective` once, for all step counts, seeds and image sizes. Threads may share it."""
+
+  def __init__(self, objective: objectives.Objective, method: methods.Method, xla: bool = False):
+    self.method = method
+    self._objective = objective
+    self._xla = xla
+    self._compiled: dict[object, Callable[..., Any]] = {}
+    self._tracing = threading.Lock()
+
+  def advance(self, latents: Latents, memory: Any, inputs: Any, current: rounds.Round,
+              seed: int) -> tuple[Latents, Any, tf.Tensor, tf.Tensor, tf.Tensor]:
+    """Returns the latents, the memory, the last and the lowest cost, and whether all was finite."""
+    return self._call(
+        self._steps, list(latents), memory, inputs, tf.constant([current.first, current.last]),
+        tf.constant([current.total, current.progress, current.pace], tf.float32),
+        tf.constant(seed, tf.int64))
+
+  def true_cost(self, latents: Latents, inputs: Any) -> tf.Tensor:
+    return self._call(self._rounded_cost, list(latents), inputs)
+
+  def _call(self, function: Callable[..., Any], *arguments: Any) -> Any:
+    specs = tf.nest.map_structure(self._spec, arguments)
+    key = function.__name__, *tf.nest.flatten(specs)
+    with self._tracing:
+      if key not in self._compiled:
+        self._compiled[key] = tf.function(
+            function, jit_compile=self._xla, autograph=not self._objective.is_batched
+        ).get_concrete_function(*specs)
+    return self._compiled[key](*arguments)
+
+  def _spec(self, tensor: tf.Tensor) -> tf.TensorSpec:
+    shape = tensor.shape.as_list()
+    if self._objective.is_batched and len(shape) > 1:
+      shape = [None] * (len(shape) - 1) + shape[-1:]
+    return tf.TensorSpec(shape, tensor.dtype)
+
+  def _rounded_cost(self, latents: Latents, inputs: Any) -> tf.Tensor:
+    return self._objective.cost(latents, rounding.exact(), inputs)
+
+  def _steps(self, latents: Latents, memory: Any, inputs: Any, span: tf.Tensor,
+             timing: tf.Tensor, seed: tf.Tensor) -> Any:
+    first, last = tf.unstack(span)
+    steps, progress, pace = tf.unstack(timing)
+    prepared = self.method.update.prepare(
+        self._objective, latents, self._objective.prepare(inputs),
+        rounding.Noise(seed, -1 - first, self._objective.is_batched))
+
+    def step(index: tf.Tensor, latents: Latents, memory: Any, _: tf.Tensor, lowest: tf.Tensor,
+             is_finite: tf.Tensor) -> Any:
+      clock = updates.Clock(tf.cast(index, tf.float32), steps,
+                            progress + pace * tf.cast(index - first, tf.float32))
+      noise = rounding.Noise(seed, index, self._objective.is_batched)
+      result = self.method.update(self._objective, latents, memory, prepared, clock, noise)
+      moved = [latent + move for latent, move
+               in zip(latents, self._objective.hold(result.moves, inputs), strict=True)]
+      state = tf.nest.map_structure(lambda new, old: tf.ensure_shape(new, old.shape),
+                                    (moved, result.memory), (latents, memory))
+      cost = tf.reduce_sum(result.cost)
+      return index + 1, *state, cost, tf.minimum(cost, lowest), is_finite & result.is_finite
+
+    return tf.while_loop(
+        lambda index, *_: index < last, step,
+        (first, latents, memory, tf.constant(0.), tf.constant(math.inf), tf.constant(True)),
+        parallel_iterations=1)[1:]
+
+
+class Run:
+  """One search in a `Loop`. Its owner may change `latents` between rounds.
+
+  Attributes:
+    memory: The update's, as tensors in the shape of each latent. Its owner may put it away.
+    relaxed_cost: Before the latest step, summed over the batch.
+    is_finite: Whether all gradients so far were.
+  """
+
+  def __init__(self, loop: Loop, latents: Latents, inputs: Any, seed: int):
+    self.latents = list(latents)
+    self.relaxed_cost = 0.
+    self.is_finite = True
+    self._loop = loop
+    self._inputs = inputs
+    self._seed = seed
+    self._retries = _MOST_RETRIES if loop.method.is_guarded else 0
+    self.memory: Any = [(tf.zeros_like(latent),) * 2 for latent in latents]
+    self._best = (self.latents, self.true_cost()) if loop.method.keeps_best else None
+
+  @property
+  def result(self) -> Latents:
+    return self._best[0] if self._best else self.latents
+
+  def true_cost(self) -> tf.Tensor:
+    return self._loop.true_cost(self.latents, self._inputs)
+
+  def advance(self, current: rounds.Round) -> None:
+    latents, memory, cost, lowest, is_finite = self._loop.advance(
+        self.latents, self.memory, self._inputs, current, self._seed)
+    if self._retries and cost > _SWING * lowest:
+      self._retries -= 1
+      self._inputs = self._inputs._replace(free=[_DAMPING * each for each in self._inputs.free])
+      self.advance(current)
+      return
+    self.latents, self.memory, self.relaxed_cost = list(latents), memory, float(cost)
+    self.is_finite &= bool(is_finite)
+    if self._best:
+      (best, lowest), cost = self._best, self.true_cost()
+      self._best = ([tf.where(_per_image(cost < lowest, new), new, old)
+                     for new, old in zip(self.latents, best, strict=True)],
+                    tf.where(cost < lowest, cost, lowest))
+
+
+def _per_image(values: tf.Tensor, like: tf.Tensor) -> tf.Tensor:
+  return tf.reshape(values, values.shape + [1] * (like.shape.rank - values.shape.rank))

@@ -1,0 +1,196 @@
+"""A method is an update and its schedules. A preset picks one, and its steps.
+
+The numbers that are not the paper's are tuned with `benchmarks/presets.py`, which gives the gain
+in real files and the time, on images set aside from the training data. Its `--method`, `--steps`
+and `--model_path` choose what is tried.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import tensorflow as tf
+
+from tfc_inference import errors, options
+from tfc_inference.search import (
+  callers_metric,
+  distortion,
+  interface,
+  mean_field,
+  perceptual,
+  rounding,
+  updates,
+)
+from tfc_inference.tf_runtime import custom_gradients
+
+PAPER_STEPS = 2000
+# Time against gain. The time is in proportion to the steps, and the gain flattens.
+_ADAM_STEPS = {None: 250, "fast": 70, "default": 250, "best": 1200, "paper": PAPER_STEPS}
+_MEAN_FIELD_STEPS = {None: 30, "fast": 10, "default": 30, "best": 150, "paper": PAPER_STEPS}
+# Every change in z moves the grid of the y around it, so z settles first. A longer span
+# finds a better z, and leaves y fewer steps on its final grid.
+_SIDE_SPAN = .7
+# A model keeps the traced loops of this many functions of its callers: memory against tracing.
+_KEPT_RULES = 4
+
+
+def paper_temperature(progress: tf.Tensor) -> tf.Tensor:
+  """The supplement's `min(exp(-0.001 t), 0.5)` over 2000 steps."""
+  return tf.minimum(tf.exp(-.001 * PAPER_STEPS * progress), .5)
+
+
+def _deterministic_temperature(progress: tf.Tensor) -> tf.Tensor:
+  """A4 runs colder than SGA in the authors' code. The paper does not give its schedule."""
+  return tf.minimum(tf.exp(-.004 * PAPER_STEPS * progress), .2)
+
+
+def _paper_rate(progress: tf.Tensor, steps: tf.Tensor) -> float:
+  return .005
+
+
+def _soft_rate(progress: tf.Tensor, steps: tf.Tensor) -> tf.Tensor:
+  """A short run needs long strides to get anywhere, and a long one ends lower with short ones."""
+  peak = tf.minimum(.09 * (100 / steps) ** .25, .11)
+  return peak * (.5 + .5 * tf.cos(math.pi * progress))
+
+
+def _soft_temperature(progress: tf.Tensor) -> tf.Tensor:
+  """Warmer lets latents cross between integers. Colder is nearer the true cost, but noisier."""
+  return .6 - .49 * progress
+
+
+def _soft_betas(steps: tf.Tensor) -> tuple[tf.Tensor, float]:
+  """A short run cannot wait for a long momentum to turn."""
+  return tf.clip_by_value(1 - 40 / steps, .3, .9), .98
+
+
+@dataclasses.dataclass(frozen=True)
+class Method:
+  """What the optimizer loop needs to know.
+
+  Attributes:
+    update: Takes one step.
+    preset_steps: How many steps each preset takes.
+    keeps_best: Whether the result is the best iterate, and not the last.
+    settles: Whether latents that stop moving are done.
+    is_guarded: Whether a round that swings is taken again, with shorter moves.
+    touch_up_start: From which progress a short run can go on from a finished one. From
+      earlier, hyper-latents would move again, and a few steps cannot make up for that.
+  """
+
+  update: updates.Update
+  preset_steps: Mapping[str | None, int] = dataclasses.field(
+      default_factory=lambda: _ADAM_STEPS | {None: PAPER_STEPS}, hash=False)
+  keeps_best: bool = False
+  settles: bool = False
+  is_guarded: bool = False
+  touch_up_start: float = _SIDE_SPAN
+
+
+class _CallersAdam(updates.Adam):
+  """Descends through a caller's rule or metric. Its traced loop is freed once it is dropped."""
+
+  def __call__(self, *arguments: Any, **named: Any) -> updates.Step:
+    step = super().__call__(*arguments, **named)
+    custom_gradients.forget(tf.compat.v1.get_default_graph())
+    return step
+
+
+def _papers(rule: rounding.Rule, keeps_best: bool = False, **changes: Any) -> Method:
+  recipe = updates.Adam(rule, _paper_rate, paper_temperature)
+  return Method(dataclasses.replace(recipe, **changes), keeps_best=keeps_best)
+
+
+# In the mean-field updates, a higher first temperature and a lower first curvature let more
+# latents change their integer, and take more steps to settle. More momentum and pace get there
+# sooner, until neighbours overshoot together. `mean_field.MeanField` defines each number.
+METHODS = {
+    "mean_field": Method(
+        mean_field.OnFixedGrid(temperatures=(.35, .07), curvatures=(.55, 1.7), stiffening=4.,
+                               momentum=.35, paces=(.35, .4, .9)),
+        _MEAN_FIELD_STEPS, settles=True, touch_up_start=.5),
+    "soft": Method(updates.Adam(rounding.soft, _soft_rate, _soft_temperature, _soft_betas,
+                                _SIDE_SPAN), _ADAM_STEPS),
+    "sga": _papers(rounding.gumbel),
+    "map": _papers(rounding.identity, keeps_best=True),
+    "ste": _papers(rounding.straight_through, keeps_best=True,
+                   learning_rate=lambda progress, steps: 1e-4),
+    "noise": _papers(rounding.uniform_noise),
+    "anneal": _papers(rounding.expected, temperature=_deterministic_temperature),
+}
+# The hyper-latents descend beside the mean field of y. Their noise and rate trade the distance that
+# z can go in a few dozen steps against how still the grid of y stands.
+_SIDE_UPDATE = updates.Adam(
+    functools.partial(rounding.soft, loudness=.7),
+    lambda progress, steps: .04 + .04 * tf.cos(math.pi * progress), _soft_temperature,
+    lambda steps: (.5, .98), side_span=.74)
+HYPERPRIOR_MEAN_FIELD = Method(
+    mean_field.UnderHyperprior(temperatures=(1., .07), curvatures=(.7, 2.), stiffening=7.,
+                               momentum=.65, paces=(.3, .45, .8), side=_SIDE_UPDATE),
+    _MEAN_FIELD_STEPS | {None: 40, "default": 40, "best": 200},
+    touch_up_start=_SIDE_UPDATE.side_span)
+# Where a few pixels count far more than the rest, all the latents over them answer the same
+# gradient, and overshoot together. Shorter strides are safer, and need more steps.
+_CAUTIOUS_PACES = (.04, .18, .75)
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+  method: Method
+  steps: int
+  reduced_precision: bool
+  measure: distortion.Measure = distortion.squared_error
+  max_seconds: float | None = None
+
+
+MEASURES: dict[str, distortion.Measure] = {
+    "mse": distortion.squared_error, "ms-ssim": distortion.dissimilarity,
+    "perceptual": perceptual.measure}
+
+
+def measure_of(chosen: options.Options) -> distortion.Measure:
+  if callable(chosen.metric):
+    return callers_metric.CallersMeasure(chosen.metric)
+  return MEASURES[chosen.metric or ("perceptual" if chosen.target_ssimulacra2 else "mse")]
+
+
+def recipe(chosen: options.Options, model: interface.Model | None = None) -> Recipe:
+  """The refinement of y that the options ask for. It may have no steps."""
+  name, measure = chosen.method, measure_of(chosen)
+  structure = model.structure if model else None
+  if name == "mean_field" and not (structure and measure.is_local):
+    other = "a metric of your own" if structure else "TFC's own models"
+    raise errors.Error(f"mean_field does not work with {other}; use soft")
+  if callable(name):
+    method = Method(_CallersAdam(rounding.CallersRule(name), _paper_rate, paper_temperature))
+  else:
+    if name not in METHODS:
+      name = ("sga" if chosen.preset == "paper"
+              else "mean_field" if structure and measure.is_local else "soft")
+    method = METHODS[name]
+  if name == "mean_field" and structure == "hyperprior":
+    method = HYPERPRIOR_MEAN_FIELD
+  if model and isinstance(method.update, mean_field.MeanField) and measure.swings(model):
+    method = dataclasses.replace(method, is_guarded=True,
+                                 update=dataclasses.replace(method.update, paces=_CAUTIOUS_PACES))
+  if isinstance(method.update, updates.Adam) and not measure.is_local:
+    method = dataclasses.replace(method, update=_CallersAdam(**vars(method.update)))
+  if model is not None and isinstance(method.update, _CallersAdam):
+    _make_room(model, method, measure)
+  steps = method.preset_steps[chosen.preset] if chosen.steps is None else chosen.steps
+  return Recipe(method, steps if chosen.refines else 0,
+                chosen.preset != "paper" and measure.is_local, measure, chosen.max_seconds)
+
+
+def _make_room(model: interface.Model, method: Method, measure: distortion.Measure) -> None:
+  """Drops the loops of the oldest other functions: a caller may pass a new lambda every time."""
+  keys: dict[object, list[object]] = {}
+  for key in list(model.loops):
+    if (isinstance(key, tuple) and isinstance(key[0], Method)
+        and isinstance(key[0].update, _CallersAdam) and key[:2] != (method, measure)):
+      keys.setdefault(key[:2], []).append(key)
+  for old in list(keys)[:max(len(keys) + 1 - _KEPT_RULES, 0)]:
+    for key in keys[old]:
+      model.loops.pop(key, None)

@@ -1,0 +1,68 @@
+"""Refinement of the latents of anybody's own model."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import tensorflow as tf
+
+from tfc_inference import errors, options
+from tfc_inference.search import loop, methods, objectives, rounding, rounds
+from tfc_inference.tf_runtime import custom_gradients, forking
+
+Cost = Callable[[list[tf.Tensor], Callable[[tf.Tensor], tf.Tensor]], tf.Tensor]
+
+
+class _OwnCost(objectives.Objective):
+
+  def __init__(self, cost: Cost):
+    self._cost = cost
+    self.graphs: set[tf.Graph] = set()
+
+  def cost(self, latents: loop.Latents, quantize: rounding.Quantizer,
+           inputs: Any) -> tf.Tensor:
+    if tf.inside_function():
+      self.graphs.add(tf.compat.v1.get_default_graph())
+    return tf.reduce_sum(tf.cast(self._cost(list(latents), quantize), tf.float32))
+
+
+def refine(cost: Cost, latents: Sequence[Any], *,
+           method: str | options.RoundingRule | None = None,
+           steps: int | None = None, seed: int = 0) -> list[tf.Tensor]:
+  """Searches for latents whose rounded values have a low cost, in any model.
+
+  Args:
+    cost: `cost(latents, quantize)` returns a differentiable scalar, and calls
+      `quantize(values)` wherever the codec rounds to integers.
+    latents: A list of arrays to start from, in units of the quantization step.
+    method: "soft" (the default), "sga", "map", "ste", "noise", "anneal" or
+      "none". Or a rounding rule `rule(values, temperature, noise)`, which returns a
+      differentiable stand-in for `tf.round(values)` and runs on the schedules of "sga".
+    steps: How many steps to take. The default depends on the method.
+    seed: For the noise.
+
+  Returns:
+    Float32 latents, to be rounded as `cost` rounds them. With real rounding
+    their cost is no higher than that of `latents`.
+  """
+  forking.check()
+  if method in ("mean_field", *options.BITS_BACK_METHODS):
+    raise errors.Error(f"{method} works only in compress; use another method")
+  if not isinstance(latents, list | tuple):
+    raise errors.Error("latents must be a list of arrays; put a single one in []")
+  recipe = methods.recipe(options.Options(method=method, steps=steps, seed=seed))
+  start = [tf.cast(latent, tf.float32) for latent in latents]
+  objective = _OwnCost(cost)
+  # A first eager call builds Keras layers, and gives plain tracebacks.
+  start_cost = objective.cost(start, rounding.exact(), ())
+  if callable(method):
+    objective.cost(start, rounding.Quantizer(
+        rounding.CallersRule(method), methods.paper_temperature(0.), rounding.Noise(seed)), ())
+  try:
+    run = loop.Run(loop.Loop(objective, recipe.method), start, (), seed)
+    for current in rounds.plan(recipe.steps):
+      run.advance(current)
+  finally:
+    for graph in objective.graphs:
+      custom_gradients.forget(graph)
+  improved = objective.cost(run.result, rounding.exact(), ()) < start_cost
+  return list(run.result) if improved else start

@@ -1,0 +1,212 @@
+"""Refines the latents of images, window by window, on several threads.
+
+After each round the windows exchange their margins, so tiles meet without a seam. How many
+threads there are has no effect on the result.
+"""
+
+import dataclasses
+import threading
+from collections.abc import Callable, Sequence
+from concurrent import futures
+
+import numpy as np
+import tensorflow as tf
+
+from tfc_inference import errors
+from tfc_inference.networks import tiles as tiles_lib
+from tfc_inference.search import interface, loop, methods, objectives, rounds, windows
+from tfc_inference.tf_runtime import devices
+
+# Is told of each round when it is done, and of the windows' runs.
+Observer = Callable[[rounds.Round, Sequence[loop.Run]], None]
+# A tile is left alone once no latent has moved further than this in a whole round.
+_SETTLED = .02
+_making_loops = threading.Lock()
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+  """A batch of images of one size.
+
+  Attributes:
+    images: uint8 `[batch, height, width, 3]`.
+    setting: The model's.
+    prices: What a unit of each of the measure's terms costs in bits, as `[batch, terms]`.
+    weights: None, or a factor for that price as `[batch, height, width, 1]`.
+    leeway: None, or that of `objectives.Inputs`, in the same shape.
+    turns: None, or the `colours.field` of each image.
+  """
+
+  images: np.ndarray
+  setting: tf.Tensor
+  prices: np.ndarray
+  weights: np.ndarray | None = None
+  leeway: np.ndarray | None = None
+  turns: np.ndarray | None = None
+
+  def only(self, index: int) -> "Problem":
+    own = slice(index, index + 1)
+    return Problem(self.images[own], self.setting, self.prices[own],
+                   *(None if each is None else each[own]
+                     for each in (self.weights, self.leeway, self.turns)))
+
+
+def loop_for(model: interface.Model, recipe: methods.Recipe, plan: devices.Plan) -> loop.Loop:
+  """The compiled loop, made once for each model."""
+  dtype = tf.as_dtype(plan.dtype if recipe.reduced_precision else "float32")
+  xla = plan.xla and model.is_flexible
+  key = recipe.method, recipe.measure, dtype, xla
+  with _making_loops:
+    if key not in model.loops:
+      objective = objectives.ImageCost(model, dtype, recipe.measure)
+      model.loops[key] = loop.Loop(objective, recipe.method, xla)
+  return model.loops[key]
+
+
+def refine(model: interface.Model, recipe: methods.Recipe, plan: devices.Plan, problem: Problem,
+           latents: interface.Latents, seed: int, start: float = 0.,
+           observer: Observer | None = None) -> interface.Latents:
+  """Takes `recipe.steps` steps, through the schedules from progress `start` to 1."""
+  if not recipe.measure.is_local:
+    plan = dataclasses.replace(plan, xla=False)
+  if len(problem.images) > 1 and not (model.is_flexible and recipe.measure.is_local):
+    seconds = recipe.max_seconds and recipe.max_seconds / len(problem.images)
+    results = [refine(model, dataclasses.replace(recipe, max_seconds=seconds), plan,
+                      problem.only(index), [latent[index:index + 1] for latent in latents], seed,
+                      start, observer) for index in range(len(problem.images))]
+    return [tf.concat(parts, 0) for parts in zip(*results, strict=True)]
+  current = [np.array(latent) for latent in latents]
+  _, height, width, _ = problem.images.shape
+  is_lean = model.adapts and height * width >= tiles_lib.LARGE
+  side = (plan.tile_for(windows.reach(model), is_lean) if recipe.measure.is_local
+          else max(height, width))
+  optimizer = loop_for(model, recipe, plan)
+  tiles_lib.make_room(height, width)
+  active = tiles = [_Tile(model, plan, window, problem, optimizer, current, seed, number)
+                    for number, window in enumerate(windows.cover(model, height, width, side))]
+  pool = futures.ThreadPoolExecutor(min(plan.threads, len(tiles)))
+  try:
+    for this_round in rounds.plan(recipe.steps, start, recipe.max_seconds,
+                                  recipe.method.update.pause):
+      for job in [pool.submit(tile.advance, current, this_round) for tile in active]:
+        job.result()
+      if plan.dtype != "float32" and recipe.reduced_precision and not all(
+          tile.run.is_finite for tile in active):
+        errors.log.warning("the search overflowed in %s; trying again in float32", plan.dtype)
+        return refine(model, recipe, dataclasses.replace(plan, dtype="float32"), problem,
+                      latents, seed, start, observer)
+      moves = [tile.store(tile.run.latents, current) for tile in active]
+      if recipe.method.settles and this_round.last - this_round.first == rounds.STEPS_PER_ROUND:
+        active = [tile for tile, move in zip(active, moves, strict=True) if move > _SETTLED]
+      if observer:
+        observer(this_round, [tile.run for tile in tiles])
+  finally:
+    pool.shutdown(cancel_futures=True)
+  for tile in tiles:
+    tile.store(tile.run.result, current)
+  del tiles, active
+  return [tf.constant(latent) for latent in current]
+
+
+class _Tile:
+  """The run of one window, and the traffic between it and the whole image's latents."""
+
+  def __init__(self, model: interface.Model, plan: devices.Plan, window: windows.Window,
+               problem: Problem, optimizer: loop.Loop, whole: Sequence[np.ndarray], seed: int,
+               number: int):
+    self._plan = plan
+    self._window = window
+    self._strides = model.strides
+    seen = [latent[windows.index(window.outer, stride)]
+            for latent, stride in zip(whole, model.strides, strict=True)]
+    self._channels = [latent.shape[-1] for latent in seen]
+    self._padded = None
+    if plan.xla and model.is_flexible:
+      self._padded = devices.padded_shape(*(interface.STRIDE * n for n in seen[0].shape[1:3]))
+      self._channels[0] = model.all_channels or self._channels[0]
+    else:
+      self._channels[0] = model.channels_in_use(seen[0])
+    own_seed = int(np.random.SeedSequence([seed, number]).generate_state(1)[0] >> 1)
+    inputs = self._inputs(problem, seen)
+    self._is_free = [np.asarray(mask)[0, ..., 0] > 0 for mask in inputs.free]
+    self.run = loop.Run(optimizer, self._load(whole), inputs, own_seed)
+    self._put_memory_away()
+
+  def advance(self, whole: Sequence[np.ndarray], current: rounds.Round) -> None:
+    with self._plan.applied():
+      self.run.latents = self._load(whole)
+      self.run.memory = [tuple(_scattered(each, is_free) for each in own)
+                         for own, is_free in zip(self._memory, self._is_free, strict=True)]
+      self.run.advance(current)
+      self._put_memory_away()
+
+  def _put_memory_away(self) -> None:
+    """Keeps only that of the free latents, and in NumPy: TensorFlow never gives memory back."""
+    self._memory = [[np.asarray(each)[:, is_free] for each in own]
+                    for own, is_free in zip(self.run.memory, self._is_free, strict=True)]
+    self.run.memory = None
+
+  def store(self, latents: interface.Latents, whole: Sequence[np.ndarray]) -> float:
+    """Writes the tile's own latents into `whole`, and returns the largest change."""
+    largest = 0.
+    for own, array, stride in zip(latents, whole, self._strides, strict=True):
+      target = array[windows.index(self._window.tile, stride)]
+      target[..., own.shape[-1]:] = 0
+      target = target[..., :own.shape[-1]]
+      values = np.asarray(own)[self._window.index(self._window.tile, stride)]
+      values = values[tuple(map(slice, target.shape))]
+      largest = max(largest, np.abs(values - target).max())
+      target[:] = values
+    return largest
+
+  def _load(self, whole: Sequence[np.ndarray]) -> list[tf.Tensor]:
+    return [self._tensor(array[windows.index(self._window.outer, stride)][..., :channels],
+                         stride, channels)
+            for array, stride, channels in zip(whole, self._strides, self._channels, strict=True)]
+
+  def _tensor(self, array: np.ndarray, stride: int, channels: int = 1) -> tf.Tensor:
+    if self._padded:
+      shape = len(array), *(side // stride for side in self._padded), channels
+      array = np.pad(array, [(0, to - n) for n, to in zip(array.shape, shape, strict=True)])
+    return tf.constant(array)
+
+  def _inputs(self, problem: Problem, seen: Sequence[np.ndarray]) -> objectives.Inputs:
+    window = self._window
+    masks = [np.ones([1, *latent.shape[1:3], 1], np.float32) for latent in seen]
+    free = list(map(self._only_free, masks, self._strides))
+    # Under XLA every shape must follow from the padded one, so weights stand in for the box.
+    paid = window.outer if self._padded else window.free
+    pixels, stride = windows.index(paid, 1), self._strides[0]
+    prices = problem.prices.reshape(len(problem.images), -1)
+    mix = tf.constant(prices / prices[:, :1], tf.float32)
+    # Weights and leeway broadcast, so one trace serves pictures with and without their own.
+    images, weights = problem.images[pixels], prices[:, 0, None, None, None].astype(np.float32)
+    leeway = (tf.zeros([1] * 4) if problem.leeway is None
+              else self._tensor(problem.leeway[pixels], 1))
+    turns = () if problem.turns is None else self._tensor(
+        problem.turns[windows.index(paid, stride)], stride, problem.turns.shape[-1])
+    if problem.weights is not None or self._padded:
+      weights = weights * (np.ones_like(images[..., :1]) if problem.weights is None
+                           else problem.weights[pixels])
+    if self._padded:
+      return objectives.Inputs(
+          self._tensor(images, 1, 3), self._tensor(self._only_free(weights, 1), 1), problem.setting,
+          tf.zeros([4], tf.int32), list(map(self._tensor, free, self._strides)),
+          list(map(self._tensor, masks, self._strides)), mix, leeway, turns)
+    (top, bottom, _), (left, right, _) = (
+        rows.indices(length) for rows, length
+        in zip(window.index(window.free, stride)[1:], seen[0].shape[1:3], strict=True))
+    return objectives.Inputs(tf.constant(images), tf.constant(weights), problem.setting,
+                             tf.constant([top, left, bottom, right]), list(map(tf.constant, free)),
+                             mix=mix, leeway=leeway, turns=turns)
+
+  def _only_free(self, array: np.ndarray, stride: int) -> np.ndarray:
+    result, inside = np.zeros_like(array), self._window.index(self._window.free, stride)
+    result[inside] = array[inside]
+    return result
+
+
+def _scattered(values: np.ndarray, places: np.ndarray) -> tf.Tensor:
+  whole = np.zeros([len(values), *places.shape, values.shape[-1]], values.dtype)
+  whole[:, places] = values
+  return tf.constant(whole)

@@ -1,1 +1,0 @@
-"""Models on disk: weights, folders, SavedModels and the bundled ones."""
