@@ -39,11 +39,11 @@ def refine(model: hyperprior_codec.HyperpriorCodec, image: np.ndarray, lmbda: fl
   """Returns the latents, and the seconds of all steps but the first, which traces."""
   synthesis = tfc_layers(model, "synthesis", "rdft")
   hyper_synthesis = tfc_layers(model, "hyper_synthesis", "variable")
-  config, setting = model.weights.config, model.setting(lmbda)
-  step, hyper_step, offset = (model.real_row(name, setting)
+  config, rate_index = model.weights.config, model.rate_index(lmbda)
+  step, hyper_step, offset = (model.real_row(name, rate_index)
                               for name in ("log_steps", "hyper_steps", "index_offsets"))
   step, prior = tf.exp(step), model.prior
-  y, z = map(tf.Variable, model.analyze(tf.constant(image[None]), setting))
+  y, z = map(tf.Variable, model.analyze(tf.constant(image[None]), rate_index))
   adam = tf.keras.optimizers.Adam(.005)
 
   @tf.function

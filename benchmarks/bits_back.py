@@ -30,8 +30,8 @@ class Nelbo:
 
   def __init__(self, model: bits_back_codec.Codec, data: bytes):
     file = model.receiver.open(data)
-    _, symbols, origin = model.receiver.decode_strings(file.strings, file.size, file.position)
-    self._model, self._setting = model, tf.constant(file.position)
+    _, symbols, origin = model.receiver.decode_strings(file.strings, file.size, file.rate_index)
+    self._model, self._setting = model, tf.constant(file.rate_index)
     self._y = tf.cast(symbols, tf.float32) + origin
 
   def _bits(self, posterior: list[tf.Tensor], quantize: Any) -> tf.Tensor:

@@ -41,30 +41,30 @@ def golden_rows(device: str | None) -> Iterator[Row]:
       yield f"Side information of {name}", repr(carried), carried == b"A caption."
 
 
-def search_rows(name: str, image: np.ndarray, where: devices.Plan) -> Iterator[Row]:
+def search_rows(name: str, image: np.ndarray, where: devices.DeviceConfig) -> Iterator[Row]:
   model = loading.load(name)
   from tfc_inference.encoder import encode
 
-  def coded(how: devices.Plan, steps: int) -> Any:
+  def coded(how: devices.DeviceConfig, steps: int) -> Any:
     return encode.Encoder(model, options.Options(steps=steps), how).encode(
         [pictures.Picture(image)])[0]
 
   first, second = (coded(where, STEPS[name]) for _ in range(2))
   is_same = first.data == second.data
   yield f"{name}: two runs", "the same bytes" if is_same else "other bytes", is_same
-  plain = coded(devices.Plan(), 0).cost(.01)
+  plain = coded(devices.DeviceConfig(), 0).cost(.01)
   ours, cpus = (1 - trial.cost(.01) / plain
-                for trial in (first, coded(devices.Plan(), STEPS[name])))
+                for trial in (first, coded(devices.DeviceConfig(), STEPS[name])))
   yield (f"{name}: gain", f"{ours:.2%}, and {cpus:.2%} on the CPU in float32",
          ours >= .95 * cpus > 0)
   large = np.pad(image, [(0, 512 - len(image)), (0, 768 - image.shape[1]), (0, 0)], "reflect")
   with where.applied():
     bench = encode.Encoder(model, options.Options(), where).workbench([pictures.Picture(large)])
-    setting, prices = bench.setting(.01), bench.prices(.01)
-    latents = bench.analyze(setting)
-    bench.refine(latents, setting, prices, 1)
+    rate_index, prices = bench.rate_index(.01), bench.prices(.01)
+    latents = bench.analyze(rate_index)
+    bench.refine(latents, rate_index, prices, 1)
     started = time.perf_counter()
-    bench.refine(latents, setting, prices, 10)
+    bench.refine(latents, rate_index, prices, 10)
   yield f"{name}: a step on 768x512", f"{(time.perf_counter() - started) / 10:.4f} s", None
 
 

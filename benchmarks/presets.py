@@ -49,19 +49,19 @@ def main() -> None:
 
   results: dict[str, list[tuple[float, float]]] = {}
   for index, (crop, lmbda) in enumerate(zip(crops, lambdas, strict=True)):
-    setting = model.setting(lmbda)
+    rate_index = model.rate_index(lmbda)
     for preset, chosen in recipes.items():
       bench = encode.Encoder.of(model, chosen).workbench([pictures.Picture(crop)])
-      start, prices = bench.analyze(setting), bench.prices(lmbda)
+      start, prices = bench.analyze(rate_index), bench.prices(lmbda)
       if preset == _PLAIN:
         latents = [tf.constant(baseline[name][index]) for name in "yz"]
         seconds = baseline["seconds"][index]
       else:
-        bench.refine(start, setting, prices, 1)
+        bench.refine(start, rate_index, prices, 1)
         started = time.perf_counter()
-        latents = list(bench.refine(start, setting, prices, bench.recipe.steps))
+        latents = list(bench.refine(start, rate_index, prices, bench.search_config.steps))
         seconds = time.perf_counter() - started
-      before, after = (bench.measure(x, setting).cost(lmbda) for x in (start, latents))
+      before, after = (bench.measure(x, rate_index).cost(lmbda) for x in (start, latents))
       results.setdefault(preset, []).append((100 * (1 - after / before), seconds))
 
   base_gain, base_seconds = np.mean(next(iter(results.values())), 0)

@@ -40,10 +40,10 @@ def pyramid_products(model: Any) -> float:
                   for layer in (*block.inward, block.gate, block.out))
               + level.channels * inputs * level.factor ** 2) / stride ** 2
     inputs = level.channels
-  if stretch := layers.stretches.get("synthesis"):
+  if stretch := layers.step_modulations.get("synthesis"):
     total += (math.prod(stretch.hidden.shape) + math.prod(stretch.out.shape)) / stride ** 2
   total *= SYNTHESES
-  if last := layers.filter:  # The probe and the first steps do without it.
+  if last := layers.post_filter:  # The probe and the first steps do without it.
     total += (1 - mean_field.OnFixedGrid.draft_span) / 4 * sum(
         math.prod(layer.shape) for layer in (last.first, last.second, last.gate, last.out))
   groups = layers.context.groups[:np.cumsum(layers.context.sizes).tolist().index(inputs) + 1]
@@ -59,7 +59,8 @@ def hyperprior_products(model: Any) -> float:
 
   total = 0.
   for transform, stride, passes in (("synthesis", 16, SYNTHESES),
-                                    ("hyper_synthesis", 64, mean_field.UnderHyperprior.side_steps)):
+                                    ("hyper_synthesis", 64,
+                                     mean_field.UnderHyperprior.hyper_steps)):
     places = passes / stride ** 2
     for conv in model.transforms()[transform]:
       total += places * math.prod(conv.kernel.shape)
@@ -77,7 +78,7 @@ def main() -> None:
 
   from tfc_inference.encoder import encode
 
-  whole = devices.Plan(dtype=devices.for_cpu().dtype, tile_side=2048)
+  whole = devices.DeviceConfig(dtype=devices.for_cpu().dtype, tile_side=2048)
   square = tf.cast(tf.random.normal([2048, 2048]), whole.dtype)
   peak = 2 * 2048 ** 3 / fastest(functools.partial(tf.matmul, square, square), 5) / 1e9
   print(f"Matrix multiplication, {whole.dtype}: {peak:.0f} GFLOP/s")
@@ -85,9 +86,9 @@ def main() -> None:
   print("| Model | kMAC a pixel | Seconds a step | GFLOP/s | Of the peak |")
   for name, (model, count) in models.items():
     bench = encode.Encoder(model, options.Options(), whole).workbench([pictures.Picture(image)])
-    setting = bench.setting(.01)
+    rate_index = bench.rate_index(.01)
     seconds = fastest(functools.partial(
-        bench.refine, bench.analyze(setting), setting, bench.prices(.01), STEPS)) / STEPS
+        bench.refine, bench.analyze(rate_index), rate_index, bench.prices(.01), STEPS)) / STEPS
     # A product is two operations, and the backward pass repeats each.
     speed = 4 * count(model) * HEIGHT * WIDTH / 1e9 / seconds
     print(f"| {name} | {count(model) / 1000:.1f} | {seconds:.3f} | {speed:.0f} | "

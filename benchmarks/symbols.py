@@ -30,7 +30,7 @@ KERNELS = {
 
 def digest(decoder: Any, data: bytes) -> str:
   file = decoder.open(data)
-  arguments = file.strings, file.size, file.position
+  arguments = file.strings, file.size, file.rate_index
   with decoder.backend.coding(file.size[0] * file.size[1]):
     symbols = (decoder.decode_strings(*arguments)[:2] if hasattr(decoder, "decode_strings")
                else [decoder.decode_latents(*arguments)])

@@ -122,10 +122,10 @@ def costs_before_and_after(model, image, method, steps, lmbda=.01):
   from tfc_inference.images import pictures
   bench = encode.Encoder.of(model, options.Options(method=method, steps=steps)).workbench(
       [pictures.Picture(image)])
-  setting = bench.setting(lmbda)
-  first = bench.analyze(setting)
-  return [bench.measure(latents, setting).cost(lmbda)
-          for latents in (first, bench.refine(first, setting, bench.prices(lmbda), steps))]
+  rate_index = bench.rate_index(lmbda)
+  first = bench.analyze(rate_index)
+  return [bench.measure(latents, rate_index).cost(lmbda)
+          for latents in (first, bench.refine(first, rate_index, bench.prices(lmbda), steps))]
 
 
 def environment(**changes):

@@ -152,7 +152,7 @@ def test_windows_gets_no_more_processes_than_it_can_wait_for(monkeypatch):
 
 
 @pytest.mark.parametrize("plans, count, device", [
-    ([devices.Plan()], 2, "cpu"), ([devices.for_gpu("/GPU:0", True)], 0, None)])
+    ([devices.DeviceConfig()], 2, "cpu"), ([devices.for_gpu("/GPU:0", True)], 0, None)])
 def test_a_driver_without_a_usable_gpu_leaves_the_job_its_processes(cli, tmp_path, monkeypatch,
                                                                     plans, count, device):
   started = []
@@ -222,7 +222,7 @@ def test_beam_writes_the_same_files(unrefined):
 def test_images_of_one_size_are_refined_together(tiny, expected, tmp_path):
   shutil.move("in.png", "photos")
   helpers.save_photos(tmp_path / "small", 1, 20, 20)
-  work = run.groups(todo_of("*/*.png"), devices.Plan(batch_pixels=5 * 64 * 80))
+  work = run.groups(todo_of("*/*.png"), devices.DeviceConfig(batch_pixels=5 * 64 * 80))
   assert [len(group) for group in work] == [5, 4, 1]
   workers.Compressor(helpers.TINY, options.Options(steps=12)).run(work[1])
   for name in ("5.png", "6.png", "7.png"):

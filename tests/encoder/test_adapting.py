@@ -57,7 +57,7 @@ def as_the_manual_says(x, found, unit):
     feature = sum(d if tap < 12 else d / (1 + abs(d) / (15 * unit)) for d in differences)
     for shift, colour in itertools.product(range(3), repeat=2):
       c[..., (colour + shift) % 3] += (feature[..., colour] * (1, 3, 3)[colour]
-                                       * weights[shift, tap, colour] / 32 / 2 ** found.fineness[0])
+                                       * weights[shift, tap, colour] / 32 / 2 ** found.precision[0])
 
   def rotation(a):
     cross = np.array([[0, -a[2], a[1]], [a[2], 0, -a[0]], [-a[1], a[0], 0]]) / 2
@@ -85,9 +85,9 @@ def test_the_pinned_file_uses_every_field_as_the_manual_says(tiny_grown):
   found, decoder = adaptation_of(tiny_grown, PINNED), tiny_grown.receiver
   assert all(map(np.any, found)) and found.grid.shape == (3, 1, 2)
   file = decoder.open(PINNED)
-  plain = decoder.synthesize(decoder.decode_latents(file.strings, SIZE, file.position),
-                             file.position)[0]
-  expected = as_the_manual_says(plain, found, decoder.float_ops(file.position).row("unit"))
+  plain = decoder.synthesize(decoder.decode_latents(file.strings, SIZE, file.rate_index),
+                             file.rate_index)[0]
+  expected = as_the_manual_says(plain, found, decoder.float_ops(file.rate_index).row("unit"))
   for each in (decoder, tiny_grown.decoder):
     assert np.abs(each.read(PINNED)[0] - expected.clip(0, 255)).max() < .51
 
@@ -140,15 +140,15 @@ def test_the_weights_of_a_known_filter_are_found(tiny_grown):
 
 def test_bands_give_the_filter_of_the_whole_picture(tiny_grown, monkeypatch):
   image, seen = helpers.tinted(300, 100), []
-  own, setting = adapter.Adapter(tiny_grown, (300, 100)), tiny_grown.setting(.04)
+  own, rate_index = adapter.Adapter(tiny_grown, (300, 100)), tiny_grown.rate_index(.04)
   random = np.random.default_rng(0)
   turn = own.none._replace(grid=random.integers(-4, 5, own.none.grid.shape, np.int32))
-  blocks = own.blocks(tiny_grown.analyze(image[None], setting), setting)
+  blocks = own.blocks(tiny_grown.analyze(image[None], rate_index), rate_index)
   prices = random.uniform(size=(300, 100))
   monkeypatch.setattr(taps, "best", lambda given, *_: seen.append(given))
   for side in (1024, 64):
     monkeypatch.setattr(tiles, "SIDE", side)
-    own.with_filter(turn, blocks, image, prices, setting)
+    own.with_filter(turn, blocks, image, prices, rate_index)
   for whole, banded in zip(*seen, strict=True):
     np.testing.assert_allclose(banded, whole, atol=1e-4 * np.abs(whole).max())
 
@@ -230,7 +230,7 @@ def test_gray_and_alpha_come_back(tiny_grown, mode, used):
 @pytest.mark.parametrize("changes", [{"tile_side": 128}, {"xla": True}], ids=str)
 def test_a_batch_gets_the_gain_of_each_picture_alone(tiny_grown, changes):
   images = [helpers.tinted(), helpers.photo(*SIZE)[..., [1, 1, 1]]]
-  how = dataclasses.replace(devices.Plan(), **changes)
+  how = dataclasses.replace(devices.DeviceConfig(), **changes)
   files = encode.Encoder(tiny_grown, options.Options(quality=6, steps=10), how).encode(
       list(map(pictures.Picture, images)))
   assert ["turn" in tools(tiny_grown, file.data) for file in files] == [True, False]
@@ -255,7 +255,8 @@ def test_inspect_shows_the_file_that_compress_writes(cli, tiny_grown):
 
 def forged(model, first):
   header, (_, symbols), extras = container.unseal(PINNED)
-  return model.write_strings(container.Kind.PLAIN, [first, symbols], SIZE, header.position, extras)
+  return model.write_strings(container.Kind.PLAIN, [first, symbols], SIZE, header.rate_index,
+                             extras)
 
 
 @pytest.mark.parametrize("part, place, value", [
@@ -290,4 +291,4 @@ def test_an_earlier_pyramid_neither_writes_nor_reads_one(tiny_pyramid):
   assert len(first) == 1
   with pytest.raises(Error, match="damaged"):
     decompress(tiny_pyramid, tiny_pyramid.write_strings(
-        container.Kind.PLAIN, [first + b"\1", symbols], SIZE, header.position, b""))
+        container.Kind.PLAIN, [first + b"\1", symbols], SIZE, header.rate_index, b""))

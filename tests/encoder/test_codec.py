@@ -24,18 +24,18 @@ def true_cost(model, image, lmbda=.01, **chosen):
 @hypothesis.given(st.integers(1, 140), st.integers(1, 140))
 @hypothesis.example(1, 1)
 def test_any_size_round_trips(tiny, height, width):
-  image, setting = helpers.photo(height, width), tiny.setting(.01)
-  y_hat, _ = tiny.bottleneck(tiny.analyze(tf.constant(image[None]), setting), rounding.exact(),
-                             setting)
+  image, rate_index = helpers.photo(height, width), tiny.rate_index(.01)
+  y_hat, _ = tiny.bottleneck(tiny.analyze(tf.constant(image[None]), rate_index), rounding.exact(),
+                             rate_index)
   plain, refined = (decompress(tiny, compress(tiny, image, steps=steps)) for steps in (0, 2))
   assert plain.shape == refined.shape == image.shape
-  assert helpers.mse(plain, tiny.pixels(y_hat, setting, height, width).numpy()) < 1
+  assert helpers.mse(plain, tiny.pixels(y_hat, rate_index, height, width).numpy()) < 1
 
 
 def test_no_latents_are_spent_on_padding(tiny):
   data = compress(tiny, helpers.photo(65, 17), method="none")
   file = tiny.receiver.open(data)
-  z, y, _ = tiny.receiver.decode_strings(file.strings, file.size, file.position)
+  z, y, _ = tiny.receiver.decode_strings(file.strings, file.size, file.rate_index)
   assert (y.shape[1:3], z.shape[1:3]) == ((5, 2), (2, 1))
   assert len(data) - sum(map(len, file.strings)) <= 60
 
@@ -64,9 +64,9 @@ def test_the_seed_decides_the_bytes(trained):
 
 @pytest.mark.parametrize("lmbda", [.0017, .01, .08])
 def test_strings_cost_what_the_model_estimates(trained, bundled, lmbda):
-  image, setting = helpers.photo(384, 384), trained.setting(lmbda)
-  latents = trained.analyze(tf.constant(image[None]), setting)
-  _, bits = trained.bottleneck(latents, rounding.exact(), setting)
+  image, rate_index = helpers.photo(384, 384), trained.rate_index(lmbda)
+  latents = trained.analyze(tf.constant(image[None]), rate_index)
+  _, bits = trained.bottleneck(latents, rounding.exact(), rate_index)
   _, strings, _ = container.unseal(compress(trained, image, lmbda=lmbda, method="none"))
   # The pyramid's estimate only approximates the escape code, which shows in its smallest file.
   least = .99 if trained is bundled and lmbda == .0017 else .995

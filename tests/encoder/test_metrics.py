@@ -47,7 +47,7 @@ def test_perceptual_scores_higher_at_about_the_same_size(bundled):
 def test_perceptual_tiles_meet_without_a_seam(bundled):
   image, chosen = helpers.photo(64, 256), options.Options(metric="perceptual")
   files = [encode.Encoder(bundled, chosen, how).encode([pictures.Picture(image)])[0].data
-           for how in (devices.Plan(), devices.Plan(tile_side=128))]
+           for how in (devices.DeviceConfig(), devices.DeviceConfig(tile_side=128))]
   assert files[0] != files[1]
   whole, tiled = (helpers.mse(image[:, 120:136], decompress(bundled, data)[:, 120:136])
                   for data in files)
@@ -61,10 +61,10 @@ def test_perceptual_holds_where_flat_black_meets_grain(bundled):
   gray = np.where(stripes, np.random.default_rng(0).normal(200, 8, stripes.shape), 8)
   bench = encode.Encoder.of(bundled, options.Options(metric="perceptual")).workbench(
       [pictures.Picture(np.uint8(gray)[..., None])])
-  setting, prices = bench.setting(.04), bench.prices(.04)
-  first = bench.analyze(setting)
-  before, after = (bench.measure(latents, setting).cost(prices[0])
-                   for latents in (first, bench.refine(first, setting, prices, 30)))
+  rate_index, prices = bench.rate_index(.04), bench.prices(.04)
+  first = bench.analyze(rate_index)
+  before, after = (bench.measure(latents, rate_index).cost(prices[0])
+                   for latents in (first, bench.refine(first, rate_index, prices, 30)))
   assert after < .95 * before
 
 
@@ -106,7 +106,7 @@ def test_a_callers_metric_steers_the_search_and_sees_the_whole_picture(bundled):
     return 1e-3 * tf.square(decoded - original) * left + 1
 
   coding = encode.Encoder(bundled, options.Options(metric=metric, steps=40),
-                          devices.Plan(tile_side=128, xla=True))
+                          devices.DeviceConfig(tile_side=128, xla=True))
   ours, plain = (decompress(bundled, data) for data in (
       coding.encode([pictures.Picture(image)])[0].data, compress(bundled, image, steps=0)))
   assert helpers.mse(image[:, :48], ours[:, :48]) < .8 * helpers.mse(image[:, :48], plain[:, :48])
@@ -125,6 +125,6 @@ def test_a_metric_that_cannot_work_gets_one_line(tiny_pyramid, metric, chosen, c
 def test_the_loops_of_old_metrics_are_dropped(tiny_pyramid, monkeypatch):
   monkeypatch.setattr(tiny_pyramid, "loops", {})
   for _ in range(9):
-    recipe = methods.recipe(options.Options(metric=lambda a, b: a), tiny_pyramid)
-    tiny_pyramid.loops[recipe.method, recipe.measure] = None
+    search_config = methods.search_config(options.Options(metric=lambda a, b: a), tiny_pyramid)
+    tiny_pyramid.loops[search_config.method, search_config.measure] = None
   assert len(tiny_pyramid.loops) == 4

@@ -360,7 +360,7 @@ def test_without_the_extra_the_line_names_it(data, kind, monkeypatch):
 
 def test_the_extra_is_imported_only_for_a_file_that_needs_it():
   code = ("import sys; from tfc_inference.images import formats, image_files;"
-          "images.decode(sys.stdin.buffer.read());"
+          "image_files.decode(sys.stdin.buffer.read());"
           "print(sys.modules.keys() & {'imagecodecs', 'pillow_heif', 'rawpy'})")
   assert subprocess.check_output([sys.executable, "-c", code], input=JPEG,
                                  cwd=helpers.ROOT).strip() == b"set()"

@@ -48,19 +48,19 @@ def test_the_picture_decodes_without_bbvi(tiny_bits_back, monkeypatch):
 
 
 def symbols(model, size):
-  setting = model.setting(.01)
-  y, _ = model.analyze(tf.constant(helpers.photo(size, size)[None]), setting)
-  return model.y_symbols(y), setting
+  rate_index = model.rate_index(.01)
+  y, _ = model.analyze(tf.constant(helpers.photo(size, size)[None]), rate_index)
+  return model.y_symbols(y), rate_index
 
 
 class Nelbo(objectives.Objective):
   """The net bits of fixed symbols, as a function of q(z)."""
 
-  def __init__(self, model, y, setting):
-    self.model, self.y, self.setting = model, tf.cast(y, tf.float32), setting
+  def __init__(self, model, y, rate_index):
+    self.model, self.y, self.rate_index = model, tf.cast(y, tf.float32), rate_index
 
   def cost(self, latents, quantize, inputs):
-    _, bits = self.model.bottleneck([self.y, *latents], quantize, self.setting)
+    _, bits = self.model.bottleneck([self.y, *latents], quantize, self.rate_index)
     return tf.reduce_sum(bits[0]) + tf.reduce_sum(bits[1])
 
   def mean(self, posterior):
@@ -73,17 +73,17 @@ class Nelbo(objectives.Objective):
 
 
 def test_exact_bbvi_is_as_good_as_the_papers_float_adam(tiny_bits_back):
-  y, setting = symbols(tiny_bits_back, 300)
+  y, rate_index = symbols(tiny_bits_back, 300)
   y *= tf.constant([[0]] * 10 + [[1]] * 9)  # Unlike any training image.
-  nelbo = Nelbo(tiny_bits_back, y, setting)
-  start = tiny_bits_back.amortized_posterior(nelbo.y, setting)
+  nelbo = Nelbo(tiny_bits_back, y, rate_index)
+  start = tiny_bits_back.amortized_posterior(nelbo.y, rate_index)
   adam = updates.Adam(rounding.identity, lambda progress, steps: .003, methods.paper_temperature)
   run = loop.Run(loop.Loop(nelbo, methods.Method(adam)), [start], (), 0)
   for current in rounds.plan(2000):
     run.advance(current)
   floating = nelbo.mean(*run.result)
   fit = bbvi.Bbvi(tiny_bits_back.decoder)
-  amortized, exact = (nelbo.of_exact(*fit(y, setting, schedule))
+  amortized, exact = (nelbo.of_exact(*fit(y, rate_index, schedule))
                       for schedule in (bbvi.Schedule(0), bbvi.Schedule()))
   assert amortized == pytest.approx(nelbo.mean(start), rel=.002)
   assert amortized - exact > .7 * (amortized - floating) > 0
@@ -91,20 +91,21 @@ def test_exact_bbvi_is_as_good_as_the_papers_float_adam(tiny_bits_back):
 
 
 def test_bbvi_gives_the_same_bits_under_xla(tiny_bits_back):
-  y, setting = symbols(tiny_bits_back, 150)
-  plain, compiled = (bbvi.Bbvi(tiny_bits_back.decoder, jit)(y, setting, bbvi.Schedule())
+  y, rate_index = symbols(tiny_bits_back, 150)
+  plain, compiled = (bbvi.Bbvi(tiny_bits_back.decoder, jit)(y, rate_index, bbvi.Schedule())
                      for jit in (False, True))
   np.testing.assert_array_equal(plain, compiled)
 
 
 def test_the_net_rate_is_the_nelbo(tiny_bits_back):
-  y, setting = symbols(tiny_bits_back, 768)
+  y, rate_index = symbols(tiny_bits_back, 768)
   info = np.random.default_rng(0).bytes(2000)
   data, _ = algorithm_1.Writer(tiny_bits_back, bbvi.Schedule(), info)(
-      [tf.cast(y, tf.float32)], (768, 768), setting, b"")
+      [tf.cast(y, tf.float32)], (768, 768), rate_index, b"")
   net_bits = 8 * (sum(map(len, container.unseal(data)[1])) - len(info))
-  posterior = bbvi.Bbvi(tiny_bits_back.decoder)(y, setting, bbvi.Schedule())
-  assert net_bits == pytest.approx(Nelbo(tiny_bits_back, y, setting).of_exact(*posterior), rel=.01)
+  posterior = bbvi.Bbvi(tiny_bits_back.decoder)(y, rate_index, bbvi.Schedule())
+  assert net_bits == pytest.approx(Nelbo(tiny_bits_back, y, rate_index).of_exact(*posterior),
+                                   rel=.01)
 
 
 def test_side_information_survives_other_kernels(cli, tmp_path):
@@ -172,15 +173,16 @@ def test_max_pixels_holds_for_every_image_of_an_album(tiny_bits_back, tmp_path):
 
 
 def test_the_integer_backward_pass_is_the_float_gradient(tiny_bits_back):
-  y, setting = symbols(tiny_bits_back, 300)
+  y, rate_index = symbols(tiny_bits_back, 300)
   exact = bbvi.Bbvi(tiny_bits_back.decoder)
-  mean, _ = exact(y, setting, bbvi.Schedule(0))
+  mean, _ = exact(y, rate_index, bbvi.Schedule(0))
   mean += tf.random.stateless_uniform(mean.shape, [0, 0], 0, 2 * fixed_point.ONE, tf.int64)
-  slope = exact._slope(mean, tf.cast(y, tf.int64), setting) - exact._prior_slope(mean, setting)
+  slope = exact._slope(mean, tf.cast(y, tf.int64), rate_index) - exact._prior_slope(mean,
+                                                                                    rate_index)
   z, y = fixed_point.real(mean), tf.cast(y, tf.float32)
   with tf.GradientTape() as tape:
     tape.watch(z)
-    y_mean, log_scale = tiny_bits_back._predict(z, y, setting, None)
+    y_mean, log_scale = tiny_bits_back._predict(z, y, rate_index, None)
     bits = rates.gaussian_bits(y - y_mean, log_scale)
   expected = tape.gradient(bits, z).numpy()
   error = slope.numpy() / posterior_tables.GRADIENT_ONE - expected

@@ -99,7 +99,7 @@ def test_an_edited_model_gains_in_files_that_it_reads(name, summary):
   assert ours.reading.summary() == summary
   # A batch, tiles and XLA, as a GPU would have them.
   coding = encode.Encoder(ours, options.Options(lmbda=1e-4, steps=30),
-                          devices.Plan(xla=True, tile_side=128))
+                          devices.DeviceConfig(xla=True, tile_side=128))
   assert (len(windows.cover(ours, 75, 270, 128)) == 1) == ("without tiles" in summary)
   trials = coding.encode([pictures.Picture(image) for image in images])
   for image, trial in zip(images, trials, strict=True):
@@ -107,13 +107,13 @@ def test_an_edited_model_gains_in_files_that_it_reads(name, summary):
                      for data in (their_encoder(theirs, image), trial.data))
     assert after < .98 * before
 
-  setting = ours.setting(1e-4)
-  latents = ours.analyze(tf.constant(images[0][None]), setting)
+  rate_index = ours.rate_index(1e-4)
+  latents = ours.analyze(tf.constant(images[0][None]), rate_index)
   assert np.abs(latents[0] - np.round(latents[0])).mean() > .1
-  written = tfc.PackedTensors(ours.write(latents, (75, 270), setting, b""))
+  written = tfc.PackedTensors(ours.write(latents, (75, 270), rate_index, b""))
   strings = written.unpack([tf.int32, tf.string])[1].numpy().tolist()
   assert strings == theirs.compress(images[0])[1].numpy().tolist()
-  _, bits = ours.bottleneck(latents, rounding.exact(), setting)
+  _, bits = ours.bottleneck(latents, rounding.exact(), rate_index)
   np.testing.assert_allclose([np.sum(each) / 8 for each in bits[:2]], list(map(len, strings)),
                              atol=2)
 
@@ -149,7 +149,7 @@ def test_a_missing_lambda_is_estimated_and_that_is_said(monkeypatch):
 def test_the_slope_tells_the_lambda_of_a_trained_model():
   model = loading.load("photo-1")
   for lmbda in (.0025, .04):
-    estimate = slope.estimate(model, slope.sample(128, 128), model.setting(lmbda))
+    estimate = slope.estimate(model, slope.sample(128, 128), model.rate_index(lmbda))
     assert estimate == pytest.approx(lmbda, rel=.25)
 
 

@@ -57,21 +57,21 @@ def test_its_files_decode_alike_on_both_backends_and_in_tiles(trained, tiny_pyra
 
 
 def test_padding_changes_none_of_its_pixels(trained):
-  setting = trained.setting(.01)
-  y = tf.round(trained.analyze(helpers.photo(48, 64)[None], setting)[0])
+  rate_index = trained.rate_index(.01)
+  y = tf.round(trained.analyze(helpers.photo(48, 64)[None], rate_index)[0])
   padded, mask = (tf.pad(x, [[0, 0], [0, 2], [0, 1], [0, 0]]) for x in (y, y[..., :1] * 0 + 1))
-  np.testing.assert_allclose(trained.synthesis()(padded, setting, mask)[:, :48, :64],
-                             trained.synthesis()(y, setting, None), atol=.02)
+  np.testing.assert_allclose(trained.synthesis()(padded, rate_index, mask)[:, :48, :64],
+                             trained.synthesis()(y, rate_index, None), atol=.02)
 
 
 @pytest.mark.parametrize("mask", [None, np.ones([1, 3, 4, 1], np.float32)], ids=["plain", "padded"])
 def test_a_draft_leaves_out_the_filter(trained, mask):
-  setting = trained.setting(.01)
-  y = tf.round(trained.analyze(helpers.photo(48, 64)[None], setting)[0])
-  whole, draft = (trained.synthesis()(y, setting, mask, each) for each in (False, True))
+  rate_index = trained.rate_index(.01)
+  y = tf.round(trained.analyze(helpers.photo(48, 64)[None], rate_index)[0])
+  whole, draft = (trained.synthesis()(y, rate_index, mask, each) for each in (False, True))
   assert np.abs(whole - draft).max() > 1
   for is_draft, expected in ((False, whole), (True, draft)):
-    np.testing.assert_allclose(trained.synthesis()(y, setting, mask, tf.constant(is_draft)),
+    np.testing.assert_allclose(trained.synthesis()(y, rate_index, mask, tf.constant(is_draft)),
                                expected, atol=.01)
 
 
@@ -103,7 +103,7 @@ def test_a_refined_patch_serves_three_steps_that_lie_far_apart():
 def test_the_filter_is_blind_to_a_flat_colour(trained):
   flat = np.float32([.9, -2., .3]) * np.ones([1, 16, 16, 1], np.float32)
   ops = trained.receiver.float_ops(0)
-  np.testing.assert_allclose(trained.architecture.filter(ops, flat, None), flat, atol=1e-4)
+  np.testing.assert_allclose(trained.architecture.post_filter(ops, flat, None), flat, atol=1e-4)
 
 
 @pytest.mark.parametrize("recorded, keeps", [({}, True), ({"keep_layers": False}, False)])
@@ -131,7 +131,7 @@ def test_a_run_that_keeps_its_layers_starts_from_the_plain_pyramid(trained, monk
 @pytest.mark.parametrize("metric, guarded", [
     ("mse", [False, False]), ("ms-ssim", [False, True]), ("perceptual", [True, True])])
 def test_a_search_is_guarded_where_it_would_swing(tiny_pyramid, trained, metric, guarded):
-  assert [methods.recipe(options.Options(metric=metric), model).method.is_guarded
+  assert [methods.search_config(options.Options(metric=metric), model).method.is_guarded
           for model in (tiny_pyramid, trained)] == guarded
 
 

@@ -77,10 +77,10 @@ def test_the_coder_predicts_what_training_does(tiny_pyramid, rows, columns):
 @hypothesis.example(49, 81, 10 ** 6)
 def test_any_symbols_come_back(tiny_pyramid, height, width, spread):
   """If a pass saw a later one, the decoder would lose its place."""
-  setting = tf.constant(700)
+  rate_index = tf.constant(700)
   shape = 1, max(-(-height // 16), 3), max(-(-width // 16), 3), 768
   y = np.float32(np.random.default_rng(0).integers(-spread, spread + 1, shape))
-  file = tiny_pyramid.receiver.open(tiny_pyramid.write([y], (height, width), setting, b""))
+  file = tiny_pyramid.receiver.open(tiny_pyramid.write([y], (height, width), rate_index, b""))
   for decoder in (tiny_pyramid.receiver, tiny_pyramid.decoder):
     np.testing.assert_array_equal(decoder.decode_latents(file.strings, file.size, 700),
                                   np.clip(y, -2 ** 14, 2 ** 14))
@@ -112,20 +112,20 @@ def test_every_bundled_block_is_alive(bundled, monkeypatch, quality):
     return gated(ops, gate, hidden)
 
   monkeypatch.setattr(transforms, "gated", watched)
-  setting = bundled.setting(options.lambda_of(quality))
-  y, = bundled.analyze(tf.constant(helpers.photo(256, 256)[None]), setting)
-  bundled.synthesis()(tf.round(y), setting, None)
-  assert len(shares) == 7 + bool(bundled.architecture.filter) and min(shares) > .5, shares
+  rate_index = bundled.rate_index(options.lambda_of(quality))
+  y, = bundled.analyze(tf.constant(helpers.photo(256, 256)[None]), rate_index)
+  bundled.synthesis()(tf.round(y), rate_index, None)
+  assert len(shares) == 7 + bool(bundled.architecture.post_filter) and min(shares) > .5, shares
 
 
 @pytest.mark.parametrize("lmbda", [.001, .01, .08])
 def test_no_symbol_of_the_bundled_model_has_an_outsized_effect(bundled, lmbda):
   """The search takes a symbol's effect to be about one quantization step."""
-  setting, changes = bundled.setting(lmbda), np.eye(320, dtype=np.float32)
+  rate_index, changes = bundled.rate_index(lmbda), np.eye(320, dtype=np.float32)
   y = np.concatenate([changes, -changes, 0 * changes[:1]])[:, None, None]
-  pixels = bundled.synthesis()(y, setting, None).numpy().reshape(len(y), -1)
+  pixels = bundled.synthesis()(y, rate_index, None).numpy().reshape(len(y), -1)
   lengths = np.linalg.norm(pixels[:-1] - pixels[-1], axis=1).reshape(2, -1)
-  assert np.max(lengths / bundled.step_sizes(setting)[:320]) < 2
+  assert np.max(lengths / bundled.step_sizes(rate_index)[:320]) < 2
 
 
 @pytest.mark.parametrize("name", patterns())
@@ -214,7 +214,7 @@ def test_training_refines_each_patch_for_its_own_rate_level(tiny_pyramid):
                           steps=10)
 
   def cost(symbols, lmbda):
-    data = model.write([symbols[None]], (64, 64), model.setting(lmbda), b"")
+    data = model.write([symbols[None]], (64, 64), model.rate_index(lmbda), b"")
     return 8 * len(data) / 64 ** 2 + lmbda * np.mean((decompress(model, data) - images[0]) ** 2)
 
   for level, after, before in zip(levels, found, y, strict=True):
@@ -283,8 +283,9 @@ main.main()"""
 
   model, saved = loading.load("exported"), tf.saved_model.load("exported")
   assert model.weights.fingerprint != load_model(helpers.TINY_PYRAMID).weights.fingerprint
-  image, setting = helpers.photo(), model.setting(.01)
-  trunk = model.write([model.analyze(image[None], setting)[0][..., :48]], (64, 80), setting, b"")
+  image, rate_index = helpers.photo(), model.rate_index(.01)
+  trunk = model.write([model.analyze(image[None], rate_index)[0][..., :48]], (64, 80), rate_index,
+                      b"")
   turned = compress(model, helpers.tinted(), steps=1)
   assert len(container.unseal(turned)[1][0]) > 1
   for data in (trunk, compress(model, patterns()["checker"]), turned,

@@ -21,7 +21,7 @@ def test_both_have_the_same_functions():
 @pytest.mark.parametrize("name, kernel, others", [
     ("conv", (1, 1, 4, 5), ()), ("conv", (3, 3, 4, 5), ()), ("conv", (3, 3, 4, 5), ("VALID",)),
     ("conv", (5, 5, 4, 2), ("SAME", 2)), ("exact_conv", (5, 5, 4, 2), ("VALID", 2)),
-    ("upsample", (5, 5, 3, 4), (2,)), ("unfold", None, (2,)), ("local_mean", None, ()),
+    ("upsample", (5, 5, 3, 4), (2,)), ("depth_to_space", None, (2,)), ("local_mean", None, ()),
     ("erode", None, (4, 2)), ("softsign", None, ()), ("crop", None, (1, 3, 4)),
     ("pad", None, ([[0, 0], [1, 1], [1, 1], [0, 0]], True))])
 @pytest.mark.parametrize("size", [(6, 9), (11, 8)])

@@ -60,11 +60,12 @@ def test_the_supplements_scalar_example():
 
 
 def test_the_paper_preset_is_the_supplements_recipe():
-  recipe = methods.recipe(options.Options(preset="paper"))
-  assert (recipe.method.update.rule, recipe.steps, recipe.reduced_precision) == (
+  search_config = methods.search_config(options.Options(preset="paper"))
+  assert (search_config.method.update.rule, search_config.steps,
+          search_config.reduced_precision) == (
       rounding.gumbel, 2000, False)
   steps = np.float32([0, 600, 1000, 1999])
-  np.testing.assert_allclose(recipe.method.update.temperature(steps / 2000),
+  np.testing.assert_allclose(search_config.method.update.temperature(steps / 2000),
                              np.minimum(np.exp(-.001 * steps), .5), rtol=1e-5)
   rates = {name: float(method.update.learning_rate(.7, 2000.))
            for name, method in methods.METHODS.items() if name not in ("soft", "mean_field")}
@@ -82,10 +83,10 @@ def test_the_soft_method_cools_the_hyper_latents_early_and_then_holds_them():
   soft, z = methods.METHODS["soft"].update, tf.constant([-1.4, .45, 2.6])
   for progress, is_held in ((0., False), (.69, False), (.7, True), (.99, True)):
     quantize = rounding.Quantizer(soft.rule, soft.temperature(progress), noise(),
-                                  soft.side_temperature(progress))
+                                  soft.hyper_temperature(progress))
     with tf.GradientTape() as tape:
       tape.watch(z)
-      side = quantize.side(z)
+      side = quantize.hyper(z)
     assert np.array_equal(side, [-1, 0, 3]) == is_held
     assert np.array_equal(tape.gradient(side, z), [0, 0, 0]) == is_held
 

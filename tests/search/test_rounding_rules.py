@@ -57,7 +57,7 @@ def test_a_model_keeps_the_loops_of_only_a_few_rules(tiny, monkeypatch):
   monkeypatch.setattr(tiny, "loops", {})
 
   def loop_for(method):
-    return tiled.loop_for(tiny, methods.recipe(options.Options(method=method), tiny),
+    return tiled.loop_for(tiny, methods.search_config(options.Options(method=method), tiny),
                           devices.choose("cpu")[0])
 
   built_in, rule = loop_for("sga"), Sga()

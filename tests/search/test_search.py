@@ -45,7 +45,7 @@ def warnings(caplog, monkeypatch):
 
 
 def coded(model, image, how=None, **chosen):
-  return encode.Encoder(model, options.Options(**chosen), how or devices.Plan()).encode(
+  return encode.Encoder(model, options.Options(**chosen), how or devices.DeviceConfig()).encode(
       [pictures.Picture(image)])[0]
 
 
@@ -56,10 +56,10 @@ def gain(model, image, how=None, **chosen):
 
 def window_of(model, image, how, lmbda=.01):
   """The latents and the inputs that the loop gets."""
-  setting = model.setting(lmbda)
-  whole = [np.array(latent) for latent in model.analyze(tf.constant(image[None]), setting)]
+  rate_index = model.rate_index(lmbda)
+  whole = [np.array(latent) for latent in model.analyze(tf.constant(image[None]), rate_index)]
   window, = windows.cover(model, *image.shape[:2], 512)
-  run = tiled._Tile(model, how, window, tiled.Problem(image[None], setting, np.array([lmbda])),
+  run = tiled._Tile(model, how, window, tiled.Problem(image[None], rate_index, np.array([lmbda])),
                     loop.Loop(None, methods.METHODS["soft"]), whole, 0, 0).run
   return run.latents, run._inputs
 
@@ -86,7 +86,7 @@ def test_tiles_cover_each_latent_once(model, height, width):
 
 
 def test_windows_gain_as_much_as_the_whole_and_threads_change_nothing(model):
-  image, small = helpers.photo(250, 380), devices.Plan(tile_side=128)
+  image, small = helpers.photo(250, 380), devices.DeviceConfig(tile_side=128)
   whole, plain = coded(model, image, steps=30), coded(model, image, method="none")
   one, three = (coded(model, image, dataclasses.replace(small, threads=n), steps=30)
                 for n in (1, 3))
@@ -122,14 +122,15 @@ def test_sizes_seeds_and_step_counts_share_one_trace(tiny, monkeypatch):
 
 
 def test_masks_and_white_backgrounds_need_no_trace_of_their_own(tiny):
-  image, how = helpers.photo(), devices.Plan()
+  image, how = helpers.photo(), devices.DeviceConfig()
   bench = encode.Encoder(tiny, options.Options(), how).workbench([pictures.Picture(image)])
-  setting, traces = bench.setting(.01), tiled.loop_for(tiny, bench.recipe, how)._compiled
-  plain, plane = bench.problem(setting, bench.prices(.01)), np.float32(image[None, ..., :1] > 99)
+  rate_index, traces = bench.rate_index(.01), tiled.loop_for(tiny, bench.search_config,
+                                                             how)._compiled
+  plain, plane = bench.problem(rate_index, bench.prices(.01)), np.float32(image[None, ..., :1] > 99)
   counts = []
-  for changes in ({}, {"weights": plane}, {"leeway": plane}):
-    tiled.refine(tiny, bench.recipe, how, dataclasses.replace(plain, **changes),
-                 bench.analyze(setting), 0)
+  for changes in ({}, {"weights": plane}, {"clip_margin": plane}):
+    tiled.refine(tiny, bench.search_config, how, dataclasses.replace(plain, **changes),
+                 bench.analyze(rate_index), 0)
     counts.append(len(traces))
   assert counts[0] == counts[-1] > 0
 
@@ -138,7 +139,7 @@ def test_padding_changes_neither_the_cost_nor_the_gradient(tiny):
   smooth = rounding.Quantizer(rounding.expected, tf.constant(.5), None)
   (cost, gradients), (padded_cost, padded) = (
       objectives.ImageCost(tiny).gradient(latents, smooth, inputs) for latents, inputs in (
-          window_of(tiny, helpers.photo(70, 41), how) for how in (devices.Plan(), GPU)))
+          window_of(tiny, helpers.photo(70, 41), how) for how in (devices.DeviceConfig(), GPU)))
   np.testing.assert_allclose(padded_cost, cost, 1e-4)
   for ours, expected in zip(padded, gradients, strict=True):
     assert ours.shape != expected.shape
@@ -149,7 +150,7 @@ def test_padding_changes_neither_the_cost_nor_the_gradient(tiny):
 @pytest.mark.parametrize("dtype", [tf.bfloat16, tf.float16])
 @pytest.mark.parametrize("lmbda", [.01, 1e-9])
 def test_half_precision_gives_the_same_gradient(tiny, dtype, lmbda):
-  latents, inputs = window_of(tiny, helpers.photo(), devices.Plan())
+  latents, inputs = window_of(tiny, helpers.photo(), devices.DeviceConfig())
   inputs, gradients = inputs._replace(weights=tf.constant([lmbda])), []
   without_rate = types.SimpleNamespace(
       synthesis=tiny.synthesis,
@@ -196,7 +197,7 @@ def test_a_search_that_overflows_tries_again_in_float32(tiny, monkeypatch, warni
   monkeypatch.setattr(objectives, "_FLOAT16_WEIGHT", 1e9)
   monkeypatch.setattr(tiny, "loops", {})
   image = helpers.photo()
-  assert coded(tiny, image, devices.Plan(dtype="float16"), steps=12).data == coded(
+  assert coded(tiny, image, devices.DeviceConfig(dtype="float16"), steps=12).data == coded(
       tiny, image, steps=12).data
   assert "trying again in float32" in warnings.text
 
@@ -243,19 +244,20 @@ def test_max_seconds_reaches_the_search(cli):
 @pytest.mark.parametrize("name", ["bundled", "paper"])
 def test_the_default_needs_far_fewer_steps_than_adam(request, name):
   model, image = request.getfixturevalue(name), helpers.photo(128, 128)
-  assert isinstance(methods.recipe(options.Options(), model).method.update, mean_field.MeanField)
+  assert isinstance(methods.search_config(options.Options(), model).method.update,
+                    mean_field.MeanField)
   assert gain(model, image, steps=20) > gain(model, image, steps=60, method="soft") > 0
 
 
 def test_the_probe_finds_how_far_a_latent_moves_the_pixels(tiny):
-  (y, _), inputs = window_of(tiny, helpers.photo(256, 256), devices.Plan())
+  (y, _), inputs = window_of(tiny, helpers.photo(256, 256), devices.DeviceConfig())
   objective = objectives.ImageCost(tiny)
   probed = parabolas.probed_squares(objective, y, inputs, rounding.Noise(0))
   for channel in (0, y.shape[-1] - 1):
     # These latents are so far apart that they share no pixel.
     change = np.zeros(y.shape, np.float32)
     change[:, 2::4, 2::4, channel] = .1
-    before, after = (objective.pixels(tiny.synthesis_input(each, inputs.setting), inputs)
+    before, after = (objective.pixels(tiny.synthesis_input(each, inputs.rate_index), inputs)
                      for each in (y, y + change))
     assert np.mean(probed[..., channel]) == pytest.approx(
         np.sum((after - before) ** 2) / np.sum(change ** 2), rel=.3)

@@ -89,6 +89,6 @@ def test_a_fractional_mean_finds_the_nearest_table():
   counts, _, table_means = gaussians.layout(np.array([.11, 1., 20.]))
   means = np.linspace(-3, 3, 301)
   for index, count in enumerate(counts):
-    origin, table = gaussians.Family(counts).locate(
+    origin, table = gaussians.TableIndex(counts).locate(
         fixed_point.to_fixed(means), np.full(means.shape, index))
     assert np.abs(origin + table_means[table] - means).max() <= .5 / count + 1e-4

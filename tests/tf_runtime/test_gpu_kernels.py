@@ -70,7 +70,7 @@ def test_the_search_stays_on_a_gpu(monkeypatch, path, method, metric, dtype, xla
   monkeypatch.setattr(loop.Loop, "_call", trace)
   monkeypatch.setattr(model := loading.load(path), "loops", {})
   coding = encode.Encoder(model, options.Options(method=method, metric=metric),
-                          devices.Plan(dtype=dtype, xla=xla))
+                          devices.DeviceConfig(dtype=dtype, xla=xla))
   with pytest.raises(Traced) as caught:
     coding.encode([pictures.Picture(helpers.photo(176, 176))])
   search, = caught.value.args

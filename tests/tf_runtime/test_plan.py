@@ -65,7 +65,7 @@ def test_a_gpu_repeats_its_results_and_the_process_is_left_as_it_was(tiny, monke
 
   seen, read = [], tiny.read
   monkeypatch.setattr(tiny, "read", lambda data: seen.append(settings()) or read(data))
-  monkeypatch.setattr(devices.Plan, "is_gpu", True)
+  monkeypatch.setattr(devices.DeviceConfig, "is_gpu", True)
   compress(tiny, helpers.photo(), steps=2)
   assert set(seen) == {(True, False)}
   assert settings() == (False, True)
@@ -74,7 +74,7 @@ def test_a_gpu_repeats_its_results_and_the_process_is_left_as_it_was(tiny, monke
 @pytest.mark.parametrize("path", [helpers.TINY, helpers.TINY_BITS_BACK, helpers.TINY_PYRAMID])
 def test_deterministic_kernels_need_no_global_seed(path, monkeypatch):
   tf.random.set_seed(None)
-  monkeypatch.setattr(devices.Plan, "is_gpu", True)
+  monkeypatch.setattr(devices.DeviceConfig, "is_gpu", True)
   model = load_model(path)
   data = compress(model, helpers.photo(), steps=2)
   assert decompress(model, data).shape == helpers.photo().shape
@@ -84,7 +84,7 @@ def test_deterministic_kernels_need_no_global_seed(path, monkeypatch):
 def test_asking_for_a_gpu_decodes_on_tensorflow(bundled, monkeypatch, name):
   data = (helpers.GOLDEN / f"{name}.tfci").read_bytes()
   expected = decompress(bundled, data)
-  monkeypatch.setattr(devices, "choose", lambda device: [devices.Plan()])
+  monkeypatch.setattr(devices, "choose", lambda device: [devices.DeviceConfig()])
   monkeypatch.delattr(numpy_backend, "coding")
   assert helpers.distance(decompress(bundled, data, device="gpu"), expected) <= 1
 

@@ -77,7 +77,7 @@ def test_folded_channels_last_through_a_backup_and_into_the_codec(tiny, tmp_path
     saved.restore()
     saved.on_epoch_end(0)
   codec = kinds.from_weights(resumed.freeze())
-  y, z = codec.analyze(tf.constant(IMAGES), codec.setting(.01))
+  y, z = codec.analyze(tf.constant(IMAGES), codec.rate_index(.01))
   y = y.numpy() * np.exp(model.log_steps[3])
   y[..., 1::2] = np.abs(y[..., 1::2])
   np.testing.assert_allclose(z * np.exp(model.hyper_log_steps[3]),

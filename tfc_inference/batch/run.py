@@ -30,7 +30,7 @@ def size_of(task: tasks.Task) -> tuple[int, int] | None:
   return None
 
 
-def groups(todo: Sequence[tasks.Task], plan: devices.Plan) -> Work:
+def groups(todo: Sequence[tasks.Task], plan: devices.DeviceConfig) -> Work:
   """Groups images of one size, as far as the plan refines them together."""
   by_size = collections.defaultdict(list)
   for task in todo:

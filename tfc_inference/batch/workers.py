@@ -36,7 +36,7 @@ class Worker(abc.ABC):
   # Whatever, besides its input, decides an output's contents.
   settings = ""
   # One for each device that the job may use.
-  plans: Sequence[devices.Plan] = (devices.Plan(),)
+  plans: Sequence[devices.DeviceConfig] = (devices.DeviceConfig(),)
 
   def run(self, group: Sequence[tasks.Task]) -> list[report.Row]:
     rows: list[report.Row] = []

@@ -19,10 +19,10 @@ _MODE_HALVINGS = 5
 _FAR_AHEAD = .55
 
 # The lower the better, for a file that meets the target.
-_Rank = Callable[[candidates.Trial], float]
+_Rank = Callable[[candidates.Candidate], float]
 
 
-def search(bench: candidates.Workbench, target: targets.Target) -> candidates.Trial:
+def search(bench: candidates.Workbench, target: targets.Target) -> candidates.Candidate:
   """The smallest file that reaches a floor, or the best one that fits under a ceiling."""
   if len(bench.model.lambdas) < 2:
     raise errors.Error("a target needs a variable-rate model; with this one, set "
@@ -57,8 +57,8 @@ def _ranking(bench: candidates.Workbench, target: targets.Target) -> _Rank:
   return lambda trial: float(np.sum(price() * trial.error))
 
 
-def _nearest(tried: Sequence[candidates.Trial], target: targets.Target,
-             rank: _Rank) -> candidates.Trial | None:
+def _nearest(tried: Sequence[candidates.Candidate], target: targets.Target,
+             rank: _Rank) -> candidates.Candidate | None:
   """One in the window if there is any, and otherwise the best that is allowed."""
   allowed = [trial for trial in tried if target.is_allowed(trial)]
   choices = [trial for trial in allowed if target.is_hit(trial)] or allowed
@@ -66,7 +66,7 @@ def _nearest(tried: Sequence[candidates.Trial], target: targets.Target,
 
 
 def _choose_modes(bench: candidates.Workbench, target: targets.Target,
-                  rank: _Rank) -> tuple[candidates.Trial | None, candidates.Workbench | None]:
+                  rank: _Rank) -> tuple[candidates.Candidate | None, candidates.Workbench | None]:
   """The screen file if one meets the target, and what to refine if that has a chance."""
   if not (bench.has_webp and bench.goals[0].is_partly_flat):
     return None, bench
@@ -75,10 +75,10 @@ def _choose_modes(bench: candidates.Workbench, target: targets.Target,
                       _PALETTE_LAMBDAS, _HALVINGS, target)
 
   def unrefined(overlay: screen_lib.Painter | None,
-                lmbda: float) -> tuple[candidates.Trial, candidates.Workbench]:
+                lmbda: float) -> tuple[candidates.Candidate, candidates.Workbench]:
     own = bench.with_goals([bench.goals[0].under(overlay.layer(lmbda))]) if overlay else bench
-    setting = bench.model.setting(lmbda)
-    return own.measure(own.analyze(setting), setting, decode=False), own
+    rate_index = bench.model.rate_index(lmbda)
+    return own.measure(own.analyze(rate_index), rate_index, decode=False), own
 
   others = [found for overlay in (None, *screen_lib.overlays(bench)) for found in _bisected(
       functools.partial(unrefined, overlay), (lambdas[0], lambdas[-1]), _MODE_HALVINGS, target)]
@@ -90,9 +90,9 @@ def _choose_modes(bench: candidates.Workbench, target: targets.Target,
   return screen, None if is_hopeless else own
 
 
-def _bisected(make: Callable[[float], tuple[candidates.Trial, candidates.Workbench]],
+def _bisected(make: Callable[[float], tuple[candidates.Candidate, candidates.Workbench]],
               lambdas: tuple[float, float], halvings: int,
-              target: targets.Target) -> list[tuple[candidates.Trial, candidates.Workbench]]:
+              target: targets.Target) -> list[tuple[candidates.Candidate, candidates.Workbench]]:
   """Those of the files on the way to the target that meet it."""
   (low, high), allowed = lambdas, []
   for _ in range(halvings):

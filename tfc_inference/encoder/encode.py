@@ -20,7 +20,7 @@ class Encoder:
 
   model: interface.Model
   chosen: options.Options
-  plan: devices.Plan
+  plan: devices.DeviceConfig
   show_progress: bool = False
   bits_back_kind: container.Kind = container.Kind.BITS_BACK
 
@@ -37,7 +37,7 @@ class Encoder:
                          "use the default model")
     if self.chosen.method in options.BITS_BACK_METHODS:
       algorithm_1.require_model(self.model)
-    if self.recipe.steps:  # Making the recipe checks that the method suits the model.
+    if self.search_config.steps:  # Making the recipe checks that the method suits the model.
       self.model.check_refinable()
 
   @classmethod
@@ -52,7 +52,7 @@ class Encoder:
     return self.chosen.lmbda or self.model.default_lambda
 
   def encode(self, batch: Sequence[pictures.Picture],
-             side_info: bytes = b"") -> list[candidates.Trial]:
+             side_info: bytes = b"") -> list[candidates.Candidate]:
     """Codes pictures of one size. Short of memory, one picture goes on in smaller tiles."""
     try:
       with self.plan.applied():
@@ -64,7 +64,8 @@ class Encoder:
     errors.log.warning("out of memory; trying again with smaller tiles")
     return dataclasses.replace(self, plan=leaner).encode(batch, side_info)
 
-  def _encode(self, batch: Sequence[pictures.Picture], side_info: bytes) -> list[candidates.Trial]:
+  def _encode(self, batch: Sequence[pictures.Picture],
+              side_info: bytes) -> list[candidates.Candidate]:
     if target := targets.Target.of(self.chosen):
       return [aiming.search(self.workbench([picture], side_info), target) for picture in batch]
     bench = self.workbench(batch, side_info)
@@ -72,16 +73,17 @@ class Encoder:
       return [exact for index in range(len(batch))
               if (exact := screen.exact(bench, math.inf, index))]
     # A model's own encoder needs neither a lambda nor latents, and some models give neither.
-    return (not self.recipe.steps and bench.unrefined()) or modes.best(bench, self.lmbda)
+    return (not self.search_config.steps and bench.unrefined()) or modes.best(bench, self.lmbda)
 
   @property
-  def recipe(self) -> methods.Recipe:
-    return methods.recipe(self.chosen, self.model)
+  def search_config(self) -> methods.SearchConfig:
+    return methods.search_config(self.chosen, self.model)
 
   def workbench(self, batch: Sequence[pictures.Picture],
                 side_info: bytes = b"") -> candidates.Workbench:
     return candidates.Workbench(
-        self.model, [weighting.Goal.of(picture, self.chosen) for picture in batch], self.recipe,
+        self.model, [weighting.WeightedImage.of(picture, self.chosen) for picture in batch],
+        self.search_config,
         self.plan, self.chosen.seed, self._writer(side_info), self.show_progress,
         self.chosen.is_thorough)
 

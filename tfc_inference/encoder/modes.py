@@ -18,17 +18,17 @@ _EXACT_FROM, _PRICE_OF_PURE = .999 * options.lambda_of(options.DEFAULT_QUALITY),
 _PURE_CELLS = (1, 4, 8, 16, 32)
 
 
-def best(bench: candidates.Workbench, lmbda: float) -> list[candidates.Trial]:
+def best(bench: candidates.Workbench, lmbda: float) -> list[candidates.Candidate]:
   """For each picture, the cheapest of its files: unrefined, refined, screen, mixed or lossless."""
-  prices, setting, own = bench.prices(lmbda), bench.setting(lmbda), bench.unrefined()
+  prices, rate_index, own = bench.prices(lmbda), bench.rate_index(lmbda), bench.unrefined()
   starts = [_start(bench, index, lmbda, price, own[index] if own else bench.measure(
-      bench.analyze(setting), setting, index, decode=not bench.recipe.steps))
+      bench.analyze(rate_index), rate_index, index, decode=not bench.search_config.steps))
             for index, price in enumerate(prices)]
   chosen = [start.cheapest for start in starts]
   bench = bench.with_goals([start.goal.with_pure_areas() if lmbda >= _EXACT_FROM else start.goal
                             for start in starts])
-  if bench.recipe.steps and any(start.is_worth_refining for start in starts):
-    bench = adapting.turned(bench, setting, prices, [start.unrefined for start in starts])
+  if bench.search_config.steps and any(start.is_worth_refining for start in starts):
+    bench = adapting.turned(bench, rate_index, prices, [start.unrefined for start in starts])
     _refine(bench, lmbda, prices, chosen)
   if bench.has_webp and lmbda >= _EXACT_FROM:
     chosen = [_with_pure_areas(bench, trial, index, prices[index])
@@ -39,22 +39,22 @@ def best(bench: candidates.Workbench, lmbda: float) -> list[candidates.Trial]:
 class _Start(NamedTuple):
   """A picture before the search: the goal of its latents, their file, and the best of any kind."""
 
-  goal: weighting.Goal
-  unrefined: candidates.Trial
-  cheapest: candidates.Trial
+  goal: weighting.WeightedImage
+  unrefined: candidates.Candidate
+  cheapest: candidates.Candidate
   is_worth_refining: bool
 
 
 def _start(bench: candidates.Workbench, index: int, lmbda: float, price: np.ndarray,
-           plain: candidates.Trial) -> _Start:
-  goal, setting, rivals = bench.goals[index], bench.setting(lmbda), []
+           plain: candidates.Candidate) -> _Start:
+  goal, rate_index, rivals = bench.goals[index], bench.rate_index(lmbda), []
   if bench.has_webp and goal.is_partly_flat:
     painter = screen_lib.Painter(bench, index)
     screen = painter.trial(painter.best_layer(lmbda, price, plain.cost(price)), lmbda)
     for painter in screen_lib.overlays(bench, index):
       covered = bench.goals[index].under(painter.best_layer(lmbda, price, plain.cost(price)))
       alone = bench.with_goals([covered])
-      mixed = alone.measure(alone.analyze(setting), setting, decode=False)
+      mixed = alone.measure(alone.analyze(rate_index), rate_index, decode=False)
       if mixed.cost(price) < plain.cost(price):
         plain, goal = mixed, covered
     is_plain = goal.measure is distortion.squared_error and goal.weights is None
@@ -68,14 +68,14 @@ def _start(bench: candidates.Workbench, index: int, lmbda: float, price: np.ndar
 
 
 def _refine(bench: candidates.Workbench, lmbda: float, prices: np.ndarray,
-            chosen: list[candidates.Trial]) -> None:
+            chosen: list[candidates.Candidate]) -> None:
   """Replaces each of `chosen` that its refined file beats."""
-  setting = bench.setting(lmbda)
-  latents = bench.refine(bench.analyze(setting), setting, prices, bench.recipe.steps)
+  rate_index = bench.rate_index(lmbda)
+  latents = bench.refine(bench.analyze(rate_index), rate_index, prices, bench.search_config.steps)
   bench.forget()
   for index, price in enumerate(prices):
     try:
-      refined = adapting.filtered(bench, latents, setting, lmbda, price, index)
+      refined = adapting.filtered(bench, latents, rate_index, lmbda, price, index)
     except errors.Error:
       errors.log.warning("the refined file did not decode; writing the plain one")
       continue
@@ -83,8 +83,8 @@ def _refine(bench: candidates.Workbench, lmbda: float, prices: np.ndarray,
       chosen[index] = refined
 
 
-def _with_pure_areas(bench: candidates.Workbench, trial: candidates.Trial, index: int,
-                     price: np.ndarray) -> candidates.Trial:
+def _with_pure_areas(bench: candidates.Workbench, trial: candidates.Candidate, index: int,
+                     price: np.ndarray) -> candidates.Candidate:
   """Covers the white and the black of a plain file, as closely as their price allows."""
   goal = bench.goals[index]
   if not (goal.is_partly_flat and trial.is_plain):

@@ -12,7 +12,7 @@ from tfc_inference.search import interface
 _FULL_RUNS, _TOUCH_UPS = 3, 4
 
 
-def files_near(bench: candidates.Workbench, target: targets.Target) -> list[candidates.Trial]:
+def files_near(bench: candidates.Workbench, target: targets.Target) -> list[candidates.Candidate]:
   """Aims with the amortized encoder and a short run, refines, and touches up.
 
   Returns:
@@ -20,7 +20,7 @@ def files_near(bench: candidates.Workbench, target: targets.Target) -> list[cand
   """
   curve = _AmortizedCurve(bench, target)
   place = curve.solve(0.)
-  refined = _aim_and_refine(bench, target, curve, place) if bench.recipe.steps else []
+  refined = _aim_and_refine(bench, target, curve, place) if bench.search_config.steps else []
   return [trial for trial in refined if target.is_hit(trial)][:1] or [
       *refined, *curve.trials.values()]
 
@@ -32,12 +32,13 @@ class _AmortizedCurve:
     self._bench = bench
     self._target = target
     self.ends = math.log(bench.model.lambdas[0]), math.log(bench.model.lambdas[-1])
-    self.trials: dict[float, candidates.Trial] = {}
+    self.trials: dict[float, candidates.Candidate] = {}
 
-  def at(self, place: float) -> candidates.Trial:
+  def at(self, place: float) -> candidates.Candidate:
     if place not in self.trials:
-      setting = self._bench.model.setting(math.exp(place))
-      self.trials[place] = self._bench.measure(self._bench.analyze(setting), setting, decode=False)
+      rate_index = self._bench.model.rate_index(math.exp(place))
+      self.trials[place] = self._bench.measure(self._bench.analyze(rate_index), rate_index,
+                                               decode=False)
     return self.trials[place]
 
   def solve(self, miss: float) -> float:
@@ -56,23 +57,24 @@ class _AmortizedCurve:
 
 
 def _refined(bench: candidates.Workbench, place: float, steps: int,
-             time_share: float) -> tuple[interface.Latents, candidates.Trial]:
-  prices, setting = bench.prices(math.exp(place)), bench.setting(math.exp(place))
-  latents = bench.refine(bench.analyze(setting), setting, prices, steps, time_share=time_share)
-  return latents, adapting.filtered(bench, latents, setting, math.exp(place), prices[0],
+             time_share: float) -> tuple[interface.Latents, candidates.Candidate]:
+  prices, rate_index = bench.prices(math.exp(place)), bench.rate_index(math.exp(place))
+  latents = bench.refine(bench.analyze(rate_index), rate_index, prices, steps,
+                         time_share=time_share)
+  return latents, adapting.filtered(bench, latents, rate_index, math.exp(place), prices[0],
                                     decode=False)
 
 
 def _aim_and_refine(bench: candidates.Workbench, target: targets.Target,
-                    curve: _AmortizedCurve, place: float) -> list[candidates.Trial]:
+                    curve: _AmortizedCurve, place: float) -> list[candidates.Candidate]:
   """Aims again after a miss, because a mask takes refined files far from the amortized curve."""
   if bench.adapter:
     lmbda = math.exp(place)
-    bench = adapting.turned(bench, bench.model.setting(lmbda), bench.prices(lmbda),
+    bench = adapting.turned(bench, bench.model.rate_index(lmbda), bench.prices(lmbda),
                             [curve.at(place)])
-  _, probe = _refined(bench, place, max(bench.recipe.steps // 5, 1), time_share=.1)
+  _, probe = _refined(bench, place, max(bench.search_config.steps // 5, 1), time_share=.1)
   misses = {place: target.miss(probe)}
-  refined: list[candidates.Trial] = []
+  refined: list[candidates.Candidate] = []
   for _ in range(_FULL_RUNS):
     between = _root(misses)
     place = (curve.solve(target.miss(curve.at(place)) - misses[place])
@@ -95,11 +97,11 @@ def _root(misses: Mapping[float, float]) -> float | None:
 
 
 def _refine_into_window(bench: candidates.Workbench, target: targets.Target,
-                        place: float) -> list[candidates.Trial]:
+                        place: float) -> list[candidates.Candidate]:
   """The full run, and short ones from its result that bend lambda a little."""
-  steps = bench.recipe.steps
+  steps = bench.search_config.steps
   start, first = _refined(bench, place, steps, time_share=.6)
-  setting, prices = bench.setting(math.exp(place)), bench.prices(math.exp(place))
+  rate_index, prices = bench.rate_index(math.exp(place)), bench.prices(math.exp(place))
   tried = {0.: first}
   trial, bend = first, 0.
   for _ in range(_TOUCH_UPS):
@@ -110,9 +112,9 @@ def _refine_into_window(bench: candidates.Workbench, target: targets.Target,
             if between is None else between)
     if bend in tried:
       break
-    latents = bench.refine(start, setting, prices * math.exp(bend),
+    latents = bench.refine(start, rate_index, prices * math.exp(bend),
                            max(steps // 8, min(steps // 3, 10), 1),
-                           bench.recipe.method.touch_up_start, time_share=.4)
-    trial = tried[bend] = adapting.filtered(bench, latents, setting, math.exp(place + bend),
+                           bench.search_config.method.touch_up_start, time_share=.4)
+    trial = tried[bend] = adapting.filtered(bench, latents, rate_index, math.exp(place + bend),
                                             prices[0] * math.exp(bend), decode=False)
   return list(tried.values())

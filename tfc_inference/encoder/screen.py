@@ -20,7 +20,7 @@ _HOPELESS = 1.5
 _THOROUGH_AT_BEST = .7
 
 
-def exact(bench: candidates.Workbench, size: float, index: int = 0) -> candidates.Trial | None:
+def exact(bench: candidates.Workbench, size: float, index: int = 0) -> candidates.Candidate | None:
   """The lossless file, unless the model has none or it is sure to be over `size` bytes."""
   goal, model = bench.goals[index], bench.model
   if not model.has_lossless:
@@ -78,11 +78,11 @@ class Painter:
         cost(step, smoothing)
     return best[1]
 
-  def trial(self, layer: weighting.Layer, lmbda: float) -> candidates.Trial:
+  def trial(self, layer: weighting.Layer, lmbda: float) -> candidates.Candidate:
     """The file of a layer that covers all."""
     model, picture = self._bench.model, self._goal.picture
     data = model.write_strings(container.Kind.SCREEN, [layer.stream], picture.size,
-                               int(model.setting(lmbda)), self._goal.extras)
+                               int(model.rate_index(lmbda)), self._goal.extras)
     return self._bench.judge(data, layer.pixels, self._index)
 
 
@@ -111,8 +111,8 @@ def overlays(bench: candidates.Workbench, index: int = 0) -> Iterator[Painter]:
       yield Painter(bench, index, mask)
 
 
-def packed(bench: candidates.Workbench, trial: candidates.Trial,
-           index: int = 0) -> candidates.Trial:
+def packed(bench: candidates.Workbench, trial: candidates.Candidate,
+           index: int = 0) -> candidates.Candidate:
   """The same picture, read from a file whose WebP has had the most thorough coder."""
   header = container.peek(trial.data)
   if not (bench.is_thorough and header and header.kind in container.WITH_LAYER):
@@ -121,4 +121,4 @@ def packed(bench: candidates.Workbench, trial: candidates.Trial,
   size = header.height, header.width
   smaller = min(stream, webp.encode(webp.decode(stream, *size), thorough=True), key=len)
   return bench.read(bench.model.write_strings(container.Kind(header.kind), [*others, smaller], size,
-                                              header.position, rest), index)
+                                              header.rate_index, rest), index)

@@ -23,7 +23,7 @@ class Target:
   """
 
   unit: str
-  figure: Callable[[candidates.Trial], float]
+  figure: Callable[[candidates.Candidate], float]
   lowest: float
   highest: float
   is_ceiling: bool
@@ -42,19 +42,19 @@ class Target:
                  lambda score: -math.log(101 - score), .12)
     return None
 
-  def miss(self, trial: candidates.Trial) -> float:
+  def miss(self, trial: candidates.Candidate) -> float:
     """How far the trial is above the middle of the window, scaled."""
     return self.scale(self.figure(trial)) - self.scale((self.lowest + self.highest) / 2)
 
-  def is_hit(self, trial: candidates.Trial) -> bool:
+  def is_hit(self, trial: candidates.Candidate) -> bool:
     return self.lowest <= self.figure(trial) <= self.highest
 
-  def is_allowed(self, trial: candidates.Trial) -> bool:
+  def is_allowed(self, trial: candidates.Candidate) -> bool:
     figure = self.figure(trial)
     return figure <= self.highest if self.is_ceiling else figure >= self.lowest
 
 
-def _score(trial: candidates.Trial) -> float:
+def _score(trial: candidates.Candidate) -> float:
   """A picture too small for a score has the best one if it is exact, and otherwise none."""
   assert trial.score is not None
   return 100. * (trial.mse == 0) if math.isnan(trial.score) else trial.score

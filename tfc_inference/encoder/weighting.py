@@ -15,13 +15,13 @@ from tfc_inference.models.pyramid import adaptation
 from tfc_inference.networks import tiles
 from tfc_inference.search import callers_metric, distortion, methods, ssimulacra2
 
-# How closely the quantization step follows the pixels that count most: see `Measure.fineness`.
+# How closely the quantization step follows the pixels that count most: see `Measure.lambda_scale`.
 _IMPORTANCE_POWER = .9
 # SSIMULACRA2's own program gives the worse score of a transparent picture on these two grays.
 _BACKGROUNDS = (26, 230)
 # The decoder clips, so white comes back exactly if the search aims a little past it. Aiming further
 # gives more exact pixels near an edge, for more bits.
-_LEEWAY = 3.
+_CLIP_MARGIN = 3.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Layer:
 
 
 @dataclasses.dataclass(frozen=True)
-class Goal:
+class WeightedImage:
   """One picture to code.
 
   Attributes:
@@ -46,7 +46,7 @@ class Goal:
     opacity: None, or how much of each pixel is seen, in 0..1.
     weights: None, or how much each pixel's error counts.
     measure: Of that error.
-    fineness: The factor on lambda by which a search's quantization step is chosen.
+    lambda_scale: The factor on lambda by which a search's quantization step is chosen.
     is_scored: Whether each of its files needs a score of SSIMULACRA2.
     overlay: What will lie over the picture of its latents.
     pure: None, or the pure white and black that they should get exactly.
@@ -59,14 +59,14 @@ class Goal:
   opacity: np.ndarray | None
   weights: np.ndarray | None
   measure: distortion.Measure
-  fineness: float
+  lambda_scale: float
   is_scored: bool = False
   overlay: Layer | None = None
   pure: np.ndarray | None = None
   turn: adaptation.Adaptation | None = None
 
   @classmethod
-  def of(cls, source: pictures.Picture, chosen: options.Options) -> "Goal":
+  def of(cls, source: pictures.Picture, chosen: options.Options) -> "WeightedImage":
     picture, alpha, opacity = source, source.alpha, None
     if alpha is not None and not (chosen.exact_hidden or chosen.lossless) and alpha.min() < 255:
       opacity = alpha / np.float32(255)
@@ -75,30 +75,32 @@ class Goal:
     measure = methods.measure_of(chosen)
     if isinstance(measure, callers_metric.CallersMeasure):
       measure.check(picture.rgb)
-    weights, fineness = opacity, measure.fineness
+    weights, lambda_scale = opacity, measure.lambda_scale
     if chosen.importance is not None:
       importance = masks.normalized(masks.fitted(chosen.importance, source))
       weights = importance if opacity is None else importance * opacity
-      fineness *= float(np.mean(importance ** 2) / importance.mean()) ** _IMPORTANCE_POWER
-    return cls(source, picture, extras_lib.describe(picture), opacity, weights, measure, fineness,
+      lambda_scale *= float(np.mean(importance ** 2) / importance.mean()) ** _IMPORTANCE_POWER
+    return cls(source, picture, extras_lib.describe(picture), opacity, weights, measure,
+               lambda_scale,
                chosen.target_ssimulacra2 is not None)
 
-  def under(self, overlay: Layer) -> "Goal":
+  def under(self, overlay: Layer) -> "WeightedImage":
     return dataclasses.replace(self, overlay=overlay)
 
   def over(self, rgb: np.ndarray) -> np.ndarray:
     """The whole picture, from that of the latents."""
     return self.overlay.over(rgb) if self.overlay else rgb
 
-  def with_pure_areas(self) -> "Goal":
+  def with_pure_areas(self) -> "WeightedImage":
     mask = None if self.overlay or not self.is_partly_flat else regions.pure(self.picture.rgb, 1)
     return self if mask is None else dataclasses.replace(self, pure=mask)
 
   @property
-  def leeway(self) -> np.ndarray | None:
+  def clip_margin(self) -> np.ndarray | None:
     if self.pure is None:
       return None
-    return self.pure * np.where(self.picture.rgb[..., 0], *np.array([_LEEWAY, -_LEEWAY], "f"))
+    return self.pure * np.where(self.picture.rgb[..., 0],
+                                *np.array([_CLIP_MARGIN, -_CLIP_MARGIN], "f"))
 
   @functools.cached_property
   def is_partly_flat(self) -> bool:

@@ -31,7 +31,7 @@ class Stage:
   """
 
   name: str
-  trial: candidates.Trial
+  trial: candidates.Candidate
   cost: float
   decoded: np.ndarray
   parts: dict[str, int]
@@ -54,23 +54,23 @@ class Stage:
 def before_and_after(coding: encode.Encoder, picture: pictures.Picture) -> tuple[Stage, Stage]:
   model, bench = coding.model, coding.workbench([picture])
 
-  def stage(name: str, latents: interface.Latents, trial: candidates.Trial) -> Stage:
+  def stage(name: str, latents: interface.Latents, trial: candidates.Candidate) -> Stage:
     pixels, own_extras = model.read(trial.data)
     arrays = [np.asarray(latent) for latent in latents]
     return Stage(name, trial, trial.cost(prices[0]), extras.restore(pixels, own_extras).rgb,
                  _parts(trial.data, own_extras), model.strides, [array[0] for array in arrays],
-                 _bits(model, arrays, setting, picture.size))
+                 _bits(model, arrays, rate_index, picture.size))
 
   with coding.plan.applied():
-    prices, setting = bench.prices(coding.lmbda), bench.setting(coding.lmbda)
-    start = bench.analyze(setting)
-    before = stage("unrefined", start, bench.measure(start, setting))
-    if not bench.recipe.steps:
+    prices, rate_index = bench.prices(coding.lmbda), bench.rate_index(coding.lmbda)
+    start = bench.analyze(rate_index)
+    before = stage("unrefined", start, bench.measure(start, rate_index))
+    if not bench.search_config.steps:
       return before, dataclasses.replace(before, name="refined")
-    bench = adapting.turned(bench, setting, prices, [before.trial])
-    found = bench.refine(bench.analyze(setting), setting, prices, bench.recipe.steps)
+    bench = adapting.turned(bench, rate_index, prices, [before.trial])
+    found = bench.refine(bench.analyze(rate_index), rate_index, prices, bench.search_config.steps)
     return before, stage("refined", found,
-                         adapting.filtered(bench, found, setting, coding.lmbda, prices[0]))
+                         adapting.filtered(bench, found, rate_index, coding.lmbda, prices[0]))
 
 
 def spread(cells: np.ndarray, stride: int, size: Sequence[int]) -> np.ndarray:
@@ -94,14 +94,14 @@ def archive(stages: Sequence[Stage]) -> bytes:
   return output.getvalue()
 
 
-def _bits(model: interface.Model, latents: Sequence[np.ndarray], setting: tf.Tensor,
+def _bits(model: interface.Model, latents: Sequence[np.ndarray], rate_index: tf.Tensor,
           size: tuple[int, int]) -> list[np.ndarray]:
   """In the search's windows, so that a large image needs little memory."""
   whole: list[np.ndarray] = []
   for window in windows.cover(model, *size, tiles.SIDE):
     seen = [tf.constant(latent[windows.index(window.outer, stride)])
             for latent, stride in zip(latents, model.strides, strict=True)]
-    _, parts = model.bottleneck(seen, rounding.exact(), setting, [None] * len(seen))
+    _, parts = model.bottleneck(seen, rounding.exact(), rate_index, [None] * len(seen))
     whole = whole or [np.zeros([*latent.shape[:3], part.shape[-1]], np.float32)
                       for latent, part in zip(latents, parts, strict=True)]
     for array, part, stride in zip(whole, parts, model.strides, strict=True):

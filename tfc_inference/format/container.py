@@ -12,7 +12,7 @@ from tfc_inference.images import pictures
 VERSION = 3
 HEADER_LENGTH = 8
 # A header's position counts rate levels in this many parts.
-POSITIONS = 256
+INDEXES_PER_LEVEL = 256
 # `tfc.PackedTensors` counts its keys from 1, so no reader of tensors looks here.
 _ANNEX = "\0"
 _HEADER, _STRINGS, _EXTRAS = "\1", "\2", "\3"
@@ -44,7 +44,7 @@ class Header:
   fingerprint: int
   height: int
   width: int
-  position: int
+  rate_index: int
   extras_checksum: int
 
 

@@ -15,7 +15,7 @@ from tfc_inference.search import interface
 from tfc_inference.tf_runtime import packing
 
 
-class PortableModel(interface.Model):
+class Codec(interface.Model):
   """A setting is a position among the rate levels.
 
   Methods that take and return tensors work in a graph too, and make up the
@@ -34,7 +34,7 @@ class PortableModel(interface.Model):
     self.arrays = {name: tf.convert_to_tensor(value)
                    for name, value in (tensors or source.arrays).items()}
     self.decoder = resolver.decoder(source, self.arrays)
-    self.pixel_reach = self.decoder.pixel_reach
+    self.receptive_field = self.decoder.receptive_field
     self.has_lossless = container.Kind.LOSSLESS in self.decoder.string_counts
 
   @functools.cached_property
@@ -42,41 +42,41 @@ class PortableModel(interface.Model):
     """The decoder on NumPy, as whoever gets a file runs it."""
     return resolver.decoder(self.weights)
 
-  def setting(self, lmbda: float) -> tf.Tensor:
+  def rate_index(self, lmbda: float) -> tf.Tensor:
     level = np.interp(math.log(lmbda), np.log(self.lambdas),
                       np.arange(len(self.lambdas)))
-    return tf.constant(round(float(level) * container.POSITIONS))
+    return tf.constant(round(float(level) * container.INDEXES_PER_LEVEL))
 
   @abc.abstractmethod
   def plain_strings(self, latents: interface.Latents,
-                    setting: tf.Tensor) -> list[tf.Tensor]:
+                    rate_index: tf.Tensor) -> list[tf.Tensor]:
     """The strings of a file that carries nothing but the picture."""
 
   def decode_any(self, kind: tf.Tensor, strings: tf.Tensor, size: tf.Tensor,
-                 setting: tf.Tensor) -> tf.Tensor:
+                 rate_index: tf.Tensor) -> tf.Tensor:
     """The RGB image of any kind of file, in a graph."""
     if not self.has_lossless:
-      return self.decoder.decode_pixels(strings, size, setting)
+      return self.decoder.decode_pixels(strings, size, rate_index)
     return tf.cond(kind == int(container.Kind.LOSSLESS),
                    lambda: tf.io.decode_png(strings[0], channels=4)[..., :3],
-                   lambda: self.decoder.decode_pixels(strings, size, setting))
+                   lambda: self.decoder.decode_pixels(strings, size, rate_index))
 
   def seal(self, strings: Sequence[tf.Tensor], size: Sequence[int],
-           setting: tf.Tensor | int, extras: bytes = b"",
+           rate_index: tf.Tensor | int, extras: bytes = b"",
            kind: container.Kind = container.Kind.PLAIN) -> list[tf.Tensor]:
     header = container.Header(
-        self.decoder.version_of(kind), kind, self.weights.fingerprint, size[0], size[1], setting,
+        self.decoder.version_of(kind), kind, self.weights.fingerprint, size[0], size[1], rate_index,
         container.extras_checksum(extras))
     return packing.seal(header, tf.stack(list(strings)))
 
   def write(self, latents: interface.Latents, size: tuple[int, int],
-            setting: tf.Tensor, extras: bytes) -> bytes:
-    strings = self.plain_strings(latents, setting)
-    return packing.pack(self.seal(strings, size, setting, extras), extras)
+            rate_index: tf.Tensor, extras: bytes) -> bytes:
+    strings = self.plain_strings(latents, rate_index)
+    return packing.pack(self.seal(strings, size, rate_index, extras), extras)
 
   def write_strings(self, kind: container.Kind, strings: Sequence[bytes], size: tuple[int, int],
-                    position: int, extras: bytes) -> bytes:
-    return packing.pack(self.seal(strings, size, position, extras, kind), extras)
+                    rate_index: int, extras: bytes) -> bytes:
+    return packing.pack(self.seal(strings, size, rate_index, extras, kind), extras)
 
   def read(self, data: bytes) -> tuple[np.ndarray, bytes]:
     return self.receiver.read(data)

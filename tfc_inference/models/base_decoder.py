@@ -25,7 +25,7 @@ class OpenFile:
   kind: int
   strings: Sequence[bytes]
   size: tuple[int, int]
-  position: int
+  rate_index: int
   extras: bytes
 
 
@@ -36,11 +36,11 @@ class Decoder(abc.ABC):
 
   Attributes:
     string_counts: How many strings each kind of file has that this family reads.
-    pixel_reach: How many pixels past its own a y can change.
+    receptive_field: How many pixels past its own a y can change.
   """
 
   string_counts: ClassVar[Mapping[container.Kind, int]]
-  pixel_reach: int
+  receptive_field: int
 
   def __init__(self, source: weights.Weights, arrays: Mapping[str, Array] | None = None):
     """Runs on the backend of `arrays`, if those are given to stand for the ones of `source`."""
@@ -49,20 +49,20 @@ class Decoder(abc.ABC):
     self.backend = backends.of(next(iter(self.arrays.values())))
 
   @abc.abstractmethod
-  def decode_latents(self, strings: Sequence[Array], size: Size, position: Array) -> Array:
+  def decode_latents(self, strings: Sequence[Array], size: Size, rate_index: Array) -> Array:
     """The input of `synthesize`, from the strings of a lossy file."""
 
   @abc.abstractmethod
-  def synthesize(self, y: Array, position: Array) -> Array:
+  def synthesize(self, y: Array, rate_index: Array) -> Array:
     """Float pixels in about 0..255."""
 
-  def decode_pixels(self, strings: Sequence[Array], size: Size, position: Array) -> Array:
-    return self.pixels(self.decode_latents(strings, size, position), size, position)
+  def decode_pixels(self, strings: Sequence[Array], size: Size, rate_index: Array) -> Array:
+    return self.pixels(self.decode_latents(strings, size, rate_index), size, rate_index)
 
-  def pixels(self, y: Array, size: Size, position: Array) -> Array:
+  def pixels(self, y: Array, size: Size, rate_index: Array) -> Array:
     """The uint8 RGB image."""
-    return tiles.apply(lambda y: self.backend.to_pixels(self.synthesize(y, position)), y,
-                       tiles.STRIDE, 1, self.pixel_reach)[0, :size[0], :size[1]]
+    return tiles.apply(lambda y: self.backend.to_pixels(self.synthesize(y, rate_index)), y,
+                       tiles.STRIDE, 1, self.receptive_field)[0, :size[0], :size[1]]
 
   def open(self, data: bytes) -> OpenFile:
     if summary.is_foreign(data):
@@ -77,9 +77,9 @@ class Decoder(abc.ABC):
     config = self.weights.config
     if (len(strings) != self.string_counts.get(container.Kind(header.kind))
         or header.version != self.version_of(header.kind)
-        or not 0 <= header.position <= container.POSITIONS * (len(config.lambdas) - 1)):
+        or not 0 <= header.rate_index <= container.INDEXES_PER_LEVEL * (len(config.lambdas) - 1)):
       raise errors.damaged("bad header")
-    return OpenFile(header.kind, strings, (header.height, header.width), header.position, extras)
+    return OpenFile(header.kind, strings, (header.height, header.width), header.rate_index, extras)
 
   def version_of(self, kind: int) -> int:
     """Of this model's files of a kind."""
@@ -102,21 +102,21 @@ class Decoder(abc.ABC):
 
   def _of_latents(self, file: OpenFile) -> np.ndarray:
     with self.backend.coding(file.size[0] * file.size[1]):
-      return np.asarray(self.decode_pixels(file.strings, file.size, file.position))
+      return np.asarray(self.decode_pixels(file.strings, file.size, file.rate_index))
 
   @functools.cached_property
   def y_tables(self) -> Any:
     return self.backend.tables(weights.group(self.arrays, "y_tables"))
 
-  def between_levels(self, name: str, position: Array) -> Array:
+  def between_levels(self, name: str, rate_index: Array) -> Array:
     """A fixed-point table's row for a position among the rate levels, exactly."""
     backend, last = self.backend, len(self.weights.config.lambdas) - 1
-    below, beyond = position // container.POSITIONS, position % container.POSITIONS
+    parts = container.INDEXES_PER_LEVEL
+    below, beyond = rate_index // parts, rate_index % parts
     # Under XLA a slice would make the position a constant, and compile for each.
     first, second = (backend.cast(backend.gather(self.arrays[name], level), "float64")
                      for level in (below, backend.minimum(below + 1, last)))
-    return first + backend.floor(
-        (second - first) * backend.cast(beyond, "float64") / container.POSITIONS)
+    return first + backend.floor((second - first) * backend.cast(beyond, "float64") / parts)
 
   def nearest_scale(self, above_lowest: Array) -> Array:
     """The index of a scale, from the fixed-point log of its ratio to the smallest."""

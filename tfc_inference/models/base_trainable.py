@@ -20,7 +20,7 @@ class TrainableModel(keras.Model):
   Each of `lambdas` is a rate level. Images are RGB in 0..255.
   """
 
-  codec_class: type[base_codec.PortableModel]
+  codec_class: type[base_codec.Codec]
   _frozen: list[saved_model.Codec]
 
   def __init__(self, lambdas: Sequence[float]):

@@ -25,9 +25,9 @@ def part(family: str, module: str) -> types.ModuleType:
   return importlib.import_module(f"{__package__}.{family}.{module}")
 
 
-def codec_class(source: weights.Weights) -> type["base_codec.PortableModel"]:
+def codec_class(source: weights.Weights) -> type["base_codec.Codec"]:
   return part(source.config.family, "codec").Codec
 
 
-def from_weights(source: weights.Weights) -> "base_codec.PortableModel":
+def from_weights(source: weights.Weights) -> "base_codec.Codec":
   return codec_class(source)(source)

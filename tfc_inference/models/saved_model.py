@@ -15,7 +15,7 @@ from tfc_inference.system import files
 from tfc_inference.tf_runtime import packing
 from tfc_inference.tf_runtime.libraries import keras
 
-# Makes a family's `PortableModel` of weights, and of tensors that stand for their arrays.
+# Makes a family's `Codec` of weights, and of tensors that stand for their arrays.
 CodecClass = Callable[[weights.Weights, Mapping[str, tf.Tensor]], Any]
 
 
@@ -43,9 +43,9 @@ class Codec(keras.Model):
                autograph=False)
   def compress(self, x: tf.Tensor) -> tuple[tf.Tensor, ...]:
     model = self._model()
-    setting = model.setting(model.default_lambda)
-    strings = model.plain_strings(model.analyze(x[None], setting), setting)
-    return tuple(model.seal(strings, tf.shape(x), setting))
+    rate_index = model.rate_index(model.default_lambda)
+    strings = model.plain_strings(model.analyze(x[None], rate_index), rate_index)
+    return tuple(model.seal(strings, tf.shape(x), rate_index))
 
   @tf.function(input_signature=packing.SIGNATURE, autograph=False)
   def decompress(self, fields: tf.Tensor, strings: tf.Tensor) -> tf.Tensor:
@@ -61,8 +61,8 @@ class Codec(keras.Model):
     with tf.control_dependencies(
         [tf.debugging.Assert(passed, [text]) for text, passed in checks.items()]):
       size = tf.cast(tf.stack([header.height, header.width]), tf.int32)
-      setting = tf.cast(header.position, tf.int32)
-    return self._model().decode_any(tf.cast(header.kind, tf.int32), strings, size, setting)
+      rate_index = tf.cast(header.rate_index, tf.int32)
+    return self._model().decode_any(tf.cast(header.kind, tf.int32), strings, size, rate_index)
 
 
 def save(source: weights.Weights, codec_class: CodecClass, path: str) -> None:

@@ -20,7 +20,7 @@ def layout(scales: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 @dataclasses.dataclass(frozen=True)
-class Family:
+class TableIndex:
   """Finds tables in a `layout` with these `counts`."""
 
   counts: Array

@@ -15,4 +15,4 @@ def enlarge(mask: Array | None, factor: int) -> Array | None:
   if mask is None or factor == 1:
     return mask
   backend = backends.of(mask)
-  return backend.unfold(backend.tile(mask, [1, 1, 1, factor ** 2]), factor)
+  return backend.depth_to_space(backend.tile(mask, [1, 1, 1, factor ** 2]), factor)

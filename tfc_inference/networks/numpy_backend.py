@@ -71,14 +71,14 @@ def scatter(x: np.ndarray, indexes: np.ndarray, values: np.ndarray) -> np.ndarra
   return x
 
 
-def fold(x: np.ndarray, factor: int) -> np.ndarray:
+def space_to_depth(x: np.ndarray, factor: int) -> np.ndarray:
   """Squares of positions become channels, in raster order."""
   batch, rows, columns, _ = x.shape
   x = x.reshape(batch, rows // factor, factor, columns // factor, -1).swapaxes(2, 3)
   return x.reshape(batch, rows // factor, columns // factor, -1)
 
 
-def unfold(x: np.ndarray, factor: int) -> np.ndarray:
+def depth_to_space(x: np.ndarray, factor: int) -> np.ndarray:
   batch, rows, columns, _ = x.shape
   x = x.reshape(batch, rows, columns, factor, -1).swapaxes(2, 3)
   return x.reshape(batch, rows * factor, columns * factor, -1)

@@ -16,7 +16,7 @@ minimum, maximum, total, cumsum = tf.minimum, tf.maximum, tf.reduce_sum, tf.cums
 concat, reshape, transpose, reverse = tf.concat, tf.reshape, tf.transpose, tf.reverse
 tile, zeros, arange, constant = tf.tile, tf.zeros, tf.range, tf.convert_to_tensor
 cast, clip, relu = tf.cast, tf.clip_by_value, tf.nn.relu
-gather, fold, unfold = tf.gather, tf.nn.space_to_depth, tf.nn.depth_to_space
+gather, space_to_depth, depth_to_space = tf.gather, tf.nn.space_to_depth, tf.nn.depth_to_space
 is_eager, branch = tf.executing_eagerly, tf.cond
 
 

@@ -26,13 +26,13 @@ class Measure(abc.ABC):
 
   Attributes:
     usual_size: About how large its first term is beside the squared error of the same picture.
-    fineness: The factor on lambda by which a search's quantization step is chosen. The search
+    lambda_scale: The factor on lambda by which a search's quantization step is chosen. The search
       can spend less than the step suggests but hardly more, so the step follows the pixels that
       count most.
     is_local: Whether it is a sum over parts of the picture, and has sensitivities.
   """
 
-  usual_size = fineness = 1.
+  usual_size = lambda_scale = 1.
   is_local = True
 
   def swings(self, model: interface.Model) -> bool:
@@ -97,7 +97,7 @@ class _Dissimilarity(Measure):
   """
 
   usual_size = 1e-3
-  fineness = 1.6
+  lambda_scale = 1.6
 
   def swings(self, model: interface.Model) -> bool:
     """The other models do as well or better in long strides."""

@@ -29,13 +29,13 @@ class Model(abc.ABC):
 
   A family provides the abstract methods. Latents are float32 `[batch, rows, columns,
   channels]` in units of the quantization step, and y comes first. A `setting` is what
-  `self.setting` returned.
+  `self.rate_index` returned.
 
   Attributes:
     lambdas: The lambdas that the model was trained for.
     strides: Pixels per row of each latent.
-    rate_reach: How many pixels away a latent can change the bits of another.
-    pixel_reach: How many pixels past its own a y can change.
+    rate_receptive_field: How many pixels away a latent can change the bits of another.
+    receptive_field: How many pixels past its own a y can change.
     margin: How many pixels around a tile are refined with it. A multiple of y's stride.
     least_tile: The side up to which a search does not cut an image, whatever its plan says.
     is_flexible: Whether `bottleneck` and `synthesis` take batches and masks, and suit XLA.
@@ -51,8 +51,8 @@ class Model(abc.ABC):
 
   lambdas: Sequence[float]
   strides: Sequence[int] = (STRIDE, tiles.GRID)
-  rate_reach = 2 * tiles.GRID
-  pixel_reach = 2 * STRIDE
+  rate_receptive_field = 2 * tiles.GRID
+  receptive_field = 2 * STRIDE
   margin = 2 * STRIDE
   least_tile = 0
   is_flexible = True
@@ -71,12 +71,12 @@ class Model(abc.ABC):
     """Raises an `Error` with the cause, if no search can work with this model."""
     return None
 
-  def setting(self, lmbda: float) -> tf.Tensor:
+  def rate_index(self, lmbda: float) -> tf.Tensor:
     """An int32 that chooses the quantization steps for `lmbda`."""
     return tf.constant(0)
 
   @abc.abstractmethod
-  def analyze(self, images: tf.Tensor, setting: tf.Tensor) -> Latents:
+  def analyze(self, images: tf.Tensor, rate_index: tf.Tensor) -> Latents:
     """The amortized latents of a uint8 batch."""
 
   def channels_in_use(self, y: np.ndarray) -> int:
@@ -87,7 +87,7 @@ class Model(abc.ABC):
     return y.shape[-1]
 
   @abc.abstractmethod
-  def bottleneck(self, latents: Latents, quantize: rounding.Quantizer, setting: tf.Tensor,
+  def bottleneck(self, latents: Latents, quantize: rounding.Quantizer, rate_index: tf.Tensor,
                  masks: Masks = UNPADDED) -> tuple[tf.Tensor, Latents]:
     """The synthesis's input, and the bits of each element of each latent.
 
@@ -100,7 +100,7 @@ class Model(abc.ABC):
     ...
 
   @abc.abstractmethod
-  def write(self, latents: Latents, size: tuple[int, int], setting: tf.Tensor,
+  def write(self, latents: Latents, size: tuple[int, int], rate_index: tf.Tensor,
             extras: bytes) -> bytes:
     """The file for the latents of one image of height and width `size`."""
 
@@ -109,7 +109,7 @@ class Model(abc.ABC):
     return None
 
   def write_strings(self, kind: container.Kind, strings: Sequence[bytes], size: tuple[int, int],
-                    position: int, extras: bytes) -> bytes:
+                    rate_index: int, extras: bytes) -> bytes:
     """A file of strings that are already coded, from a model that `has_lossless`."""
     raise NotImplementedError
 
@@ -117,30 +117,30 @@ class Model(abc.ABC):
   def read(self, data: bytes) -> tuple[np.ndarray, bytes]:
     """The uint8 RGB or RGBA pixels and the extras of a file, or an `Error`."""
 
-  def synthesis_input(self, y: tf.Tensor, setting: tf.Tensor) -> tf.Tensor:
+  def synthesis_input(self, y: tf.Tensor, rate_index: tf.Tensor) -> tf.Tensor:
     """From y in units of the quantization step."""
     return y
 
-  def preview(self, latents: Latents, setting: tf.Tensor,
+  def preview(self, latents: Latents, rate_index: tf.Tensor,
               size: tuple[int, int]) -> np.ndarray | None:
     """What `read` would give, from a model that can tell without writing and reading a file."""
     return None
 
   def footprints(self, channels: int) -> tf.Tensor:
     """How each channel changes its own pixels, as `[channels, 16, 16, 3]` and of length one."""
-    setting = self.setting(self.default_lambda)
-    y = self.synthesis_input(tf.eye(channels + 1, channels)[:, None, None], setting)
-    pixels = self.synthesis()(y, setting, None)
+    rate_index = self.rate_index(self.default_lambda)
+    y = self.synthesis_input(tf.eye(channels + 1, channels)[:, None, None], rate_index)
+    pixels = self.synthesis()(y, rate_index, None)
     return tf.math.l2_normalize(pixels[:-1] - pixels[-1], [1, 2, 3])
 
-  def pixels(self, y: tf.Tensor, setting: tf.Tensor, height: int, width: int) -> tf.Tensor:
+  def pixels(self, y: tf.Tensor, rate_index: tf.Tensor, height: int, width: int) -> tf.Tensor:
     """The uint8 image of a batch of one."""
     synthesis = self.synthesis()
 
     def to_uint8(y: tf.Tensor) -> tf.Tensor:
-      return tf.saturate_cast(tf.round(synthesis(y, setting, None)), tf.uint8)
+      return tf.saturate_cast(tf.round(synthesis(y, rate_index, None)), tf.uint8)
 
-    return tiles.apply(to_uint8, y, STRIDE, 1, self.pixel_reach)[0, :height, :width]
+    return tiles.apply(to_uint8, y, STRIDE, 1, self.receptive_field)[0, :height, :width]
 
 
 class FixedGrid(Model):
@@ -151,7 +151,7 @@ class FixedGrid(Model):
   all_channels: int
 
   @abc.abstractmethod
-  def price(self, context: tf.Tensor, setting: tf.Tensor, mask: tf.Tensor | None,
+  def price(self, context: tf.Tensor, rate_index: tf.Tensor, mask: tf.Tensor | None,
             dtype: tf.DType = tf.float32,
             magnitudes: tf.Tensor | None = None) -> Callable[[tf.Tensor], tf.Tensor]:
     """A function for the bits that values would cost, if y were otherwise `context`.
@@ -160,16 +160,16 @@ class FixedGrid(Model):
     """
 
   @abc.abstractmethod
-  def step_sizes(self, setting: tf.Tensor) -> tf.Tensor:
+  def step_sizes(self, rate_index: tf.Tensor) -> tf.Tensor:
     """For each channel: the length of the change in the pixels when a symbol changes by one."""
 
-  def bottleneck(self, latents: Latents, quantize: rounding.Quantizer, setting: tf.Tensor,
+  def bottleneck(self, latents: Latents, quantize: rounding.Quantizer, rate_index: tf.Tensor,
                  masks: Masks = UNPADDED) -> tuple[tf.Tensor, Latents]:
     y_hat = quantize(latents[0])
-    return y_hat, [self.price(y_hat, setting, masks[0])(y_hat)]
+    return y_hat, [self.price(y_hat, rate_index, masks[0])(y_hat)]
 
-  def preview(self, latents: Latents, setting: tf.Tensor, size: tuple[int, int]) -> np.ndarray:
-    return np.asarray(self.pixels(tf.round(latents[0]), setting, *size))
+  def preview(self, latents: Latents, rate_index: tf.Tensor, size: tuple[int, int]) -> np.ndarray:
+    return np.asarray(self.pixels(tf.round(latents[0]), rate_index, *size))
 
 
 class Prediction(NamedTuple):
@@ -178,12 +178,12 @@ class Prediction(NamedTuple):
   Attributes:
     origin: The point that each element's symbol counts from.
     price: A function for the bits of such symbols.
-    side_bits: Of each hyper-latent.
+    hyper_bits: Of each hyper-latent.
   """
 
   origin: tf.Tensor
   price: Callable[[tf.Tensor], tf.Tensor]
-  side_bits: tf.Tensor
+  hyper_bits: tf.Tensor
 
 
 class Hyperprior(Model):
@@ -192,15 +192,15 @@ class Hyperprior(Model):
   structure = "hyperprior"
 
   @abc.abstractmethod
-  def predict(self, latents: Latents, quantize: rounding.Quantizer, setting: tf.Tensor,
+  def predict(self, latents: Latents, quantize: rounding.Quantizer, rate_index: tf.Tensor,
               masks: Masks) -> Prediction:
     """Differentiable in the hyper-latents. Of y it reads only the shape."""
 
-  def bottleneck(self, latents: Latents, quantize: rounding.Quantizer, setting: tf.Tensor,
+  def bottleneck(self, latents: Latents, quantize: rounding.Quantizer, rate_index: tf.Tensor,
                  masks: Masks = UNPADDED) -> tuple[tf.Tensor, Latents]:
-    origin, price, side_bits = self.predict(latents, quantize, setting, masks)
+    origin, price, hyper_bits = self.predict(latents, quantize, rate_index, masks)
     symbols = quantize(latents[0] - origin)
-    return self.synthesis_input(origin + symbols, setting), (price(symbols), side_bits)
+    return self.synthesis_input(origin + symbols, rate_index), (price(symbols), hyper_bits)
 
 
 def crop_like(parameters: tf.Tensor, y: tf.Tensor) -> tf.Tensor:

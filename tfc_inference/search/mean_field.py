@@ -86,7 +86,7 @@ class OnFixedGrid(MeanField):
     (y,), model = latents, objective.model
     assert isinstance(model, interface.FixedGrid)
     # The probe gives less than the step size implies. The geometric mean of the two does best.
-    squares = model.step_sizes(inputs.setting)[..., :y.shape[-1]] * tf.sqrt(
+    squares = model.step_sizes(inputs.rate_index)[..., :y.shape[-1]] * tf.sqrt(
         parabolas.probed_squares(objective, y, inputs._replace(turns=(), is_draft=True), noise))
     return inputs, parabolas.curvatures(objective, y, inputs, squares)
 
@@ -103,7 +103,7 @@ class OnFixedGrid(MeanField):
     with tf.GradientTape(watch_accessed_variables=False) as tape:
       tape.watch([y, magnitudes])
       # Float16 is too narrow for these gradients.
-      price = model.price(y, window.setting, window.each_mask[0],
+      price = model.price(y, window.rate_index, window.each_mask[0],
                           tf.float32 if objective.dtype == tf.float16 else objective.dtype,
                           magnitudes)
       bits = [price(nearest + change) for change in _CHANGES]
@@ -125,18 +125,18 @@ class UnderHyperprior(MeanField):
 
   Attributes:
     side: Their update.
-    side_steps: How many it takes for one of y. They are cheap, as they need no synthesis.
+    hyper_steps: How many it takes for one of y. They are cheap, as they need no synthesis.
     shift_weight: How much it counts that y's grid, and so the picture, moves with them.
   """
 
   side: updates.Adam
-  side_steps: int = 2
+  hyper_steps: int = 2
   shift_weight: float = .4
 
   @property
   def pause(self) -> float:
     """The neighbours' hyper-latents are final here, and y must settle under them."""
-    return self.side.side_span
+    return self.side.hyper_span
 
   def prepare(self, objective: objectives.ImageCost, latents: objectives.Latents,
               inputs: objectives.Inputs, noise: rounding.Noise) -> Prepared:
@@ -150,13 +150,13 @@ class UnderHyperprior(MeanField):
     distortion, slope = parabolas.slopes(objective, y, window)
     (slope, curvature), is_finite = updates.finite([slope, curvature])
 
-    def side_step(index: tf.Tensor, z: tf.Tensor, side_memory: Memory, *_: tf.Tensor) -> Any:
-      own_clock = clock._replace(count=clock.count * self.side_steps + index)
+    def hyper_step(index: tf.Tensor, z: tf.Tensor, hyper_state: Memory, *_: tf.Tensor) -> Any:
+      own_clock = clock._replace(count=clock.count * self.hyper_steps + index)
       own_noise = noise.at(own_clock.count)
       with tf.GradientTape(watch_accessed_variables=False) as tape:
         tape.watch(z)
-        origin, price, side_bits = model.predict(
-            [y, z], self.side.quantizer(clock, own_noise), window.setting, window.each_mask)
+        origin, price, hyper_bits = model.predict(
+            [y, z], self.side.quantizer(clock, own_noise), window.rate_index, window.each_mask)
         nearest = tf.stop_gradient(tf.round(y - origin))
         offset = y - origin - nearest
         bits = [price(nearest + change) for change in _CHANGES]
@@ -164,18 +164,18 @@ class UnderHyperprior(MeanField):
           shares = self._shares(bits, offset, slope, curvature, clock, own_noise)
           pull = shares[2] - shares[0] - offset
           by_shift = self.shift_weight * (slope + curvature * pull)
-        rate = window.total([_weighted(shares, bits), side_bits])
+        rate = window.total([_weighted(shares, bits), hyper_bits])
         cost = rate + window.total([by_shift * origin])
-      step = self.side.descend(rate, tape.gradient(cost, [z]), side_memory, own_clock)
+      step = self.side.descend(rate, tape.gradient(cost, [z]), hyper_state, own_clock)
       state = z + step.moves[0] * window.free[1], step.memory, pull, rate
       return index + 1, *tf.nest.map_structure(
-          lambda new, old: tf.ensure_shape(new, old.shape), state, (z, side_memory, y, distortion))
+          lambda new, old: tf.ensure_shape(new, old.shape), state, (z, hyper_state, y, distortion))
 
-    _, z, side_memory, pull, rate = tf.while_loop(
-        lambda index, *_: index < self.side_steps, side_step,
+    _, z, hyper_state, pull, rate = tf.while_loop(
+        lambda index, *_: index < self.hyper_steps, hyper_step,
         (0., start, [tuple(memory[1])], y, distortion), parallel_iterations=1)
     move, remembered = self._move(pull, memory[0], clock)
-    return updates.Step([move, z - start], [remembered, *side_memory], distortion + rate, is_finite)
+    return updates.Step([move, z - start], [remembered, *hyper_state], distortion + rate, is_finite)
 
 
 def _between(start: float, end: float, progress: tf.Tensor) -> tf.Tensor:

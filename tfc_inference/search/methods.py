@@ -31,7 +31,7 @@ _ADAM_STEPS = {None: 250, "fast": 70, "default": 250, "best": 1200, "paper": PAP
 _MEAN_FIELD_STEPS = {None: 30, "fast": 10, "default": 30, "best": 150, "paper": PAPER_STEPS}
 # Every change in z moves the grid of the y around it, so z settles first. A longer span
 # finds a better z, and leaves y fewer steps on its final grid.
-_SIDE_SPAN = .7
+_HYPER_SPAN = .7
 # A model keeps the traced loops of this many functions of its callers: memory against tracing.
 _KEPT_RULES = 4
 
@@ -86,7 +86,7 @@ class Method:
   keeps_best: bool = False
   settles: bool = False
   is_guarded: bool = False
-  touch_up_start: float = _SIDE_SPAN
+  touch_up_start: float = _HYPER_SPAN
 
 
 class _CallersAdam(updates.Adam):
@@ -99,8 +99,8 @@ class _CallersAdam(updates.Adam):
 
 
 def _papers(rule: rounding.Rule, keeps_best: bool = False, **changes: Any) -> Method:
-  recipe = updates.Adam(rule, _paper_rate, paper_temperature)
-  return Method(dataclasses.replace(recipe, **changes), keeps_best=keeps_best)
+  search_config = updates.Adam(rule, _paper_rate, paper_temperature)
+  return Method(dataclasses.replace(search_config, **changes), keeps_best=keeps_best)
 
 
 # In the mean-field updates, a higher first temperature and a lower first curvature let more
@@ -112,7 +112,7 @@ METHODS = {
                                momentum=.35, paces=(.35, .4, .9)),
         _MEAN_FIELD_STEPS, settles=True, touch_up_start=.5),
     "soft": Method(updates.Adam(rounding.soft, _soft_rate, _soft_temperature, _soft_betas,
-                                _SIDE_SPAN), _ADAM_STEPS),
+                                _HYPER_SPAN), _ADAM_STEPS),
     "sga": _papers(rounding.gumbel),
     "map": _papers(rounding.identity, keeps_best=True),
     "ste": _papers(rounding.straight_through, keeps_best=True,
@@ -122,22 +122,22 @@ METHODS = {
 }
 # The hyper-latents descend beside the mean field of y. Their noise and rate trade the distance that
 # z can go in a few dozen steps against how still the grid of y stands.
-_SIDE_UPDATE = updates.Adam(
+_HYPER_UPDATE = updates.Adam(
     functools.partial(rounding.soft, loudness=.7),
     lambda progress, steps: .04 + .04 * tf.cos(math.pi * progress), _soft_temperature,
-    lambda steps: (.5, .98), side_span=.74)
+    lambda steps: (.5, .98), hyper_span=.74)
 HYPERPRIOR_MEAN_FIELD = Method(
     mean_field.UnderHyperprior(temperatures=(1., .07), curvatures=(.7, 2.), stiffening=7.,
-                               momentum=.65, paces=(.3, .45, .8), side=_SIDE_UPDATE),
+                               momentum=.65, paces=(.3, .45, .8), side=_HYPER_UPDATE),
     _MEAN_FIELD_STEPS | {None: 40, "default": 40, "best": 200},
-    touch_up_start=_SIDE_UPDATE.side_span)
+    touch_up_start=_HYPER_UPDATE.hyper_span)
 # Where a few pixels count far more than the rest, all the latents over them answer the same
 # gradient, and overshoot together. Shorter strides are safer, and need more steps.
 _CAUTIOUS_PACES = (.04, .18, .75)
 
 
 @dataclasses.dataclass(frozen=True)
-class Recipe:
+class SearchConfig:
   method: Method
   steps: int
   reduced_precision: bool
@@ -156,7 +156,7 @@ def measure_of(chosen: options.Options) -> distortion.Measure:
   return MEASURES[chosen.metric or ("perceptual" if chosen.target_ssimulacra2 else "mse")]
 
 
-def recipe(chosen: options.Options, model: interface.Model | None = None) -> Recipe:
+def search_config(chosen: options.Options, model: interface.Model | None = None) -> SearchConfig:
   """The refinement of y that the options ask for. It may have no steps."""
   name, measure = chosen.method, measure_of(chosen)
   structure = model.structure if model else None
@@ -180,8 +180,8 @@ def recipe(chosen: options.Options, model: interface.Model | None = None) -> Rec
   if model is not None and isinstance(method.update, _CallersAdam):
     _make_room(model, method, measure)
   steps = method.preset_steps[chosen.preset] if chosen.steps is None else chosen.steps
-  return Recipe(method, steps if chosen.refines else 0,
-                chosen.preset != "paper" and measure.is_local, measure, chosen.max_seconds)
+  return SearchConfig(method, steps if chosen.refines else 0,
+                      chosen.preset != "paper" and measure.is_local, measure, chosen.max_seconds)
 
 
 def _make_room(model: interface.Model, method: Method, measure: distortion.Measure) -> None:

@@ -60,13 +60,13 @@ class Inputs(NamedTuple):
   Attributes:
     images: The uint8 pixels to pay for.
     weights: What a unit of the measure's first term costs in bits, for each pixel or image.
-    setting: The model's.
+    rate_index: The model's.
     box: The first row and column of y that those pixels lie under, and the end of each.
     free: For each latent, the share of its moves that it makes, as `[1, rows, columns, 1]`.
     masks: For padded latents, their `family.Masks`. The box must then be the whole.
     mix: The price of each of the measure's terms beside the first's, as `[batch, terms]`.
       Empty if there is one.
-    leeway: Empty, or for each pixel how far past 255 to aim, or if negative how far below 0.
+    clip_margin: Empty, or for each pixel how far past 255 to aim, or if negative how far below 0.
     turns: Empty, or the `colours.field` of each image, for the positions in the box.
     is_draft: Empty, or whether a `family.FixedGrid` may give a draft of the pixels.
     reference: The measure's, once `ImageCost.prepare` has made it.
@@ -74,12 +74,12 @@ class Inputs(NamedTuple):
 
   images: tf.Tensor
   weights: tf.Tensor
-  setting: tf.Tensor
+  rate_index: tf.Tensor
   box: tf.Tensor
   free: Latents
   masks: Latents = ()
   mix: Any = ()
-  leeway: Any = ()
+  clip_margin: Any = ()
   turns: Any = ()
   is_draft: Any = ()
   reference: Any = ()
@@ -121,13 +121,13 @@ class ImageCost(Objective):
     return [move * free for move, free in zip(moves, inputs.free, strict=True)]
 
   def cost(self, latents: Latents, quantize: rounding.Quantizer, inputs: Inputs) -> tf.Tensor:
-    y_hat, bits = self.model.bottleneck(latents, quantize, inputs.setting, inputs.each_mask)
+    y_hat, bits = self.model.bottleneck(latents, quantize, inputs.rate_index, inputs.each_mask)
     return self.distortion(y_hat, inputs) + inputs.total(bits)
 
   def distortion(self, y_hat: tf.Tensor, inputs: Inputs) -> tf.Tensor:
     pixels = self.pixels(y_hat, inputs)
-    if tf.is_tensor(inputs.leeway):
-      pixels -= inputs.leeway
+    if tf.is_tensor(inputs.clip_margin):
+      pixels -= inputs.clip_margin
     terms = self.measure.terms(distortion_lib.clipped(pixels), self.prepare(inputs).reference)
     return terms[:, 0] if terms.shape[1] == 1 else tf.reduce_sum(terms * inputs.mix, 1)
 
@@ -138,7 +138,7 @@ class ImageCost(Objective):
       top, left, bottom, right = tf.unstack(inputs.box)
       # The gradient of `slice` is far quicker than that of an index.
       y_hat = tf.slice(y_hat, [0, top, left, 0], [-1, bottom - top, right - left, y_hat.shape[-1]])
-    pixels = self._synthesis(y_hat, inputs.setting, mask, *tf.nest.flatten(inputs.is_draft))
+    pixels = self._synthesis(y_hat, inputs.rate_index, mask, *tf.nest.flatten(inputs.is_draft))
     if tf.is_tensor(inputs.turns):
       pixels = colour_rotation.turn(pixels, inputs.turns, mask)
     return tf.slice(pixels, [0] * 4, tf.concat([[-1], tf.shape(inputs.images)[1:3], [3]], 0))

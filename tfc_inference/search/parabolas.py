@@ -10,7 +10,7 @@ def slopes(objective: objectives.ImageCost, y: tf.Tensor,
   """The distortion of each image, and its gradient."""
   with tf.GradientTape(watch_accessed_variables=False) as tape:
     tape.watch(y)
-    cost = objective.distortion(objective.model.synthesis_input(y, inputs.setting), inputs)
+    cost = objective.distortion(objective.model.synthesis_input(y, inputs.rate_index), inputs)
   return cost, objective.backward(tape, cost, [y], inputs)[0]
 
 
@@ -36,7 +36,7 @@ def probed_squares(objective: objectives.ImageCost, y: tf.Tensor, inputs: object
   """
   with tf.GradientTape(watch_accessed_variables=False) as tape:
     tape.watch(y)
-    pixels = objective.pixels(objective.model.synthesis_input(y, inputs.setting), inputs)
+    pixels = objective.pixels(objective.model.synthesis_input(y, inputs.rate_index), inputs)
   signs = tf.broadcast_to(tf.sign(noise.uniform(pixels) - .5), tf.shape(pixels))
   squares = tf.square(tape.gradient(pixels, y, signs))
   by_channel = tf.reduce_mean(squares, [1, 2], keepdims=True)

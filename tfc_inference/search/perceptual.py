@@ -51,7 +51,7 @@ class _Perceptual(distortion.Measure):
   The bands are the squared error, and each scale's detail and mean for each pair of colours.
   """
 
-  fineness = 1.1
+  lambda_scale = 1.1
 
   def swings(self, model: interface.Model) -> bool:
     """Neighbouring pixels may count very differently."""

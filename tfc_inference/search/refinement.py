@@ -49,7 +49,7 @@ def refine(cost: Cost, latents: Sequence[Any], *,
     raise errors.Error(f"{method} works only in compress; use another method")
   if not isinstance(latents, list | tuple):
     raise errors.Error("latents must be a list of arrays; put a single one in []")
-  recipe = methods.recipe(options.Options(method=method, steps=steps, seed=seed))
+  search_config = methods.search_config(options.Options(method=method, steps=steps, seed=seed))
   start = [tf.cast(latent, tf.float32) for latent in latents]
   objective = _OwnCost(cost)
   # A first eager call builds Keras layers, and gives plain tracebacks.
@@ -58,8 +58,8 @@ def refine(cost: Cost, latents: Sequence[Any], *,
     objective.cost(start, rounding.Quantizer(
         rounding.CallersRule(method), methods.paper_temperature(0.), rounding.Noise(seed)), ())
   try:
-    run = loop.Run(loop.Loop(objective, recipe.method), start, (), seed)
-    for current in rounds.plan(recipe.steps):
+    run = loop.Run(loop.Loop(objective, search_config.method), start, (), seed)
+    for current in rounds.plan(search_config.steps):
       run.advance(current)
   finally:
     for graph in objective.graphs:

@@ -113,16 +113,16 @@ class Quantizer:
   rule: Rule
   temperature: tf.Tensor
   noise: Noise
-  side_temperature: tf.Tensor | None = None
+  hyper_temperature: tf.Tensor | None = None
 
   def __call__(self, values: tf.Tensor) -> tf.Tensor:
     return self.rule(values, self.temperature, self.noise)
 
-  def side(self, values: tf.Tensor) -> tf.Tensor:
-    if self.side_temperature is None:
+  def hyper(self, values: tf.Tensor) -> tf.Tensor:
+    if self.hyper_temperature is None:
       return self(values)
-    is_free = self.side_temperature > 0
-    relaxed = self.rule(values, tf.where(is_free, self.side_temperature, 1.), self.noise)
+    is_free = self.hyper_temperature > 0
+    relaxed = self.rule(values, tf.where(is_free, self.hyper_temperature, 1.), self.noise)
     return tf.where(is_free, relaxed, tf.stop_gradient(tf.round(values)))
 
   def normal(self, like: tf.Tensor) -> tf.Tensor:

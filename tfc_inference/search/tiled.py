@@ -30,73 +30,76 @@ class Problem:
 
   Attributes:
     images: uint8 `[batch, height, width, 3]`.
-    setting: The model's.
+    rate_index: The model's.
     prices: What a unit of each of the measure's terms costs in bits, as `[batch, terms]`.
     weights: None, or a factor for that price as `[batch, height, width, 1]`.
-    leeway: None, or that of `objectives.Inputs`, in the same shape.
+    clip_margin: None, or that of `objectives.Inputs`, in the same shape.
     turns: None, or the `colours.field` of each image.
   """
 
   images: np.ndarray
-  setting: tf.Tensor
+  rate_index: tf.Tensor
   prices: np.ndarray
   weights: np.ndarray | None = None
-  leeway: np.ndarray | None = None
+  clip_margin: np.ndarray | None = None
   turns: np.ndarray | None = None
 
   def only(self, index: int) -> "Problem":
     own = slice(index, index + 1)
-    return Problem(self.images[own], self.setting, self.prices[own],
+    return Problem(self.images[own], self.rate_index, self.prices[own],
                    *(None if each is None else each[own]
-                     for each in (self.weights, self.leeway, self.turns)))
+                     for each in (self.weights, self.clip_margin, self.turns)))
 
 
-def loop_for(model: interface.Model, recipe: methods.Recipe, plan: devices.Plan) -> loop.Loop:
+def loop_for(model: interface.Model, search_config: methods.SearchConfig,
+             plan: devices.DeviceConfig) -> loop.Loop:
   """The compiled loop, made once for each model."""
-  dtype = tf.as_dtype(plan.dtype if recipe.reduced_precision else "float32")
+  dtype = tf.as_dtype(plan.dtype if search_config.reduced_precision else "float32")
   xla = plan.xla and model.is_flexible
-  key = recipe.method, recipe.measure, dtype, xla
+  key = search_config.method, search_config.measure, dtype, xla
   with _making_loops:
     if key not in model.loops:
-      objective = objectives.ImageCost(model, dtype, recipe.measure)
-      model.loops[key] = loop.Loop(objective, recipe.method, xla)
+      objective = objectives.ImageCost(model, dtype, search_config.measure)
+      model.loops[key] = loop.Loop(objective, search_config.method, xla)
   return model.loops[key]
 
 
-def refine(model: interface.Model, recipe: methods.Recipe, plan: devices.Plan, problem: Problem,
+def refine(model: interface.Model, search_config: methods.SearchConfig, plan: devices.DeviceConfig,
+           problem: Problem,
            latents: interface.Latents, seed: int, start: float = 0.,
            observer: Observer | None = None) -> interface.Latents:
-  """Takes `recipe.steps` steps, through the schedules from progress `start` to 1."""
-  if not recipe.measure.is_local:
+  """Takes `search_config.steps` steps, through the schedules from progress `start` to 1."""
+  if not search_config.measure.is_local:
     plan = dataclasses.replace(plan, xla=False)
-  if len(problem.images) > 1 and not (model.is_flexible and recipe.measure.is_local):
-    seconds = recipe.max_seconds and recipe.max_seconds / len(problem.images)
-    results = [refine(model, dataclasses.replace(recipe, max_seconds=seconds), plan,
+  if len(problem.images) > 1 and not (model.is_flexible and search_config.measure.is_local):
+    seconds = search_config.max_seconds and search_config.max_seconds / len(problem.images)
+    results = [refine(model, dataclasses.replace(search_config, max_seconds=seconds), plan,
                       problem.only(index), [latent[index:index + 1] for latent in latents], seed,
                       start, observer) for index in range(len(problem.images))]
     return [tf.concat(parts, 0) for parts in zip(*results, strict=True)]
   current = [np.array(latent) for latent in latents]
   _, height, width, _ = problem.images.shape
   is_lean = model.adapts and height * width >= tiles_lib.LARGE
-  side = (plan.tile_for(windows.reach(model), is_lean) if recipe.measure.is_local
+  side = (plan.tile_for(windows.reach(model), is_lean) if search_config.measure.is_local
           else max(height, width))
-  optimizer = loop_for(model, recipe, plan)
+  optimizer = loop_for(model, search_config, plan)
   tiles_lib.make_room(height, width)
   active = tiles = [_Tile(model, plan, window, problem, optimizer, current, seed, number)
                     for number, window in enumerate(windows.cover(model, height, width, side))]
   pool = futures.ThreadPoolExecutor(min(plan.threads, len(tiles)))
   try:
-    for this_round in rounds.plan(recipe.steps, start, recipe.max_seconds,
-                                  recipe.method.update.pause):
+    for this_round in rounds.plan(search_config.steps, start, search_config.max_seconds,
+                                  search_config.method.update.pause):
       for job in [pool.submit(tile.advance, current, this_round) for tile in active]:
         job.result()
-      if plan.dtype != "float32" and recipe.reduced_precision and not all(
+      if plan.dtype != "float32" and search_config.reduced_precision and not all(
           tile.run.is_finite for tile in active):
         errors.log.warning("the search overflowed in %s; trying again in float32", plan.dtype)
-        return refine(model, recipe, dataclasses.replace(plan, dtype="float32"), problem,
+        return refine(model, search_config, dataclasses.replace(plan, dtype="float32"), problem,
                       latents, seed, start, observer)
       moves = [tile.store(tile.run.latents, current) for tile in active]
-      if recipe.method.settles and this_round.last - this_round.first == rounds.STEPS_PER_ROUND:
+      is_full = this_round.last - this_round.first == rounds.STEPS_PER_ROUND
+      if search_config.method.settles and is_full:
         active = [tile for tile, move in zip(active, moves, strict=True) if move > _SETTLED]
       if observer:
         observer(this_round, [tile.run for tile in tiles])
@@ -111,7 +114,7 @@ def refine(model: interface.Model, recipe: methods.Recipe, plan: devices.Plan, p
 class _Tile:
   """The run of one window, and the traffic between it and the whole image's latents."""
 
-  def __init__(self, model: interface.Model, plan: devices.Plan, window: windows.Window,
+  def __init__(self, model: interface.Model, plan: devices.DeviceConfig, window: windows.Window,
                problem: Problem, optimizer: loop.Loop, whole: Sequence[np.ndarray], seed: int,
                number: int):
     self._plan = plan
@@ -181,8 +184,8 @@ class _Tile:
     mix = tf.constant(prices / prices[:, :1], tf.float32)
     # Weights and leeway broadcast, so one trace serves pictures with and without their own.
     images, weights = problem.images[pixels], prices[:, 0, None, None, None].astype(np.float32)
-    leeway = (tf.zeros([1] * 4) if problem.leeway is None
-              else self._tensor(problem.leeway[pixels], 1))
+    clip_margin = (tf.zeros([1] * 4) if problem.clip_margin is None
+                   else self._tensor(problem.clip_margin[pixels], 1))
     turns = () if problem.turns is None else self._tensor(
         problem.turns[windows.index(paid, stride)], stride, problem.turns.shape[-1])
     if problem.weights is not None or self._padded:
@@ -190,15 +193,16 @@ class _Tile:
                            else problem.weights[pixels])
     if self._padded:
       return objectives.Inputs(
-          self._tensor(images, 1, 3), self._tensor(self._only_free(weights, 1), 1), problem.setting,
+          self._tensor(images, 1, 3), self._tensor(self._only_free(weights, 1), 1),
+          problem.rate_index,
           tf.zeros([4], tf.int32), list(map(self._tensor, free, self._strides)),
-          list(map(self._tensor, masks, self._strides)), mix, leeway, turns)
+          list(map(self._tensor, masks, self._strides)), mix, clip_margin, turns)
     (top, bottom, _), (left, right, _) = (
         rows.indices(length) for rows, length
         in zip(window.index(window.free, stride)[1:], seen[0].shape[1:3], strict=True))
-    return objectives.Inputs(tf.constant(images), tf.constant(weights), problem.setting,
+    return objectives.Inputs(tf.constant(images), tf.constant(weights), problem.rate_index,
                              tf.constant([top, left, bottom, right]), list(map(tf.constant, free)),
-                             mix=mix, leeway=leeway, turns=turns)
+                             mix=mix, clip_margin=clip_margin, turns=turns)
 
   def _only_free(self, array: np.ndarray, stride: int) -> np.ndarray:
     result, inside = np.zeros_like(array), self._window.index(self._window.free, stride)

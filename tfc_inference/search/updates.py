@@ -62,21 +62,21 @@ class Adam(Update):
     learning_rate: From the progress and the number of steps.
     temperature: The rule's, from the progress.
     betas: The two decay rates, from the number of steps.
-    side_span: The progress at which the hyper-latents have cooled, and are held.
+    hyper_span: The progress at which the hyper-latents have cooled, and are held.
   """
 
   rule: rounding.Rule
   learning_rate: Callable[[tf.Tensor, tf.Tensor], tf.Tensor]
   temperature: Callable[[tf.Tensor], tf.Tensor]
   betas: Callable[[tf.Tensor], tuple[tf.Tensor, float]] = lambda steps: (.9, .999)
-  side_span: float = 1.
+  hyper_span: float = 1.
 
-  def side_temperature(self, progress: tf.Tensor) -> tf.Tensor:
-    return tf.where(progress < self.side_span, self.temperature(progress / self.side_span), 0.)
+  def hyper_temperature(self, progress: tf.Tensor) -> tf.Tensor:
+    return tf.where(progress < self.hyper_span, self.temperature(progress / self.hyper_span), 0.)
 
   def quantizer(self, clock: Clock, noise: rounding.Noise) -> rounding.Quantizer:
     return rounding.Quantizer(self.rule, self.temperature(clock.progress), noise,
-                              self.side_temperature(clock.progress))
+                              self.hyper_temperature(clock.progress))
 
   def __call__(self, objective: objectives.Objective, latents: objectives.Latents,
                memory: Sequence[Sequence[tf.Tensor]], inputs: Any, clock: Clock,

@@ -55,11 +55,11 @@ def _grid(model: interface.Model) -> int:
 
 
 def reach(model: interface.Model) -> int:
-  return tiles.round_up(max(model.rate_reach, model.margin), _grid(model))
+  return tiles.round_up(max(model.rate_receptive_field, model.margin), _grid(model))
 
 
 def cover(model: interface.Model, height: int, width: int, longest: int) -> list[Window]:
-  after = tiles.round_up(max(model.rate_reach, model.margin), math.lcm(*model.strides))
+  after = tiles.round_up(max(model.rate_receptive_field, model.margin), math.lcm(*model.strides))
   longest, margin = max(longest, model.least_tile), model.margin
 
   def along(length: int) -> list[list[Span]]:

@@ -31,7 +31,7 @@ _most_threads: int | None = None
 
 
 @dataclasses.dataclass(frozen=True)
-class Plan:
+class DeviceConfig:
   """Only `threads` has no say in a file's bytes.
 
   Attributes:
@@ -69,7 +69,7 @@ class Plan:
     height, width = padded_shape(height, width) if self.xla else (height, width)
     return max(self.batch_pixels // (height * width), 1)
 
-  def leaner(self) -> "Plan | None":
+  def leaner(self) -> "DeviceConfig | None":
     """What to try after running out of memory, if anything."""
     side = (self.tile_side or _USUAL_TILE) // 2
     if side < _SMALLEST_TILE:
@@ -89,14 +89,15 @@ def padded_shape(height: int, width: int) -> tuple[int, int]:
   return next(fitting, (-(-height // 512) * 512, -(-width // 512) * 512))
 
 
-def for_gpu(device: str, has_bfloat16: bool) -> Plan:
-  return Plan(device, "bfloat16" if has_bfloat16 else "float16", xla=True, tile_side=1024,
-              batch_pixels=2 ** 22)
+def for_gpu(device: str, has_bfloat16: bool) -> DeviceConfig:
+  return DeviceConfig(device, "bfloat16" if has_bfloat16 else "float16", xla=True, tile_side=1024,
+                      batch_pixels=2 ** 22)
 
 
-def for_cpu() -> Plan:
+def for_cpu() -> DeviceConfig:
   # XLA is many times slower than oneDNN here.
-  return Plan(dtype="bfloat16" if _has_fast_bfloat16() else "float32", threads=_tile_threads())
+  return DeviceConfig(dtype="bfloat16" if _has_fast_bfloat16() else "float32",
+                      threads=_tile_threads())
 
 
 def _tile_threads() -> int:
@@ -104,7 +105,7 @@ def _tile_threads() -> int:
                  (machine.memory() - _PROCESS_BYTES) // _THREAD_BYTES), 1)
 
 
-def choose(device: str | None = None, xla: str | None = None) -> list[Plan]:
+def choose(device: str | None = None, xla: str | None = None) -> list[DeviceConfig]:
   """A plan for each device to use. Each argument is that of its flag, or None for auto."""
   options.check_choice("device", device, options.DEVICES)
   plans = [] if device == "cpu" else _gpu_plans()
@@ -148,7 +149,7 @@ def processes(largest_pixels: int) -> int:
   return max(min(machine.cores(), int(.8 * machine.memory()) // each), 1)
 
 
-def _gpu_plans() -> list[Plan]:
+def _gpu_plans() -> list[DeviceConfig]:
   if gpu_trial.failure():
     return []
   config = startup.import_tensorflow().config

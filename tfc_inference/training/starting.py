@@ -41,6 +41,6 @@ def _family_name(settings: settings_lib.Settings, source: Source) -> str:
     return "bits_back"
   if settings.architecture:
     return settings.architecture
-  if isinstance(source, base_codec.PortableModel) and source.weights.config.architecture:
+  if isinstance(source, base_codec.Codec) and source.weights.config.architecture:
     return source.weights.config.family
   return settings_lib.DEFAULT_ARCHITECTURE

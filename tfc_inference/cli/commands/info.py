@@ -76,6 +76,6 @@ def _describe(data: bytes, max_pixels: int | None, resolver: loading.Resolver | 
 def _quality(header: container.Header, is_bundled: bool) -> str:
   if header.kind in (container.Kind.LOSSLESS, container.Kind.EXACT):
     return "lossless"
-  if header.position == 0 and not is_bundled:
+  if header.rate_index == 0 and not is_bundled:
     return "quality 1 or the model's only one"
-  return f"quality {round(1 + header.position / container.POSITIONS, 2):g}"
+  return f"quality {round(1 + header.rate_index / container.INDEXES_PER_LEVEL, 2):g}"

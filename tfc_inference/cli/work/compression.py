@@ -22,13 +22,14 @@ def compress(args: argparse.Namespace, model: interface.Model, chosen: options.O
     trial, = encode.Encoder.of(model, chosen, show_progress=True).encode([picture], side_info)
   files.write(output, trial.data, stamp)
   if args.verbose:
-    lines = _metrics(weighting.Goal.of(picture, chosen), api.decode(model, trial.data), trial,
+    lines = _metrics(weighting.WeightedImage.of(picture, chosen), api.decode(model, trial.data),
+                     trial,
                      len(side_info))
     print(*lines, sep="\n", file=_beside(output))
   return len(trial.data)
 
 
-def _metrics(goal: weighting.Goal, decoded: pictures.Picture, trial: candidates.Trial,
+def _metrics(goal: weighting.WeightedImage, decoded: pictures.Picture, trial: candidates.Candidate,
              side_info_bytes: int) -> list[str]:
   """The five lines of bmshj2018.py, three more for a bits-back file, and SSIMULACRA2."""
   msssim = similarity.msssim(*goal.seen(decoded.rgb))

@@ -39,5 +39,5 @@ def inspect(args: argparse.Namespace, model: interface.Model, chosen: options.Op
            "Cost": [f"{stage.cost:.4f}" for stage in stages]}
   for title, cells in rows.items():
     print(title.ljust(max(map(len, rows))), *(cell.rjust(10) for cell in cells))
-  if coding.recipe.steps and after.cost >= before.cost:
+  if coding.search_config.steps and after.cost >= before.cost:
     errors.log.warning("the search did not lower the cost, so compress would not keep its file")

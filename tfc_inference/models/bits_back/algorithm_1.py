@@ -43,14 +43,14 @@ class Writer:
   kind: container.Kind = container.Kind.BITS_BACK
 
   def __call__(self, latents: interface.Latents, size: tuple[int, int],
-               setting: tf.Tensor, extras: bytes) -> tuple[bytes, int]:
+               rate_index: tf.Tensor, extras: bytes) -> tuple[bytes, int]:
     y = self.model.y_symbols(latents[0])
-    lowest, tables, frequencies = _posterior(self.model, y, setting, self.schedule)
+    lowest, tables, frequencies = _posterior(self.model, y, rate_index, self.schedule)
     places, rest, free_bits = side_info.choose(self.info, tables, frequencies)
     strings = self.model.encode_strings(
-        tf.cast(y, tf.float32), tf.constant(lowest + places), setting)
+        tf.cast(y, tf.float32), tf.constant(lowest + places), rate_index)
     strings.append(_SCHEDULE.pack(self.schedule.steps, self.schedule.rate) + rest)
-    tensors = self.model.seal(strings, size, setting, extras, self.kind)
+    tensors = self.model.seal(strings, size, rate_index, extras, self.kind)
     return packing.pack(tensors, extras), free_bits
 
 
@@ -65,17 +65,17 @@ def read_side_info(model: interface.Model, data: bytes) -> bytes:
   if recorded.steps > bbvi.MAX_STEPS:
     raise errors.damaged("bad BBVI settings")
   with model.receiver.backend.coding(file.size[0] * file.size[1]):
-    z, symbols, origin = model.receiver.decode_strings(file.strings, file.size, file.position)
+    z, symbols, origin = model.receiver.decode_strings(file.strings, file.size, file.rate_index)
   y = tf.constant(symbols + origin.astype(np.int32))
-  lowest, tables, frequencies = _posterior(model, y, tf.constant(file.position), recorded)
+  lowest, tables, frequencies = _posterior(model, y, tf.constant(file.rate_index), recorded)
   return side_info.recover(z - lowest, rest, tables, frequencies)
 
 
-def _posterior(model: bits_back_codec.Codec, y: tf.Tensor, setting: tf.Tensor,
+def _posterior(model: bits_back_codec.Codec, y: tf.Tensor, rate_index: tf.Tensor,
                steps: bbvi.Schedule) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
   """Q(z): for each z its lowest possible symbol and its table, and the tables."""
-  mean, deviation = model.bbvi(y, setting, steps)
-  origin, tables = gaussians.Family(model.arrays["q_counts"]).locate(mean, deviation)
+  mean, deviation = model.bbvi(y, rate_index, steps)
+  origin, tables = gaussians.TableIndex(model.arrays["q_counts"]).locate(mean, deviation)
   arrays = model.weights.arrays
   return (origin.numpy() + arrays["q_tables/lowest"][tables], tables.numpy(),
           range_coding.frequencies(arrays["q_tables/cdf"], arrays["q_tables/sizes"]))

@@ -60,11 +60,11 @@ class Bbvi:
         tf.TensorSpec([], tf.int32), tf.TensorSpec([], tf.int64)],
                             autograph=False, jit_compile=jit_compile)
 
-  def __call__(self, y: tf.Tensor, setting: tf.Tensor,
+  def __call__(self, y: tf.Tensor, rate_index: tf.Tensor,
                schedule: Schedule) -> tuple[tf.Tensor, tf.Tensor]:
-    return self._fit(y, setting, schedule.steps, schedule.rate)
+    return self._fit(y, rate_index, schedule.steps, schedule.rate)
 
-  def _run(self, y: tf.Tensor, setting: tf.Tensor, steps: tf.Tensor,
+  def _run(self, y: tf.Tensor, rate_index: tf.Tensor, steps: tf.Tensor,
            rate: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
     y, total = tf.cast(y, tf.int64), tf.cast(steps, tf.int64)
 
@@ -74,7 +74,7 @@ class Bbvi:
       mean, index = tf.unstack(q, 2)
       deviation = tf.gather(self._tables["deviations"], _divide(index, ONE))
       noise = deviation * self._normal(done, mean)
-      slope = self._slope(_clip(mean + noise), y, setting)
+      slope = self._slope(_clip(mean + noise), y, rate_index)
       gradient = tf.stack([
           slope, _divide(slope * noise, ONE) - self._tables["entropy_slope"]])
       momentum += _divide(gradient - momentum, tf.minimum(done + 1, _MOMENTUM_SPAN))
@@ -86,18 +86,18 @@ class Bbvi:
                         index - move[1] * _INDEX_STRIDE)
       return count + 1, *(tf.ensure_shape(x, start.shape) for x in (q, momentum, size))
 
-    start = self._start(y, setting)
+    start = self._start(y, rate_index)
     _, q, _, _ = tf.while_loop(lambda count, *_: count < steps, step,
                                (0, start, 0 * start, 0 * start), parallel_iterations=1)
     return q[0], tf.cast(_divide(q[1], ONE), tf.int32)
 
-  def _start(self, y: tf.Tensor, setting: tf.Tensor) -> tf.Tensor:
-    steps = ONE ** 2 // _integer(self._model.inverse_steps(setting))
-    inputs = signs.fold(y * steps, self._model.arrays["folded"])
+  def _start(self, y: tf.Tensor, rate_index: tf.Tensor) -> tf.Tensor:
+    steps = ONE ** 2 // _integer(self._model.inverse_steps(rate_index))
+    inputs = signs.space_to_depth(y * steps, self._model.arrays["folded"])
     outputs = self._hyper_analysis(tf.cast(inputs, tf.float64))
     mean, log_variance = _halves(_integer(outputs))
     return self._bounded(
-        _times(mean, self._model.at_level("mean_gains", setting)),
+        _times(mean, self._model.at_level("mean_gains", rate_index)),
         _times(log_variance, self._tables["index_gain"]) + self._tables["first_index"])
 
   def _bounded(self, mean: tf.Tensor, index: tf.Tensor) -> tf.Tensor:
@@ -110,12 +110,12 @@ class Bbvi:
     draws = _mix(_mix(places) + step // 2) // 2 ** 24
     return tf.gather(self._tables["normal"], draws) * (1 - 2 * (step % 2))
 
-  def _slope(self, z: tf.Tensor, y: tf.Tensor, setting: tf.Tensor) -> tf.Tensor:
+  def _slope(self, z: tf.Tensor, y: tf.Tensor, rate_index: tf.Tensor) -> tf.Tensor:
     """The gradient of the bits of z and y, by a symbol of z."""
     network = self._model.hyper_synthesis
-    hyper_steps = self._model.at_level("hyper_steps", setting)
+    hyper_steps = self._model.at_level("hyper_steps", rate_index)
     *hidden, output = network.activations(tf.cast(_times(z, hyper_steps), tf.float64))
-    slope = self._output_slope(interface.crop_like(output, y), y, setting)
+    slope = self._output_slope(interface.crop_like(output, y), y, rate_index)
     missing = tf.shape(output) - tf.shape(slope)
     slope = tf.pad(slope, [[0, 0], [0, missing[1]], [0, missing[2]], [0, 0]])
     for depth in reversed(range(len(network.layers))):
@@ -123,24 +123,24 @@ class Bbvi:
                                   network.layers[depth].divisor)
       if depth:
         slope *= tf.sign(hidden[depth - 1])
-    return _times(slope, hyper_steps) + self._prior_slope(z, setting)
+    return _times(slope, hyper_steps) + self._prior_slope(z, rate_index)
 
   def _output_slope(self, output: tf.Tensor, y: tf.Tensor,
-                    setting: tf.Tensor) -> tf.Tensor:
+                    rate_index: tf.Tensor) -> tf.Tensor:
     mean, log_scale = _halves(output)
-    indexes = _integer(self._model.scale_indexes(log_scale, setting))
-    residual = _clip(y * ONE - _integer(self._model.mean_in_steps(mean, setting)))
+    indexes = _integer(self._model.scale_indexes(log_scale, rate_index))
+    residual = _clip(y * ONE - _integer(self._model.mean_in_steps(mean, rate_index)))
     cells = tf.abs(residual) * tf.gather(self._tables["cells_per_step"], indexes) // ONE ** 2
     cells = indexes * posterior_tables.CELLS + tf.minimum(cells, posterior_tables.CELLS - 1)
     by_residual, by_scale = (tf.gather(tf.reshape(self._tables[name], [-1]), cells)
                              for name in ("residual_slopes", "scale_slopes"))
-    by_mean = _times(-tf.sign(residual) * by_residual, self._model.inverse_steps(setting))
+    by_mean = _times(-tf.sign(residual) * by_residual, self._model.inverse_steps(rate_index))
     return tf.cast(tf.concat([by_mean, by_scale], -1), tf.float64)
 
-  def _prior_slope(self, z: tf.Tensor, setting: tf.Tensor) -> tf.Tensor:
+  def _prior_slope(self, z: tf.Tensor, rate_index: tf.Tensor) -> tf.Tensor:
     sizes = _integer(self._model.arrays["z_tables/sizes"])
     first, lowest, size = (
-        tf.reshape(values, [-1, z.shape[-1]])[self._model.level(setting)]
+        tf.reshape(values, [-1, z.shape[-1]])[self._model.level(rate_index)]
         for values in (tf.cumsum(sizes + 1, exclusive=True),
                        _integer(self._model.arrays["z_tables/lowest"]), sizes))
     place = tf.minimum(tf.maximum(z // ONE - lowest + 1, 0), size)

@@ -52,32 +52,33 @@ class Codec(hyperprior_codec.HyperpriorCodec):
   def bbvi(self) -> bbvi_lib.Bbvi:
     return bbvi_lib.Bbvi(self.decoder)
 
-  def analyze(self, images: tf.Tensor, setting: tf.Tensor) -> interface.Latents:
-    y = self._analyze_y(images) / self.decoder.steps(setting)
-    return y, self.amortized_posterior(tf.round(y), setting)
+  def analyze(self, images: tf.Tensor, rate_index: tf.Tensor) -> interface.Latents:
+    y = self._analyze_y(images) / self.decoder.steps(rate_index)
+    return y, self.amortized_posterior(tf.round(y), rate_index)
 
-  def amortized_posterior(self, symbols: tf.Tensor, setting: tf.Tensor) -> tf.Tensor:
-    mean, log_variance = tf.split(self._hyper_analyze(symbols * self.decoder.steps(setting)), 2, -1)
-    gain = self.real_row("mean_gains", setting)
+  def amortized_posterior(self, symbols: tf.Tensor, rate_index: tf.Tensor) -> tf.Tensor:
+    mean, log_variance = tf.split(self._hyper_analyze(symbols * self.decoder.steps(rate_index)), 2,
+                                  -1)
+    gain = self.real_row("mean_gains", rate_index)
     return tf.concat(
         [mean * gain / posterior_tables.SYMBOLS_PER_STEP, log_variance / 2], -1)
 
-  def predict(self, latents: interface.Latents, quantize: rounding.Quantizer, setting: tf.Tensor,
+  def predict(self, latents: interface.Latents, quantize: rounding.Quantizer, rate_index: tf.Tensor,
               masks: interface.Masks) -> interface.Prediction:
     y, (z_mean, log_ratio) = latents[0], tf.split(latents[1], 2, -1)
-    z, side_bits = sample_posterior(
+    z, hyper_bits = sample_posterior(
         z_mean, log_ratio, quantize.normal(z_mean), self.prior,
-        self.real_row("prior_steps", setting) * self.symbols_per_step)
-    mean, log_scale = self._predict(z * self.symbols_per_step, y, setting, masks[1])
+        self.real_row("prior_steps", rate_index) * self.symbols_per_step)
+    mean, log_scale = self._predict(z * self.symbols_per_step, y, rate_index, masks[1])
     return interface.Prediction(
-        tf.zeros([]), lambda symbols: rates.gaussian_bits(symbols - mean, log_scale), side_bits)
+        tf.zeros([]), lambda symbols: rates.gaussian_bits(symbols - mean, log_scale), hyper_bits)
 
   def y_symbols(self, y: tf.Tensor) -> tf.Tensor:
     """Rounds y, within a range from which any origin can be reached."""
     return tf.clip_by_value(range_coding.to_symbols(y), -2 ** 14, 2 ** 14)
 
   def plain_strings(self, latents: interface.Latents,
-                    setting: tf.Tensor) -> list[tf.Tensor]:
+                    rate_index: tf.Tensor) -> list[tf.Tensor]:
     z_mean, _ = tf.split(latents[1], 2, -1)
     z = range_coding.to_symbols(z_mean * posterior_tables.SYMBOLS_PER_STEP)
-    return self.encode_strings(tf.cast(self.y_symbols(latents[0]), tf.float32), z, setting)
+    return self.encode_strings(tf.cast(self.y_symbols(latents[0]), tf.float32), z, rate_index)

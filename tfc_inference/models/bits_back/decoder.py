@@ -12,17 +12,17 @@ class Decoder(decoder.Decoder):
   string_counts = {  # noqa: RUF012
       container.Kind.PLAIN: 2, container.Kind.BITS_BACK: 3, container.Kind.ALBUM: 3}
 
-  def inverse_steps(self, position: Array) -> Array:
+  def inverse_steps(self, rate_index: Array) -> Array:
     """Fixed point, since y's table depends on its mean in steps."""
-    return self.between_levels("inverse_steps", position)
+    return self.between_levels("inverse_steps", rate_index)
 
-  def mean_in_steps(self, mean: Array, position: Array) -> Array:
-    return fixed_point.rescale(mean * self.inverse_steps(position), fixed_point.ONE)
+  def mean_in_steps(self, mean: Array, rate_index: Array) -> Array:
+    return fixed_point.rescale(mean * self.inverse_steps(rate_index), fixed_point.ONE)
 
-  def steps(self, position: Array) -> Array:
-    return 1 / fixed_point.real(self.inverse_steps(position))
+  def steps(self, rate_index: Array) -> Array:
+    return 1 / fixed_point.real(self.inverse_steps(rate_index))
 
-  def _locate(self, mean: Array, indexes: Array, position: Array) -> tuple[Array, Array]:
-    origin, tables = gaussians.Family(self.arrays["y_counts"]).locate(
-        self.mean_in_steps(mean, position), indexes)
+  def _locate(self, mean: Array, indexes: Array, rate_index: Array) -> tuple[Array, Array]:
+    origin, tables = gaussians.TableIndex(self.arrays["y_counts"]).locate(
+        self.mean_in_steps(mean, rate_index), indexes)
     return self.backend.cast(origin, "float32"), tables

@@ -42,16 +42,16 @@ class BitsBackModel(mean_scale.MeanScaleHyperpriorModel):
     step, hyper_step = tf.exp(log_step), tf.exp(hyper_log_step)
     y_hat = tfc.round_st(y / step) * step
     z_mean, log_variance = tf.split(
-        self.hyper_analysis_transform(signs.fold(y_hat, self.folded)), 2, -1)
+        self.hyper_analysis_transform(signs.space_to_depth(y_hat, self.folded)), 2, -1)
     z_seed = tf.zeros([2], tf.int64) if seed is None else seed + 1
-    z, side_bits = _sample_with_kl(
+    z, hyper_bits = _sample_with_kl(
         z_mean * tf.exp(mean_log_gain - hyper_log_step), log_variance / 2,
         tf.random.stateless_normal(tf.shape(z_mean), z_seed), self.hyperprior,
         hyper_step)
     parameters = self.hyper_synthesis_transform(z * hyper_step * tf.exp(input_log_gain))
     mean, log_scale = tf.split(interface.crop_like(parameters, y), 2, -1)
     y_tilde, = rates.perturb([y / step], seed)
-    return y_hat, self._total_bits(side_bits, y_tilde - mean / step,
+    return y_hat, self._total_bits(hyper_bits, y_tilde - mean / step,
                                    log_scale + shift - log_step)
 
   def _new_hyperprior(self, **kwargs: object) -> tfc.DeepFactorized:

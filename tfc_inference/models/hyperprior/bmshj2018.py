@@ -29,7 +29,7 @@ class BMSHJ2018Model(base_trainable.TrainableModel):
 
   kind = "scale"
   posterior_parameters = 1
-  codec_class: type[base_codec.PortableModel] = codec.Codec
+  codec_class: type[base_codec.Codec] = codec.Codec
 
   def __init__(self, lmbda: float, num_filters: int, num_scales: int,
                scale_min: float, scale_max: float):
@@ -83,20 +83,20 @@ class BMSHJ2018Model(base_trainable.TrainableModel):
                   seed: tf.Tensor | None) -> tuple[tf.Tensor, tf.Tensor]:
     """Returns what the synthesis is given, and the bits of each image."""
     del levels  # There is only one.
-    z = self.hyper_analysis_transform(signs.fold(y, self.folded))
+    z = self.hyper_analysis_transform(signs.space_to_depth(y, self.folded))
     z_tilde, y_tilde = rates.perturb([z, y], seed)
     indexes = interface.crop_like(self.hyper_synthesis_transform(z_tilde), y)
     spacing = self.coding_config.log_scale_spacing
     log_scale = math.log(self.scale_min) + indexes * spacing
-    side_bits = rates.factorized_bits(self.density, z_tilde)
-    return y_tilde, self._total_bits(side_bits, y_tilde, log_scale)
+    hyper_bits = rates.factorized_bits(self.density, z_tilde)
+    return y_tilde, self._total_bits(hyper_bits, y_tilde, log_scale)
 
-  def _total_bits(self, side_bits: tf.Tensor, residual: tf.Tensor,
+  def _total_bits(self, hyper_bits: tf.Tensor, residual: tf.Tensor,
                   log_scale: tf.Tensor) -> tf.Tensor:
     log_scale = rates.bound(
         log_scale, math.log(self.scale_min), math.log(self.scale_max))
     bits = rates.gaussian_bits(residual, log_scale)
-    return tf.reduce_sum(bits, [1, 2, 3]) + tf.reduce_sum(side_bits, [1, 2, 3])
+    return tf.reduce_sum(bits, [1, 2, 3]) + tf.reduce_sum(hyper_bits, [1, 2, 3])
 
   @property
   def coding_config(self) -> weights.Config:

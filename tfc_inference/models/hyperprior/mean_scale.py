@@ -71,15 +71,15 @@ class MeanScaleHyperpriorModel(bmshj2018.BMSHJ2018Model):
     log_step, hyper_log_step, shift = self._at_levels(
         levels, self.log_steps, self.hyper_log_steps, self.log_scale_shifts)
     step, hyper_step = tf.exp(log_step), tf.exp(hyper_log_step)
-    z = self.hyper_analysis_transform(signs.fold(y, self.folded)) / hyper_step
+    z = self.hyper_analysis_transform(signs.space_to_depth(y, self.folded)) / hyper_step
     # The syntheses see rounded values. Noise would drown the channels that a
     # low rate leaves unused and a high rate needs.
     parameters = self.hyper_synthesis_transform(tfc.round_st(z) * hyper_step)
     mean, log_scale = tf.split(interface.crop_like(parameters, y), 2, -1)
     residual = (y - mean) / step
     z_tilde, residual_tilde = rates.perturb([z, residual], seed)
-    side_bits = rates.factorized_bits(self.density, z_tilde, hyper_step)
-    bits = self._total_bits(side_bits, residual_tilde,
+    hyper_bits = rates.factorized_bits(self.density, z_tilde, hyper_step)
+    bits = self._total_bits(hyper_bits, residual_tilde,
                             log_scale + shift - log_step)
     return mean + tfc.round_st(residual) * step, bits
 

@@ -3,6 +3,6 @@
 import tensorflow as tf
 
 
-def fold(y: tf.Tensor, folded: tf.Tensor) -> tf.Tensor:
+def space_to_depth(y: tf.Tensor, folded: tf.Tensor) -> tf.Tensor:
   """The hyper-analysis's input: y, without its sign in the `folded` channels."""
   return tf.where(tf.cast(folded, tf.bool), tf.abs(y), y)

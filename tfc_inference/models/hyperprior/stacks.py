@@ -69,7 +69,7 @@ class Stack:
       mask = masking.enlarge(mask, conv.stride)
       x = backend.by_position(functools.partial(_activate, conv), x)
     x = backend.cast(x, "float32")
-    return backend.reverse(backend.unfold(x, 2) if self._is_sub_pixel else x, [1, 2])
+    return backend.reverse(backend.depth_to_space(x, 2) if self._is_sub_pixel else x, [1, 2])
 
 
 def _upsamples(conv: Conv) -> bool:

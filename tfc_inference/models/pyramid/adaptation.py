@@ -11,7 +11,7 @@ from tfc_inference.networks.backends import Array
 
 # What a symbol of each kind of angle stands for.
 WHOLE_UNIT, GRID_UNIT = 1 / 64, 1 / 12
-FINENESSES, SPREADS, SYMBOLS = range(4), range(16), range(-255, 256)
+PRECISIONS, SPREADS, SYMBOLS = range(4), range(16), range(-255, 256)
 # The scale index of the string's first part, and that of a later one for each unit of its spread.
 _HEAD_SCALE, SPREAD_UNIT = 52, 4
 # For `own` and each part of `crossed`: which colour each colour's weight adds to.
@@ -23,14 +23,14 @@ class Adaptation(NamedTuple):
 
   Attributes:
     whole: The three angles by which all colours are turned.
-    fineness: One of `FINENESSES`, which sets the `weight_unit`.
+    precision: One of `PRECISIONS`, which sets the `weight_unit`.
     grid: Further angles, as `[3, nodes down, nodes across]`.
     own: The Wiener filter's weights from each colour to itself, as `[taps, 3]`.
     crossed: Those to the next colour and to the one after, as `[2, taps, 3]`.
   """
 
   whole: Array
-  fineness: Array
+  precision: Array
   grid: Array
   own: Array
   crossed: Array
@@ -54,25 +54,26 @@ class Adaptation(NamedTuple):
     if not backend.is_eager() or np.any(self.own) or np.any(self.crossed):
       symbols = backend.cast(backend.concat([self.own[None], self.crossed], 0), "float32")
       weights = backend.total(symbols[..., None] * _TO_COLOUR[:, None], 0)
-      weights *= weight_unit(backend.cast(self.fineness, "float32"))
+      weights *= weight_unit(backend.cast(self.precision, "float32"))
       pixels = wiener.apply(pixels, backend.reshape(weights, [-1, 3]), wiener.LIMIT * unit)
     if not backend.is_eager() or np.any(self.whole) or np.any(self.grid):
       pixels = colour_rotation.turn(pixels, field)
     return pixels
 
-  def parts(self, tables: gaussians.Family, spreads: Sequence[int]) -> list[tuple[Array, Array]]:
+  def parts(self, tables: gaussians.TableIndex,
+            spreads: Sequence[int]) -> list[tuple[Array, Array]]:
     """Symbols and their tables, where each of the last three fields has one of `SPREADS`."""
-    head = np.concatenate([self.whole, self.fineness, spreads], dtype=np.int32)
+    head = np.concatenate([self.whole, self.precision, spreads], dtype=np.int32)
     scales = _HEAD_SCALE, *(spread * SPREAD_UNIT for spread in spreads)
     return [(symbols, tables.centred(np.full(symbols.shape, scale)))
             for symbols, scale in zip((head, *self[2:]), scales, strict=True)]
 
 
-def weight_unit(fineness: Array) -> Array:
-  return 2. ** (-5 - fineness)
+def weight_unit(precision: Array) -> Array:
+  return 2. ** (-5 - precision)
 
 
-def read(reader: Any, tables: gaussians.Family, rows: Array, columns: Array) -> Adaptation:
+def read(reader: Any, tables: gaussians.TableIndex, rows: Array, columns: Array) -> Adaptation:
   """Inverts `Adaptation.parts`."""
   backend = backends.of(tables.counts)
 
@@ -84,5 +85,5 @@ def read(reader: Any, tables: gaussians.Family, rows: Array, columns: Array) -> 
   scales = within(head[4:], SPREADS) * SPREAD_UNIT
   others = [within(reader.read(tables.centred(blank + scales[index])), SYMBOLS)
             for index, blank in enumerate(Adaptation.none(backend, rows, columns)[2:])]
-  whole, fineness = within(head[:3], SYMBOLS), within(head[3:4], FINENESSES)
-  return Adaptation(reader.finish(whole), fineness, *others)
+  whole, precision = within(head[:3], SYMBOLS), within(head[3:4], PRECISIONS)
+  return Adaptation(reader.finish(whole), precision, *others)

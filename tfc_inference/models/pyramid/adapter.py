@@ -26,7 +26,7 @@ _WORTH_A_TRY = .002
 # About what the coder spends on a symbol that lies outside its table.
 _ESCAPE_BITS = 32
 # How far `colours.turn_back` looks, which is further than the filter.
-_TURN_REACH = 3 * colour_rotation.REACH
+_ROTATION_RADIUS = 3 * colour_rotation.RADIUS
 
 
 class Adapter:
@@ -40,10 +40,10 @@ class Adapter:
     self._shape = model.receiver.shape_of(size)
     self.none = Adaptation.none(numpy_backend, *self._shape)
 
-  def turn_for(self, rgb: np.ndarray, setting: tf.Tensor) -> Adaptation | None:
+  def turn_for(self, rgb: np.ndarray, rate_index: tf.Tensor) -> Adaptation | None:
     """The turn of the colours that looks best, unless it promises too little."""
     values = angles.coefficients(_extended(rgb[None])[0])
-    step = float(self._model.step_sizes(setting)[-1])
+    step = float(self._model.step_sizes(rate_index)[-1])
 
     def symbols(radians: np.ndarray, unit: float) -> np.ndarray:
       return np.rint(radians / unit).astype(np.int32)
@@ -62,19 +62,20 @@ class Adapter:
     return turns[np.argmin(costs)] if is_promising else None
 
   def with_filter(self, turn: Adaptation, blocks: np.ndarray, rgb: np.ndarray, prices: np.ndarray,
-                  setting: tf.Tensor) -> Adaptation | None:
+                  rate_index: tf.Tensor) -> Adaptation | None:
     """Adds the filter that brings `blocks` nearest to `rgb`, if one pays for its bits.
 
     `prices` are the bits of a squared error in each pixel.
     """
     field, images = self.fields([turn]), _extended(rgb[None])
-    limit = wiener.LIMIT * self._receiver.float_ops(int(setting)).row("unit")
+    limit = wiener.LIMIT * self._receiver.float_ops(int(rate_index)).row("unit")
 
     def squares(top: int, bottom: int) -> taps.Squares:
       """Of one band, since a large picture's floats would take much memory."""
-      start, stop = max(top - _TURN_REACH, 0), bottom + _TURN_REACH
+      start, stop = max(top - _ROTATION_RADIUS, 0), bottom + _ROTATION_RADIUS
       rows = slice(start // tiles.STRIDE, stop // tiles.STRIDE)
-      pixels, wanted = numpy_backend.unfold(blocks[:, rows], tiles.STRIDE), images[:, start:stop]
+      pixels, wanted = numpy_backend.depth_to_space(blocks[:, rows],
+                                                    tiles.STRIDE), images[:, start:stop]
       errors = self.turned_back(wanted, field[:, rows]) - pixels
       # The decoder clips, so a pixel that is saturated may well be right.
       errors[((wanted == 0) | (wanted == 255)).any(-1)] = 0
@@ -93,31 +94,34 @@ class Adapter:
   def turned_back(self, images: np.ndarray, fields: np.ndarray) -> np.ndarray:
     """The float pixels that the networks must code, for the fields to turn them into `images`."""
     def on_tile(field: np.ndarray, blocks: np.ndarray) -> np.ndarray:
-      pixels = numpy_backend.unfold(blocks, tiles.STRIDE).astype(np.float32)
+      pixels = numpy_backend.depth_to_space(blocks, tiles.STRIDE).astype(np.float32)
       return colour_rotation.turn_back(pixels, field)
 
-    return tiles.apply(on_tile, (fields, numpy_backend.fold(_extended(images), tiles.STRIDE)),
-                       tiles.STRIDE, 1, _TURN_REACH)
+    return tiles.apply(on_tile,
+                       (fields, numpy_backend.space_to_depth(_extended(images), tiles.STRIDE)),
+                       tiles.STRIDE, 1, _ROTATION_RADIUS)
 
-  def blocks(self, latents: interface.Latents, setting: tf.Tensor) -> np.ndarray:
+  def blocks(self, latents: interface.Latents, rate_index: tf.Tensor) -> np.ndarray:
     """What the synthesis makes of one picture's latents."""
     synthesis = self._model.synthesis()
     return np.asarray(tiles.apply(
-        lambda y: tf.nn.space_to_depth(synthesis(tf.round(y), setting, None), tiles.STRIDE),
-        latents[0], tiles.STRIDE, tiles.STRIDE, self._model.pixel_reach))
+        lambda y: tf.nn.space_to_depth(synthesis(tf.round(y), rate_index, None), tiles.STRIDE),
+        latents[0], tiles.STRIDE, tiles.STRIDE, self._model.receptive_field))
 
-  def picture(self, blocks: np.ndarray, setting: tf.Tensor, adaptation: Adaptation) -> np.ndarray:
+  def picture(self, blocks: np.ndarray, rate_index: tf.Tensor,
+              adaptation: Adaptation) -> np.ndarray:
     """What their file would decode to."""
     with numpy_backend.coding(self._size[0] * self._size[1]):
-      return self._receiver.adapted(functools.partial(numpy_backend.unfold, factor=tiles.STRIDE),
-                                    blocks, self._size, int(setting), adaptation)
+      return self._receiver.adapted(
+          functools.partial(numpy_backend.depth_to_space, factor=tiles.STRIDE),
+          blocks, self._size, int(rate_index), adaptation)
 
   def file(self, data: bytes, adaptation: Adaptation) -> bytes:
     """The same file with this adaptation."""
     header, (first, *others), extras = container.unseal(data)
     return self._model.write_strings(
         container.Kind(header.kind), [first[:1] + self.string(adaptation), *others], self._size,
-        header.position, extras)
+        header.rate_index, extras)
 
   def string(self, adaptation: Adaptation) -> bytes:
     if not any(map(np.any, adaptation)):

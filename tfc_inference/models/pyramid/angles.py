@@ -29,8 +29,9 @@ def coefficients(rgb: np.ndarray) -> np.ndarray:
   wave /= np.linalg.norm(wave, axis=1, keepdims=True)
   transform, rows = np.kron(wave, wave)[1:].astype(np.float32), []
   for top in range(0, len(rgb), tiles.STRIDE):
-    blocks = numpy_backend.fold(rgb[None, top:top + tiles.STRIDE] @ colour_rotation.AXES, _SIDE)
-    blocks = numpy_backend.fold(blocks, tiles.STRIDE // _SIDE)[0, 0]
+    blocks = numpy_backend.space_to_depth(rgb[None, top:top + tiles.STRIDE] @ colour_rotation.AXES,
+                                          _SIDE)
+    blocks = numpy_backend.space_to_depth(blocks, tiles.STRIDE // _SIDE)[0, 0]
     values = transform @ blocks.reshape(len(blocks), -1, _SIDE ** 2, 3)
     values = values.reshape(len(blocks), -1, 3)
     order = np.argpartition(-np.einsum("pnc,pnc->pn", values, values), _STRONGEST)

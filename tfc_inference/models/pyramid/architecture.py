@@ -72,23 +72,25 @@ class Architecture:
     return bool(self.filter_width or self.stretch_width)
 
   @property
-  def pixel_reach(self) -> int:
-    reach = self.transforms.reach(self.filter.reach if self.filter else 0)
-    return tiles.round_up(reach, tiles.STRIDE)
+  def receptive_field(self) -> int:
+    receptive_field = self.transforms.receptive_field(self.post_filter.receptive_field
+                                                      if self.post_filter else 0)
+    return tiles.round_up(receptive_field, tiles.STRIDE)
 
   @property
-  def adapted_reach(self) -> int:
-    reach = self.transforms.reach((self.filter.reach if self.filter else 0) + wiener.REACH)
-    return tiles.round_up(reach, tiles.STRIDE) + colour_rotation.REACH
+  def adapted_receptive_field(self) -> int:
+    receptive_field = self.transforms.receptive_field(
+        (self.post_filter.receptive_field if self.post_filter else 0) + wiener.RADIUS)
+    return tiles.round_up(receptive_field, tiles.STRIDE) + colour_rotation.RADIUS
 
   def synthesize(self, ops: arithmetic.Floats, symbols: Array, mask: Array | None = None,
                  is_draft: Array | bool = False) -> Array:
     """Pixels in about 0..255, from the channels of the first groups. A draft has no filter."""
-    y = self.stretches["synthesis"](ops, symbols) if self.stretches else symbols
+    y = self.step_modulations["synthesis"](ops, symbols) if self.step_modulations else symbols
     y = y * (ops.row("steps") / ops.row("unit"))[..., :symbols.shape[-1]]
     x = self.transforms.synthesize(ops, y, mask)
-    if self.filter and is_draft is not True:
-      filtered = functools.partial(self.filter, ops, x, masking.enlarge(mask, tiles.STRIDE))
+    if self.post_filter and is_draft is not True:
+      filtered = functools.partial(self.post_filter, ops, x, masking.enlarge(mask, tiles.STRIDE))
       if is_draft is False:
         x = filtered()
       elif mask is None:
@@ -98,14 +100,14 @@ class Architecture:
     return x * (255. * ops.row("unit")) + 127.5
 
   @functools.cached_property
-  def filter(self) -> corrections.Filter | None:
-    return corrections.Filter(self.filter_width) if self.filter_width else None
+  def post_filter(self) -> corrections.PostFilter | None:
+    return corrections.PostFilter(self.filter_width) if self.filter_width else None
 
   @functools.cached_property
-  def stretches(self) -> dict[str, corrections.Stretch]:
+  def step_modulations(self) -> dict[str, corrections.StepModulation]:
     """By the side that each belongs to."""
-    return {side: corrections.Stretch(f"{side}/stretch", self.levels[-1].channels,
-                                      self.stretch_width)
+    return {side: corrections.StepModulation(f"{side}/stretch", self.levels[-1].channels,
+                                             self.stretch_width)
             for side in ("analysis", "synthesis") if self.stretch_width}
 
   @functools.cached_property

@@ -20,7 +20,7 @@ _LARGEST_SYMBOL = 2 ** 14
 _PRICE_OF_A_DETAIL, _LEAST_GAIN = 1.5, 5.
 
 
-class Codec(base_codec.PortableModel, interface.FixedGrid):
+class Codec(base_codec.Codec, interface.FixedGrid):
   """There is one latent, y, which is rounded to a fixed grid.
 
   Where its details are all zero, it may end before them.
@@ -32,20 +32,20 @@ class Codec(base_codec.PortableModel, interface.FixedGrid):
     self.architecture = self.decoder.architecture
     self.adapts = self.architecture.adapts
     self.floats = self.decoder.floats | freezing.context_floats(self.arrays)
-    self.rate_reach = self.architecture.context.reach * interface.STRIDE
+    self.rate_receptive_field = self.architecture.context.receptive_field * interface.STRIDE
     self.all_channels = self.decoder.ends[-1]
     self._trunk = self.architecture.levels[-1].channels
 
-  def _ops(self, setting: tf.Tensor, dtype: tf.DType = tf.float32) -> arithmetic.Floats:
-    return self.decoder.float_ops(setting, dtype, self.floats)
+  def _ops(self, rate_index: tf.Tensor, dtype: tf.DType = tf.float32) -> arithmetic.Floats:
+    return self.decoder.float_ops(rate_index, dtype, self.floats)
 
-  def analyze(self, images: Array, setting: tf.Tensor) -> interface.Latents:
-    analyze = functools.partial(latents.analyze, self.architecture, self._ops(setting))
+  def analyze(self, images: Array, rate_index: tf.Tensor) -> interface.Latents:
+    analyze = functools.partial(latents.analyze, self.architecture, self._ops(rate_index))
     if not tf.executing_eagerly():
       return [analyze(images)]
     # Whole arrays stay in NumPy: TensorFlow never gives memory back.
     y = tiles.apply(lambda tile: analyze(tf.constant(tile)).numpy(), np.asarray(images), 1,
-                    interface.STRIDE, self.pixel_reach)
+                    interface.STRIDE, self.receptive_field)
     return [tf.constant(y[..., :self.channels_in_use(y)])]
 
   def channels_in_use(self, y: np.ndarray) -> int:
@@ -58,32 +58,32 @@ class Codec(base_codec.PortableModel, interface.FixedGrid):
     count = self.decoder.ends.index(y.shape[-1]) + 1
     return backends.of(y).split(y, self.architecture.context.sizes[:count])
 
-  def price(self, context: tf.Tensor, setting: tf.Tensor, mask: tf.Tensor | None,
+  def price(self, context: tf.Tensor, rate_index: tf.Tensor, mask: tf.Tensor | None,
             dtype: tf.DType = tf.float32,
             magnitudes: tf.Tensor | None = None) -> Callable[[tf.Tensor], tf.Tensor]:
     groups = [self._groups(masking.apply(x, mask)) for x in (context, magnitudes) if x is not None]
     means, log_scales = zip(*self.architecture.context.predict(
-        self._ops(setting, dtype), *groups), strict=True)
+        self._ops(rate_index, dtype), *groups), strict=True)
     mean = tf.concat([tf.zeros_like(like) if own is None else own
                       for own, like in zip(means, log_scales, strict=True)], -1)
     bits = latents.pricing(tf.concat(log_scales, -1))
     return lambda values: bits(values - mean)
 
-  def step_sizes(self, setting: tf.Tensor) -> tf.Tensor:
-    return 255 * self._ops(setting).row("steps")
+  def step_sizes(self, rate_index: tf.Tensor) -> tf.Tensor:
+    return 255 * self._ops(rate_index).row("steps")
 
   def synthesis(self, dtype: tf.DType = tf.float32) -> interface.Synthesis:
-    return lambda y, setting, *rest: self.architecture.synthesize(
-        self._ops(setting, dtype), y, *rest)
+    return lambda y, rate_index, *rest: self.architecture.synthesize(
+        self._ops(rate_index, dtype), y, *rest)
 
-  def plain_strings(self, values: interface.Latents, setting: tf.Tensor) -> list[tf.Tensor]:
+  def plain_strings(self, values: interface.Latents, rate_index: tf.Tensor) -> list[tf.Tensor]:
     y = tf.clip_by_value(range_coding.to_symbols(values[0]), -_LARGEST_SYMBOL, _LARGEST_SYMBOL)
     if not tf.executing_eagerly():
-      return self._strings(self.decoder.coder(setting), y)
+      return self._strings(self.decoder.coder(rate_index), y)
     # NumPy is several times as quick as TensorFlow at so many small steps.
     y = y.numpy()
     with self.receiver.backend.coding(y[..., 0].size * interface.STRIDE ** 2):
-      return self._strings(self.receiver.coder(int(setting)),
+      return self._strings(self.receiver.coder(int(rate_index)),
                            y if y[..., self._trunk:].any() else y[..., :self._trunk])
 
   def _strings(self, coder: symbol_coder.Coder, y: Array) -> list[tf.Tensor]:

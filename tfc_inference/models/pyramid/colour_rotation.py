@@ -16,7 +16,7 @@ from tfc_inference.networks.backends import Array
 # A grid of angles has a node for about so many positions each way.
 CELL = 8
 # How many pixels past its own a position's mean colour counts.
-REACH = tiles.STRIDE
+RADIUS = tiles.STRIDE
 _GRAY = 127.5
 _PIXELS = tiles.STRIDE ** 2
 # The columns are the axes: gray, red against blue, and green against both.
@@ -67,7 +67,7 @@ def field(whole: Array, grid: Array, rows: Array, columns: Array) -> Array:
 def turn(pixels: Array, matrices: Array, mask: Array | None = None) -> Array:
   """Applies a field to float pixels in about 0..255."""
   backend = backends.of(pixels)
-  x = backend.fold(pixels - _GRAY, tiles.STRIDE)
+  x = backend.space_to_depth(pixels - _GRAY, tiles.STRIDE)
   places = backend.shape(x)[:3]
   of_means, of_rest = (backend.reshape(each, [*places, 3, 3])
                        for each in backend.split(matrices, [9, 9]))
@@ -77,11 +77,11 @@ def turn(pixels: Array, matrices: Array, mask: Array | None = None) -> Array:
     return backend.reshape(backend.reshape(x, [*places, count, 3]) @ matrix, [*places, 3 * count])
 
   means = backend.conv(times(_corners(x, mask), of_means - of_rest), _kernels()[2])
-  return backend.unfold(times(x, of_rest) + means, tiles.STRIDE) + _GRAY
+  return backend.depth_to_space(times(x, of_rest) + means, tiles.STRIDE) + _GRAY
 
 
 def turn_back(pixels: Array, matrices: Array) -> Array:
-  """About the pixels that `turn` takes to these. Each pixel counts to three times the `REACH`."""
+  """About the pixels that `turn` takes to these. Each pixel counts to three times the `RADIUS`."""
   transposed = np.eye(18, dtype=np.float32)[np.arange(18).reshape(2, 3, 3).swapaxes(1, 2).ravel()]
   back = functools.partial(turn, matrices=matrices @ transposed)
   first = back(pixels)

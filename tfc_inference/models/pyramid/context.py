@@ -107,7 +107,7 @@ class ContextModel:
     self.sizes = [group.channels for group in groups]
 
   @property
-  def reach(self) -> int:
+  def receptive_field(self) -> int:
     """How many positions away a symbol can change a prediction."""
     return 2 ** (max(model.group.scales for model in self.groups) - 1)
 

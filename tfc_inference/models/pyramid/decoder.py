@@ -27,17 +27,18 @@ class Decoder(base_decoder.Decoder):
   def __init__(self, source: weights.Weights, arrays: Mapping[str, Array] | None = None):
     super().__init__(source, arrays)
     self.architecture = architecture.Architecture.from_dict(source.config.architecture or {})
-    self.pixel_reach = self.architecture.pixel_reach
+    self.receptive_field = self.architecture.receptive_field
     self.floats = {name: self.backend.cast(array, "float32") for name, array in self.arrays.items()
                    if not name.startswith(("context/", "y_", "index_", "magnitudes"))}
     self.ends = list(itertools.accumulate(self.architecture.context.sizes))
     self._kernels: dict[object, Array] = {}
 
-  def float_ops(self, position: Array, dtype: Any = "float32",
+  def float_ops(self, rate_index: Array, dtype: Any = "float32",
                 floats: Mapping[str, Array] | None = None) -> arithmetic.Floats:
     """For one position, or for one for each image."""
     backend = self.backend
-    level = backend.cast(backend.cast(position, "float32") / container.POSITIONS, "float32")
+    level = backend.cast(backend.cast(rate_index, "float32") / container.INDEXES_PER_LEVEL,
+                         "float32")
     if len(level.shape):
       level = level[:, None, None, None]
     levels = backend.cast(backend.arange(len(self.weights.config.lambdas)), "float32")
@@ -45,13 +46,13 @@ class Decoder(base_decoder.Decoder):
     return arithmetic.Floats(floats or self.floats,
                              lambda table: backend.total(shares[..., None] * table, -2), dtype)
 
-  def synthesize(self, y: Array, position: Array) -> Array:
-    return self.architecture.synthesize(self.float_ops(position), self.backend.cast(y, "float32"))
+  def synthesize(self, y: Array, rate_index: Array) -> Array:
+    return self.architecture.synthesize(self.float_ops(rate_index), self.backend.cast(y, "float32"))
 
   def decode_pixels(self, strings: Sequence[Array], size: base_decoder.Size,
-                    position: Array) -> Array:
+                    rate_index: Array) -> Array:
     if not self.architecture.adapts:
-      return super().decode_pixels(strings, size, position)
+      return super().decode_pixels(strings, size, rate_index)
     _, string = self.backend.cut(strings[0], 1)
 
     def read() -> adaptation_lib.Adaptation:
@@ -61,21 +62,21 @@ class Decoder(base_decoder.Decoder):
     adaptation = self.backend.branch(string != b"", read, lambda: (
         None if self.backend.is_eager()
         else adaptation_lib.Adaptation.none(self.backend, *self.shape_of(size))))
-    y = self.decode_latents(strings, size, position)
+    y = self.decode_latents(strings, size, rate_index)
     if adaptation is None:
-      return self.pixels(y, size, position)
-    return self.adapted(lambda y: self.synthesize(y, position), y, size, position, adaptation)
+      return self.pixels(y, size, rate_index)
+    return self.adapted(lambda y: self.synthesize(y, rate_index), y, size, rate_index, adaptation)
 
   def adapted(self, synthesize: Callable[[Array], Array], y: Array, size: base_decoder.Size,
-              position: Array, adaptation: adaptation_lib.Adaptation) -> Array:
+              rate_index: Array, adaptation: adaptation_lib.Adaptation) -> Array:
     """The uint8 RGB image."""
-    unit = self.float_ops(position).row("unit")
+    unit = self.float_ops(rate_index).row("unit")
 
     def on_tile(field: Array, y: Array) -> Array:
       return self.backend.to_pixels(adaptation.apply(synthesize(y), field, unit))
 
     return tiles.apply(on_tile, (adaptation.field(*self.shape_of(size)), y), tiles.STRIDE, 1,
-                       self.architecture.adapted_reach)[0, :size[0], :size[1]]
+                       self.architecture.adapted_receptive_field)[0, :size[0], :size[1]]
 
   def shape_of(self, size: base_decoder.Size) -> list[Array]:
     """The rows and columns of y."""
@@ -84,13 +85,13 @@ class Decoder(base_decoder.Decoder):
             for side in (size[0], size[1])]
 
   @property
-  def family(self) -> gaussians.Family:
-    return gaussians.Family(self.arrays["y_counts"])
+  def family(self) -> gaussians.TableIndex:
+    return gaussians.TableIndex(self.arrays["y_counts"])
 
-  def coder(self, position: Array) -> symbol_coder.Coder:
+  def coder(self, rate_index: Array) -> symbol_coder.Coder:
     # Making the kernels takes longer than coding a small image. A graph's cannot outlive it.
     ops = arithmetic.Integers(
-        self.arrays, functools.cache(lambda name: self.between_levels(name, position)),
+        self.arrays, functools.cache(lambda name: self.between_levels(name, rate_index)),
         self._kernels if self.backend.is_eager() else {})
     return symbol_coder.Coder(self.architecture.context, ops, self._locate)
 
@@ -102,7 +103,7 @@ class Decoder(base_decoder.Decoder):
     return self.family.locate(fixed_point.clip(mean), indexes)
 
   def decode_latents(self, strings: Sequence[Array], size: base_decoder.Size,
-                     position: Array) -> Array:
+                     rate_index: Array) -> Array:
     """The int32 symbols. In a graph they have all channels, and otherwise the file's."""
     backend, (rows, columns) = self.backend, self.shape_of(size)
     held = backend.cut(strings[0], 1)[0] if self.architecture.adapts else strings[0]
@@ -111,7 +112,7 @@ class Decoder(base_decoder.Decoder):
 
     def decode(count: int) -> Array:
       string = backend.require(held == bytes([count]), strings[1])
-      y = self.coder(position).decode(tables.reader(string), rows, columns, count)
+      y = self.coder(rate_index).decode(tables.reader(string), rows, columns, count)
       missing = 0 if backend.is_eager() else self.ends[-1] - y.shape[-1]
       return backend.pad(y, [[0, 0]] * 3 + [[0, missing]]) if missing else y
 

@@ -25,7 +25,7 @@ def analyze(architecture: architecture_lib.Architecture, ops: arithmetic.Floats,
   # would drop the rare large values of a quiet channel with them.
   squares = tf.square(y)
   y *= squares / (squares + tf.square(ops.row("analysis/dead_zones")))
-  return architecture.stretches["analysis"](ops, y) if architecture.stretches else y
+  return architecture.step_modulations["analysis"](ops, y) if architecture.step_modulations else y
 
 
 def pricing(log_scale: tf.Tensor) -> Callable[[tf.Tensor], tf.Tensor]:

@@ -124,10 +124,10 @@ def _transforms(architecture: architecture.Architecture, lambdas: Sequence[float
 
 def _corrections(architecture: architecture.Architecture,
                  lambdas: Sequence[float]) -> Parameters:
-  for stretch in architecture.stretches.values():
+  for stretch in architecture.step_modulations.values():
     yield from _layer(stretch.hidden, lambdas)
     yield from _layer(stretch.out, lambdas, _STRETCH_UNIT, is_random=False)
-  if layers := architecture.filter:
+  if layers := architecture.post_filter:
     name, first = _settled(layers.first, _HIDDEN_GAIN)
     yield name, BlindKernel(first.shape, first.unit, spread=first.spread)
     yield _settled(layers.second, _FILTER_GAIN)

@@ -52,7 +52,7 @@ class _Everywhere:
     if len(layers) > 1:
       coarse = self.from_earlier(ops, layers[1:], x[:, ::2, ::2])
       spread = backend.pad(coarse, [[0, 0]] * 3 + [[0, 3 * coarse.shape[-1]]])
-      result += backend.crop(backend.unfold(spread, 2), 0, rows, columns)
+      result += backend.crop(backend.depth_to_space(spread, 2), 0, rows, columns)
     return result
 
 

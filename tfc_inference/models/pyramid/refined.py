@@ -25,7 +25,8 @@ def symbols(architecture: architecture.Architecture, lambdas: Sequence[float],
   channels = trunk if trunk >= _WIDE_TRUNK else y.shape[-1]
   y, details = tf.split(y, [channels, y.shape[-1] - channels], -1)
   model = codec.Codec(weights.Weights(freezing.config_of(architecture, lambdas), {}), arrays)
-  inputs = objectives.Inputs(images, tf.gather(lambdas, levels), levels * container.POSITIONS,
+  inputs = objectives.Inputs(images, tf.gather(lambdas, levels),
+                             levels * container.INDEXES_PER_LEVEL,
                              tf.pad(tf.shape(y)[1:3], [[2, 0]]), [tf.ones_like(y[:1, ..., :1])])
   search = loop.Loop(objectives.ImageCost(model, ops.dtype), methods.METHODS["mean_field"])
   (y,), *_ = search.advance([y], [(tf.zeros_like(y),) * 2], inputs,

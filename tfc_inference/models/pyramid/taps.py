@@ -25,10 +25,10 @@ class Squares(NamedTuple):
 def squares(pixels: np.ndarray, errors: np.ndarray, prices: np.ndarray, limit: float) -> Squares:
   """For `[1, height, width, 3]`, and the bits of a squared error as `[height, width]`."""
   curvatures, slopes = np.zeros([3 * wiener.TAPS] * 2), np.zeros([3 * wiener.TAPS, 3])
-  count = max(_STRIP // prices.shape[1], 4 * wiener.REACH)
+  count = max(_STRIP // prices.shape[1], 4 * wiener.RADIUS)
   for top in range(0, len(prices), count):
-    above, own = min(top, wiener.REACH), slice(top, top + count)
-    around = wiener.neighbours(pixels[:, top - above:top + count + wiener.REACH])
+    above, own = min(top, wiener.RADIUS), slice(top, top + count)
+    around = wiener.neighbours(pixels[:, top - above:top + count + wiener.RADIUS])
     roots = np.sqrt(prices[own], dtype=np.float32).ravel()
     features = roots * wiener.features([each[:, above:above + count] for each in around], limit)
     curvatures += features @ features.T
@@ -41,8 +41,8 @@ def best(given: Squares, bits: np.ndarray,
          start: adaptation.Adaptation) -> adaptation.Adaptation | None:
   """`start` with a filter, if one pays. `bits` are of each of `SYMBOLS` under each spread."""
   most, found = 0., None
-  for fineness in adaptation.FINENESSES:
-    unit, spreads = adaptation.weight_unit(fineness), np.array(_FIRST_SPREADS)
+  for precision in adaptation.PRECISIONS:
+    unit, spreads = adaptation.weight_unit(precision), np.array(_FIRST_SPREADS)
     scaled = Squares(given.curvatures * unit ** 2, given.slopes * unit)
     for _ in range(_ROUNDS):
       symbols = np.stack([_rounded(scaled, colour, bits[spreads]) for colour in range(3)], 1)
@@ -52,7 +52,7 @@ def best(given: Squares, bits: np.ndarray,
       gain = (symbols * (2 * scaled.slopes - scaled.curvatures @ symbols)).sum()
       if (gain := gain - costs.min(1).sum()) > most:
         most, found = gain, start._replace(
-            fineness=np.array([fineness], np.int32), own=own, crossed=np.stack(crossed))
+            precision=np.array([precision], np.int32), own=own, crossed=np.stack(crossed))
   return found
 
 

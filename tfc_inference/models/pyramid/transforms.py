@@ -79,7 +79,7 @@ class Transforms:
         for index, level in enumerate(levels)
         for side, count in (("analysis", level.analysis), ("synthesis", level.synthesis))}
 
-  def reach(self, further: int = 0) -> int:
+  def receptive_field(self, further: int = 0) -> int:
     """How many pixels past its own a latent can change, if a pixel can change `further`."""
     stride, total = 1, further
     for level in self.levels:
@@ -93,7 +93,7 @@ class Transforms:
     """All the latents: the trunk's, and then the details from coarse to fine."""
     details: list[Array] = []
     for index, level in enumerate(self.levels):
-      x, *details = (ops.backend.fold(part, level.factor) for part in (x, *details))
+      x, *details = (ops.backend.space_to_depth(part, level.factor) for part in (x, *details))
       basis = ops.arrays[f"basis/{index}"]
       if level.channels < basis.shape[1]:
         details.insert(0, _project(x, basis[:, level.channels:]))
@@ -114,9 +114,9 @@ class Transforms:
       count = (basis.shape[0] - level.channels) * math.prod(factors) ** 2
       if count and rest.shape[-1]:
         detail, rest = ops.backend.split(rest, [count, rest.shape[-1] - count])
-        detail = functools.reduce(ops.backend.unfold, factors, detail)
+        detail = functools.reduce(ops.backend.depth_to_space, factors, detail)
         x += _project(detail, basis[level.channels:])
-      x = ops.backend.unfold(x, level.factor)
+      x = ops.backend.depth_to_space(x, level.factor)
       mask = masking.enlarge(mask, level.factor)
       factors.append(level.factor)
     return x

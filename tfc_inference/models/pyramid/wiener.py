@@ -12,7 +12,7 @@ from tfc_inference.models.pyramid import colour_rotation
 from tfc_inference.networks import backends
 from tfc_inference.networks.backends import Array
 
-REACH = 2
+RADIUS = 2
 # Each stands for a neighbour and the one opposite. The near ones count a second time, with their
 # differences limited, so that the filter can treat grain and edges apart.
 _NEAR = (0, 1), (1, 0), (1, 1), (1, -1)
@@ -28,10 +28,10 @@ def neighbours(pixels: Array) -> list[Array]:
   """Of one image: each pixel and then its pairs, each as `[3, height, width, 1]`."""
   backend = backends.of(pixels)
   _, height, width, _ = backend.shape(pixels)
-  planes = backend.pad(as_planes(pixels), [[0, 0], *[[REACH, REACH]] * 2, [0, 0]], True)
-  places = [(REACH + sign * down, REACH + sign * right) for down, right in _PAIRS
+  planes = backend.pad(as_planes(pixels), [[0, 0], *[[RADIUS, RADIUS]] * 2, [0, 0]], True)
+  places = [(RADIUS + sign * down, RADIUS + sign * right) for down, right in _PAIRS
             for sign in (1, -1)]
-  return [planes[:, top:top + height, left:left + width] for top, left in [(REACH,) * 2, *places]]
+  return [planes[:, top:top + height, left:left + width] for top, left in [(RADIUS,) * 2, *places]]
 
 
 def as_planes(pixels: Array) -> Array:

@@ -83,27 +83,28 @@ class GraphModel(interface.Model):
     return self._relaxed.margin
 
   @functools.cached_property
-  def rate_reach(self) -> int:  # type: ignore[override]
-    return self._relaxed.rate_reach
+  def rate_receptive_field(self) -> int:  # type: ignore[override]
+    return self._relaxed.rate_receptive_field
 
   @functools.cached_property
   def least_tile(self) -> int:  # type: ignore[override]
     return self._relaxed.least_tile
 
-  def analyze(self, images: tf.Tensor, setting: tf.Tensor) -> interface.Latents:
+  def analyze(self, images: tf.Tensor, rate_index: tf.Tensor) -> interface.Latents:
     each = [self._relaxed.analyze(image) for image in np.asarray(images)]
     return [tf.concat(parts, 0) for parts in zip(*each, strict=True)]
 
-  def bottleneck(self, latents: interface.Latents, quantize: rounding.Quantizer, setting: tf.Tensor,
+  def bottleneck(self, latents: interface.Latents, quantize: rounding.Quantizer,
+                 rate_index: tf.Tensor,
                  masks: interface.Masks = interface.UNPADDED) -> tuple[tf.Tensor,
                                                                        interface.Latents]:
     return self._relaxed.bottleneck(latents, quantize)
 
   def synthesis(self, dtype: tf.DType = tf.float32) -> interface.Synthesis:
     reading = self._relaxed
-    return lambda y, setting, mask: reading.synthesize(y, dtype)
+    return lambda y, rate_index, mask: reading.synthesize(y, dtype)
 
-  def write(self, latents: interface.Latents, size: tuple[int, int], setting: tf.Tensor,
+  def write(self, latents: interface.Latents, size: tuple[int, int], rate_index: tf.Tensor,
             extras: bytes) -> bytes:
     return packing.pack(self._relaxed.tensors(latents, size), extras, self.program.name)
 

@@ -40,7 +40,7 @@ class Relaxed:
     decoder: The graph's reading.
     layout: Of the latents.
     margin: As `family.Model` has it, like the next two.
-    rate_reach: See there.
+    rate_receptive_field: See there.
     least_tile: See there.
   """
 
@@ -115,7 +115,7 @@ class Relaxed:
     if (pixels.shape != expected.shape
         or not np.abs(np.clip(pixels, 0, 255) - expected).mean() < 1 + .05 * expected.std()):
       raise coders.UnrefinableError("its picture does not follow from its symbols alone")
-    self.margin, self.rate_reach, self.least_tile = 0, 0, 2 ** 30
+    self.margin, self.rate_receptive_field, self.least_tile = 0, 0, 2 ** 30
     if isinstance(layout, layouts.Grid):
       self._cut = next(self._cuts(layout, values, latents[0]), None)
       self._measure(values, latents[0].shape[2] * layout.strides[0])
@@ -153,7 +153,7 @@ class Relaxed:
     by_rate = reach.pixels(decoder, [*roots, self._cut or decoder.pixels], symbols, values, width)
     self.margin = tiles.round_up(int(np.clip(by_pixels, interface.Model.margin, _MOST_MARGIN)),
                                  stride)
-    self.rate_reach = int(min(by_rate, _MOST_RATE_REACH))
+    self.rate_receptive_field = int(min(by_rate, _MOST_RATE_REACH))
     self.least_tile = _LARGE_TILE if reach.is_global(decoder, values) else 0
 
   def summary(self) -> str:
@@ -198,7 +198,7 @@ class Relaxed:
     parts, tensors = self.layout.unpack(latents)
     values = self.decoder.values(tensors)
     symbols = self.decoder.walk(
-        parts, lambda coder, x: (quantize.side if coder in self._sides else quantize)(x), values)
+        parts, lambda coder, x: (quantize.hyper if coder in self._sides else quantize)(x), values)
     return values, [self.decoder.bits(coder, own, values)
                     for coder, own in zip(self.decoder.coders, symbols, strict=True)]
 

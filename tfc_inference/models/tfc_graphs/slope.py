@@ -36,10 +36,11 @@ def _discs() -> np.ndarray:
   return np.asarray(image.reduce(2))
 
 
-def estimate(model: interface.Model, image: np.ndarray, setting: tf.Tensor | None = None) -> float:
+def estimate(model: interface.Model, image: np.ndarray,
+             rate_index: tf.Tensor | None = None) -> float:
   """To two digits."""
-  setting = tf.constant(0) if setting is None else setting
-  latents = model.analyze(tf.constant(image[None]), setting)
+  rate_index = tf.constant(0) if rate_index is None else rate_index
+  latents = model.analyze(tf.constant(image[None]), rate_index)
   synthesis, counts = model.synthesis(), []
 
   def picture(least: float) -> np.ndarray:
@@ -50,9 +51,10 @@ def estimate(model: interface.Model, image: np.ndarray, setting: tf.Tensor | Non
       return values + is_large * (noise.uniform(values) - .5)
 
     counts.clear()
-    y_hat, _ = model.bottleneck(latents, _ExactSide(noisy, tf.constant(0.), rounding.Noise(0)),
-                                setting)
-    return np.asarray(synthesis(y_hat, setting, None))[0, :len(image), :image.shape[1]]
+    y_hat, _ = model.bottleneck(latents,
+                                _ExactHyperLatents(noisy, tf.constant(0.), rounding.Noise(0)),
+                                rate_index)
+    return np.asarray(synthesis(y_hat, rate_index, None))[0, :len(image), :image.shape[1]]
 
   # Values that round to zero cost the same at any step. They count only if there are few others.
   clean, noisy = picture(math.inf), picture(.5)
@@ -63,8 +65,8 @@ def estimate(model: interface.Model, image: np.ndarray, setting: tf.Tensor | Non
   return float(f"{np.clip(by_rate / max(by_error, 1e-9), *_LIMITS):.2g}")
 
 
-class _ExactSide(rounding.Quantizer):
+class _ExactHyperLatents(rounding.Quantizer):
   """The noise of hyper-latents is not the picture's."""
 
-  def side(self, values: tf.Tensor) -> tf.Tensor:
+  def hyper(self, values: tf.Tensor) -> tf.Tensor:
     return tf.round(values)
