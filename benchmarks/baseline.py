@@ -9,13 +9,13 @@ import sys
 import time
 
 import numpy as np
-import tensorflow as tf
 import tensorflow_compression as tfc
 import tensorflow_probability as tfp
 
 from tfc_inference.models import loading
 from tfc_inference.models.hyperprior import codec as hyperprior_codec
 from tfc_inference.models.hyperprior import transforms
+from tfc_inference.tf_runtime import tf
 
 
 def tfc_layers(model: hyperprior_codec.HyperpriorCodec, name: str,

@@ -15,11 +15,11 @@ from tfc_inference.system import startup
 
 startup.prefer_onednn()
 
-import tensorflow as tf
 
 from tfc_inference.models.bits_back import algorithm_1, bbvi, posterior_tables
 from tfc_inference.models.bits_back import codec as bits_back_codec
 from tfc_inference.search import refinement, rounding
+from tfc_inference.tf_runtime import tf
 
 Result = TypeVar("Result")
 SAMPLES = 20

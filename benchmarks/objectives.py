@@ -11,12 +11,11 @@ from scipy import interpolate
 import tfc_inference
 from tfc_inference.system import startup
 
-startup.quiet()
 startup.prefer_onednn()
 
 from tfc_inference.evaluation import curves
 from tfc_inference.images import image_files, metrics
-from tfc_inference.search import similarity
+from tfc_inference.search import msssim
 
 # The middle of the picture counts this many times as much as the rest.
 FAVOUR, FAVOURED_SHARE = 12, 1 / 7
@@ -30,7 +29,7 @@ def middle(rgb: np.ndarray) -> tuple[slice, ...]:
 
 def figures(rgb: np.ndarray, data: bytes, decoded: np.ndarray) -> list[float]:
   return [24 * len(data) / rgb.size, metrics.psnr(metrics.mse(rgb, decoded)),
-          metrics.decibels(1 - similarity.msssim(rgb, decoded)),
+          metrics.decibels(1 - msssim.score(rgb, decoded)),
           metrics.psnr(metrics.mse(rgb[middle(rgb)], decoded[middle(rgb)]))]
 
 

@@ -17,7 +17,6 @@ from PIL import Image
 import tfc_inference
 from tfc_inference.system import startup
 
-startup.quiet()
 startup.prefer_onednn()
 
 from tfc_inference.evaluation import classical, curves

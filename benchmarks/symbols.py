@@ -14,7 +14,7 @@ import numpy as np
 from PIL import Image
 
 import tfc_inference
-from tfc_inference.models import folders, loading, resolver
+from tfc_inference.models import folders, loading, table
 
 KERNELS = {
     "TensorFlow, no oneDNN": {"TF_ENABLE_ONEDNN_OPTS": "0"},
@@ -39,7 +39,7 @@ def digest(decoder: Any, data: bytes) -> str:
 
 def decoder_on(backend: str, name: str) -> Any:
   if backend == "NumPy":
-    return resolver.decoder(folders.read_weights(folders.weights_path(name) or ""))
+    return table.decoder(folders.read_weights(folders.weights_path(name) or ""))
   model: Any = loading.load(name)
   return model.decoder
 

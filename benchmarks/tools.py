@@ -10,7 +10,6 @@ import numpy as np
 import tfc_inference
 from tfc_inference.system import startup
 
-startup.quiet()
 startup.prefer_onednn()
 
 from tfc_inference.evaluation import curves

@@ -10,14 +10,14 @@ from PIL import Image
 
 from tfc_inference import errors
 from tfc_inference.cli import main
-from tfc_inference.models import folders, kinds, loading
+from tfc_inference.models import folders, loading, table
 from tfc_inference.system import machine, startup
 
 # The kernels that the command line uses, so that both write the same bytes.
 os.environ.update(helpers.ONE_THREAD)
-startup.quiet()
-startup.collect_less()
+startup.own_process()
 startup.prefer_onednn()
+startup.import_tensorflow()
 # A shell starts a background job with Ctrl-C ignored, and some tests press it.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
@@ -40,7 +40,7 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture(scope="session", autouse=True)
 def shared_models():
   """Equal weights give the same model: tracing its search takes longer than most tests."""
-  build, built = kinds.from_weights, {}
+  build, built = table.from_weights, {}
 
   def shared(source):
     key = repr(source.config), *(hash(array.tobytes()) for array in source.arrays.values())
@@ -49,13 +49,13 @@ def shared_models():
     return built[key]
 
   with pytest.MonkeyPatch.context() as patch:
-    patch.setattr(kinds, "from_weights", shared)
+    patch.setattr(table, "from_weights", shared)
     yield build
 
 
 @pytest.fixture
 def unshared_models(shared_models, monkeypatch):
-  monkeypatch.setattr(kinds, "from_weights", shared_models)
+  monkeypatch.setattr(table, "from_weights", shared_models)
 
 
 @pytest.fixture(autouse=True)

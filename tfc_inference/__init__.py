@@ -7,8 +7,6 @@ on first use, so that importing the package does not import TensorFlow.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from tfc_inference.system import startup
-
 if TYPE_CHECKING:
   from tfc_inference.api import compress, decompress, read_side_info
   from tfc_inference.batch.beam import CompressImages as CompressImages
@@ -55,6 +53,4 @@ _MODULES = {
 def __getattr__(name: str) -> Any:
   if name not in _MODULES:
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-  if name == "refine" or name.endswith("Model"):
-    startup.import_tensorflow()
   return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)

@@ -17,8 +17,7 @@ from tfc_inference.format import container, extras, lossless
 from tfc_inference.images import pictures
 from tfc_inference.models import folders
 from tfc_inference.system import files
-from tfc_inference.tf_runtime import packing
-from tfc_inference.tf_runtime.libraries import tfc
+from tfc_inference.tf_runtime import packing, tfc
 
 RGBA = np.dstack([helpers.photo(), helpers.photo(seed=1)[..., 0]])
 

@@ -19,8 +19,7 @@ from tfc_inference.cli import flags
 from tfc_inference.format import container, extras
 from tfc_inference.images import formats, image_files, pictures
 from tfc_inference.system import files, finding
-from tfc_inference.tf_runtime import packing
-from tfc_inference.tf_runtime.libraries import tfc
+from tfc_inference.tf_runtime import packing, tfc
 
 QUICK = "--steps", 0
 RGB = helpers.photo(24, 32)

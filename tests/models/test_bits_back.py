@@ -12,7 +12,7 @@ from tfc_inference.images import pictures
 from tfc_inference.models import loading, rates
 from tfc_inference.models.bits_back import algorithm_1, bbvi, posterior_tables, side_info
 from tfc_inference.networks import fixed_point
-from tfc_inference.search import loop, methods, objectives, rounding, rounds, updates
+from tfc_inference.search import loop, methods, objectives, rounding, updates
 
 FREQUENCIES = [np.array([1, 10, 50, 10, 1]), np.array([3, 1])]
 BITS_BACK = helpers.TINY_BITS_BACK
@@ -79,7 +79,7 @@ def test_exact_bbvi_is_as_good_as_the_papers_float_adam(tiny_bits_back):
   start = tiny_bits_back.amortized_posterior(nelbo.y, rate_index)
   adam = updates.Adam(rounding.identity, lambda progress, steps: .003, methods.paper_temperature)
   run = loop.Run(loop.Loop(nelbo, methods.Method(adam)), [start], (), 0)
-  for current in rounds.plan(2000):
+  for current in loop.rounds(2000):
     run.advance(current)
   floating = nelbo.mean(*run.result)
   fit = bbvi.Bbvi(tiny_bits_back.decoder)

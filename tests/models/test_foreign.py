@@ -12,8 +12,7 @@ from tfc_inference.models.hyperprior import starting
 from tfc_inference.models.tfc_graphs import convolutions, graph, slope, tables
 from tfc_inference.search import rounding, windows
 from tfc_inference.system import startup
-from tfc_inference.tf_runtime import devices
-from tfc_inference.tf_runtime.libraries import keras, tfc
+from tfc_inference.tf_runtime import devices, keras, tfc
 from tfc_inference.training import starting as sources
 
 

@@ -10,8 +10,8 @@ import tensorflow as tf
 
 from tfc_inference import compress, decompress, options, settings
 from tfc_inference.format import container
-from tfc_inference.models import folders, kinds
-from tfc_inference.models.pyramid import refined, starting
+from tfc_inference.models import folders, table
+from tfc_inference.models.pyramid import starting, trainable
 from tfc_inference.networks import tiles
 from tfc_inference.search import methods
 from tfc_inference.training import backup, soap
@@ -32,7 +32,7 @@ def trained(grown):
              for name, array in frozen.arrays.items()
              if name.endswith(("filter/out/kernel", "stretch/out/kernel"))}
   assert len(changed) == 3
-  return kinds.from_weights(type(frozen)(frozen.config, frozen.arrays | changed))
+  return table.from_weights(type(frozen)(frozen.config, frozen.arrays | changed))
 
 
 def test_a_grown_model_starts_with_the_same_pictures(tiny_pyramid, grown):
@@ -85,7 +85,7 @@ def test_training_sees_most_patches_along_the_axes_of_its_colours(grown):
 
 
 def test_a_refined_patch_serves_three_steps_that_lie_far_apart():
-  pool = refined.Pool()
+  pool = trainable.Pool()
 
   def step(number):
     fresh = tf.constant([2 * number, 2 * number + 1])

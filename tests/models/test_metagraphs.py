@@ -13,7 +13,7 @@ from tfc_inference import Error, decompress, load_model
 from tfc_inference.format import features
 from tfc_inference.models.tfc_graphs import published
 from tfc_inference.system import files, startup
-from tfc_inference.tf_runtime.libraries import tfc
+from tfc_inference.tf_runtime import tfc
 
 pytestmark = helpers.needs_tfc
 NAME = "mbt2018-mean-mse-3"

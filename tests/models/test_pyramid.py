@@ -16,10 +16,9 @@ from tfc_inference.images import pictures
 from tfc_inference.models import loading
 from tfc_inference.models.pyramid import (
   architecture,
-  basis,
-  latents,
+  codec,
+  parameters,
   passes,
-  refined,
   starting,
   trainable,
   transforms,
@@ -43,7 +42,7 @@ def test_an_untrained_pyramid_loses_nothing_but_the_rounding():
   small = architecture.Architecture.from_dict(load_model(helpers.TINY_PYRAMID).weights.config
                                               .architecture)
   images = np.stack([helpers.photo(64, 64), patterns()["noise"]])
-  model = trainable.PyramidModel([1e4], small, basis.fit(small.levels, images))
+  model = trainable.PyramidModel([1e4], small, parameters.fit_bases(small.levels, images))
   np.testing.assert_allclose(model.reconstruct(images), images, atol=.5)
 
 
@@ -209,9 +208,10 @@ def test_training_refines_each_patch_for_its_own_rate_level(tiny_pyramid):
   model, image, levels = tiny_pyramid, helpers.photo(64, 64), [1, 6]
   images = tf.constant(np.float32([image] * 2))
   ops = arithmetic.Floats(model.floats, lambda table: tf.gather(table, levels)[:, None, None])
-  y = latents.analyze(model.architecture, ops, images)
-  found = refined.symbols(model.architecture, model.lambdas, ops, images, tf.constant(levels), y,
-                          steps=10)
+  y = codec.analyze_images(model.architecture, ops, images)
+  found = trainable.refined_symbols(model.architecture, model.lambdas, ops, images,
+                                    tf.constant(levels), y,
+                                    steps=10)
 
   def cost(symbols, lmbda):
     data = model.write([symbols[None]], (64, 64), model.rate_index(lmbda), b"")
@@ -227,7 +227,7 @@ def test_training_charges_a_search_nothing_for_overshooting(tiny_pyramid, monkey
   model = starting.build(chosen, tiny_pyramid, None)
 
   def error(contrast):
-    monkeypatch.setattr(refined, "symbols", lambda *given: tf.round(contrast * given[-2]))
+    monkeypatch.setattr(trainable, "symbols", lambda *given: tf.round(contrast * given[-2]))
     tf.random.set_seed(0)
     return float(model(tf.fill([2, 48, 48, 3], float(level)), training=True)[2])
 

@@ -8,7 +8,7 @@ import pytest
 import tensorflow as tf
 from hypothesis import strategies as st
 
-from tfc_inference.networks import numpy_backend, numpy_convolutions, tf_backend
+from tfc_inference.networks import numpy_backend, tf_backend
 
 
 def test_both_have_the_same_functions():
@@ -26,7 +26,7 @@ def test_both_have_the_same_functions():
     ("pad", None, ([[0, 0], [1, 1], [1, 1], [0, 0]], True))])
 @pytest.mark.parametrize("size", [(6, 9), (11, 8)])
 def test_both_give_the_same_values(monkeypatch, name, kernel, others, size):
-  monkeypatch.setattr(numpy_convolutions, "_CACHED_BYTES", 1)
+  monkeypatch.setattr(numpy_backend, "_CACHED_BYTES", 1)
   random = np.random.default_rng(0)
   arrays = [np.float32(random.normal(size=shape)) for shape in ((2, *size, 4), kernel) if shape]
   np.testing.assert_allclose(getattr(numpy_backend, name)(*arrays, *others),

@@ -6,7 +6,7 @@ import tensorflow as tf
 from tfc_inference.models import rates
 from tfc_inference.models.hyperprior import layouts, stacks, transforms
 from tfc_inference.networks import tiles
-from tfc_inference.tf_runtime.libraries import tfc
+from tfc_inference.tf_runtime import tfc
 
 
 @helpers.needs_tfc

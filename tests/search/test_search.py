@@ -17,17 +17,7 @@ import tfc_inference
 from tfc_inference import compress, decompress, options
 from tfc_inference.encoder import encode
 from tfc_inference.images import pictures
-from tfc_inference.search import (
-  loop,
-  mean_field,
-  methods,
-  objectives,
-  parabolas,
-  rounding,
-  rounds,
-  tiled,
-  windows,
-)
+from tfc_inference.search import loop, mean_field, methods, objectives, rounding, tiled, windows
 from tfc_inference.tf_runtime import devices
 
 GPU = devices.for_gpu("/CPU:0", has_bfloat16=False)
@@ -222,8 +212,8 @@ def test_a_search_that_runs_out_of_memory_takes_smaller_tiles(tiny, monkeypatch,
 @pytest.mark.parametrize("seconds, steps", [(None, 250), (1000, 250), (30, 29), (.1, 1)])
 def test_a_time_budget_shortens_the_schedule(monkeypatch, seconds, steps):
   clock = types.SimpleNamespace(now=0., monotonic=lambda: clock.now)
-  monkeypatch.setattr(rounds, "time", clock)
-  for current in rounds.plan(250, .2, seconds):
+  monkeypatch.setattr(loop, "time", clock)
+  for current in loop.rounds(250, .2, seconds):
     clock.now += current.last - current.first + (current.first == 0)
   assert current.last == steps
   if steps > 1:
@@ -233,7 +223,7 @@ def test_a_time_budget_shortens_the_schedule(monkeypatch, seconds, steps):
 @pytest.mark.parametrize("steps, start, ends", [
     (40, 0., [10, 20, 30, 40]), (30, 0., [10, 20, 23, 30]), (10, .74, [10]), (1, 0., [1])])
 def test_a_round_starts_just_past_the_pause(steps, start, ends):
-  assert [current.last for current in rounds.plan(steps, start, pause=.74)] == ends
+  assert [current.last for current in loop.rounds(steps, start, pause=.74)] == ends
 
 
 def test_max_seconds_reaches_the_search(cli):
@@ -252,7 +242,7 @@ def test_the_default_needs_far_fewer_steps_than_adam(request, name):
 def test_the_probe_finds_how_far_a_latent_moves_the_pixels(tiny):
   (y, _), inputs = window_of(tiny, helpers.photo(256, 256), devices.DeviceConfig())
   objective = objectives.ImageCost(tiny)
-  probed = parabolas.probed_squares(objective, y, inputs, rounding.Noise(0))
+  probed = mean_field.probed_squares(objective, y, inputs, rounding.Noise(0))
   for channel in (0, y.shape[-1] - 1):
     # These latents are so far apart that they share no pixel.
     change = np.zeros(y.shape, np.float32)

@@ -9,7 +9,7 @@ import helpers
 import pytest
 import tensorflow as tf
 
-from tfc_inference.system import cuda_libraries
+from tfc_inference.tf_runtime import gpu_trial
 
 WHEELS = pathlib.Path(tf.__file__).parents[1] / "nvidia"
 needs_extra = pytest.mark.skipif(not (WHEELS / "cudnn").exists(), reason="needs the gpu extra")
@@ -28,7 +28,7 @@ def test_libraries_are_loaded_by_path_and_one_that_fails_is_passed_over(tmp_path
   spec.submodule_search_locations.append(str(tmp_path))
   monkeypatch.setattr(importlib.util, "find_spec", {"nvidia": spec}.get)
   monkeypatch.setattr(ctypes, "CDLL", refuse)
-  cuda_libraries.load()
+  gpu_trial.load_cuda_libraries()
   assert tried == ["libnvrtc.so.12", "libcupti.so.12"]
 
 
@@ -41,7 +41,7 @@ def first_word(library, symbol):
 
 @needs_extra
 def test_tensorflows_own_loader_finds_each_library_in_the_wheels():
-  cuda_libraries.load()
+  gpu_trial.load_cuda_libraries()
   names = ["CudaRuntime", "Cublas", "CublasLt", "Cudnn", "Cufft", "Cusolver", "Cusparse", "Cupti"]
   names += [] if helpers.HAS_TFC else ["Nccl", "Nvrtc", "Nvshmem"]
   framework = pathlib.Path(tf.__file__).with_name("libtensorflow_framework.so.2")
@@ -56,7 +56,7 @@ def test_tensorflows_own_loader_finds_each_library_in_the_wheels():
 
 @needs_extra
 def test_cudnn_finds_its_parts_and_nvrtc():
-  cuda_libraries.load()
+  gpu_trial.load_cuda_libraries()
   for path in WHEELS.glob("cudnn/lib/libcudnn*"):
     ctypes.CDLL(str(path))
   if helpers.HAS_TFC:  # cuDNN 9 has the right folder in its search path.

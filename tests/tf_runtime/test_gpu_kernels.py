@@ -19,8 +19,7 @@ from tfc_inference.models import loading
 from tfc_inference.models.pyramid import starting
 from tfc_inference.networks import tf_backend
 from tfc_inference.search import loop
-from tfc_inference.tf_runtime import devices, gpu_trial
-from tfc_inference.tf_runtime.libraries import keras
+from tfc_inference.tf_runtime import devices, gpu_trial, keras
 from tfc_inference.training import run
 
 pytestmark = pytest.mark.skipif(not tf.test.is_built_with_cuda(), reason="has no GPU kernels")

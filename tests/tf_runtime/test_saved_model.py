@@ -7,8 +7,7 @@ import tensorflow as tf
 
 import tfc_inference
 from tfc_inference.models import folders
-from tfc_inference.tf_runtime import packing
-from tfc_inference.tf_runtime.libraries import keras
+from tfc_inference.tf_runtime import keras, packing
 
 
 @helpers.needs_tfc

@@ -8,9 +8,8 @@ import pytest
 import tensorflow as tf
 
 from tfc_inference.models.hyperprior import transforms
-from tfc_inference.tf_runtime import packing
+from tfc_inference.tf_runtime import packing, tfc
 from tfc_inference.tf_runtime import tfc_standin as ours
-from tfc_inference.tf_runtime.libraries import tfc
 
 # Certain, rare, even and lopsided symbols. Even ones make zero words, and long carries.
 WEIGHTS = [[65535, 1], [1, 65534, 1], [32768, 32768], [256] * 256, [21845, 21846, 21845],

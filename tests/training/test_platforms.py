@@ -11,7 +11,7 @@ import tensorflow as tf
 import tfc_inference
 from tfc_inference import settings
 from tfc_inference.models.bits_back import codec, trainable
-from tfc_inference.tf_runtime.libraries import keras
+from tfc_inference.tf_runtime import keras
 from tfc_inference.training import backup
 
 

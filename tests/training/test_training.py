@@ -14,7 +14,7 @@ import tfc_inference
 from tfc_inference import settings
 from tfc_inference.models import folders
 from tfc_inference.models.hyperprior import starting
-from tfc_inference.tf_runtime.libraries import keras
+from tfc_inference.tf_runtime import keras
 from tfc_inference.training import patches, run, soap
 
 FLAGS = ("train", "--train_glob", "photos/*", "--num_filters", 4, "--num_scales", 8,

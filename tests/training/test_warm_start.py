@@ -5,7 +5,7 @@ import tensorflow as tf
 
 import tfc_inference
 from tfc_inference import settings
-from tfc_inference.models import kinds, sparsity
+from tfc_inference.models import sparsity, table
 from tfc_inference.models.hyperprior import realignment
 from tfc_inference.training import backup, starting
 
@@ -76,7 +76,7 @@ def test_folded_channels_last_through_a_backup_and_into_the_codec(tiny, tmp_path
     saved = backup.Backup(each, settings.Settings("m", train_path=str(tmp_path)), True)
     saved.restore()
     saved.on_epoch_end(0)
-  codec = kinds.from_weights(resumed.freeze())
+  codec = table.from_weights(resumed.freeze())
   y, z = codec.analyze(tf.constant(IMAGES), codec.rate_index(.01))
   y = y.numpy() * np.exp(model.log_steps[3])
   y[..., 1::2] = np.abs(y[..., 1::2])

@@ -12,7 +12,7 @@ from typing import Any
 from tfc_inference import errors, options
 from tfc_inference.batch import origins, report, tasks, workers
 from tfc_inference.models import folders
-from tfc_inference.system import files, startup
+from tfc_inference.system import files
 
 try:
   import apache_beam as beam
@@ -98,7 +98,6 @@ class _Compress(beam.DoFn):
     self._shared = shared.Shared()
 
   def setup(self) -> None:
-    startup.quiet()
     path = str(folders.BUNDLED / self._model_path) if self._is_bundled else self._model_path
     self._worker = self._shared.acquire(
         lambda: workers.Compressor(path, self._chosen, keep_metadata=self._keep_metadata))

@@ -127,8 +127,7 @@ def _start(threads: int) -> None:
   warnings.filterwarnings("ignore", module=r"PIL\.")
   # Its usual lock is a named semaphore, which a worker that is stopped would leave behind.
   tqdm.tqdm.set_lock(threading.RLock())
-  startup.quiet()
-  startup.hide_gpus()  # Or each worker would load its model onto the first one.
+  startup.own_process(hide_gpus=True)  # Or each worker would load its model onto the first GPU.
   devices.limit_threads(threads)
   errors.log.handlers, errors.log.propagate = [logging.handlers.QueueHandler(_messages)], False
   threading.Thread(target=_end_with_parent, daemon=True).start()

@@ -31,7 +31,6 @@ class _Lines(logging.Handler):
 def guarded(command: Callable[[argparse.Namespace], int | None],
             args: argparse.Namespace) -> int:
   """Runs a command, and returns its exit status."""
-  startup.quiet()
   errors.log.handlers = [_Lines()]
   errors.log.setLevel(logging.INFO)
   errors.log.propagate = False
@@ -59,16 +58,14 @@ def _explain(error: BaseException) -> int:
 
 def run(argv: Sequence[str], bits_back: bool = False, owns_process: bool = False) -> int:
   args = flags.parse(argv, bits_back)
-  if owns_process and vars(args).get("device") == "cpu":
-    startup.hide_gpus()
-  elif owns_process:
-    startup.after_import(gpu_trial.hide_failing)
+  if owns_process:
+    startup.own_process(hide_gpus=vars(args).get("device") == "cpu")
+    startup.after_import.append(gpu_trial.hide_failing)
   return guarded(commands.named(args.command), args)
 
 
 def main(bits_back: bool = False) -> None:
   """`examples/sga.py`, `examples/bb_sga.py` and `tfc-inference`, which own their process."""
-  startup.collect_less()
   # The reader reports damage itself, with the file's name.
   warnings.filterwarnings("ignore", module=r"PIL\.")
   if isinstance(sys.stdout, io.TextIOWrapper):  # A code page lacks the letters of some names.

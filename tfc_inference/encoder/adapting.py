@@ -8,10 +8,10 @@ import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
-import tensorflow as tf
 
 from tfc_inference.encoder import candidates
 from tfc_inference.search import interface
+from tfc_inference.tf_runtime import tf
 
 # The share of its bits that an unrefined file must gain. The search makes up for part of a loss.
 _WORTH_A_TURN = .002

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from tfc_inference import errors
-from tfc_inference.encoder import candidates, rate_control, targets
+from tfc_inference.encoder import candidates, rate_control
 from tfc_inference.encoder import screen as screen_lib
 
 # The lambdas between which a palette is sought, and how often the range is halved.
@@ -22,7 +22,7 @@ _FAR_AHEAD = .55
 _Rank = Callable[[candidates.Candidate], float]
 
 
-def search(bench: candidates.Workbench, target: targets.Target) -> candidates.Candidate:
+def search(bench: candidates.Workbench, target: rate_control.Target) -> candidates.Candidate:
   """The smallest file that reaches a floor, or the best one that fits under a ceiling."""
   if len(bench.model.lambdas) < 2:
     raise errors.Error("a target needs a variable-rate model; with this one, set "
@@ -50,14 +50,14 @@ def search(bench: candidates.Workbench, target: targets.Target) -> candidates.Ca
   return screen_lib.packed(bench, best)
 
 
-def _ranking(bench: candidates.Workbench, target: targets.Target) -> _Rank:
+def _ranking(bench: candidates.Workbench, target: rate_control.Target) -> _Rank:
   if not target.is_ceiling:
     return lambda trial: len(trial.data)
   price = functools.cache(lambda: bench.prices(bench.model.default_lambda)[0])
   return lambda trial: float(np.sum(price() * trial.error))
 
 
-def _nearest(tried: Sequence[candidates.Candidate], target: targets.Target,
+def _nearest(tried: Sequence[candidates.Candidate], target: rate_control.Target,
              rank: _Rank) -> candidates.Candidate | None:
   """One in the window if there is any, and otherwise the best that is allowed."""
   allowed = [trial for trial in tried if target.is_allowed(trial)]
@@ -65,7 +65,7 @@ def _nearest(tried: Sequence[candidates.Candidate], target: targets.Target,
   return choices[0] if len(choices) == 1 else min(choices, key=rank, default=None)
 
 
-def _choose_modes(bench: candidates.Workbench, target: targets.Target,
+def _choose_modes(bench: candidates.Workbench, target: rate_control.Target,
                   rank: _Rank) -> tuple[candidates.Candidate | None, candidates.Workbench | None]:
   """The screen file if one meets the target, and what to refine if that has a chance."""
   if not (bench.has_webp and bench.goals[0].is_partly_flat):
@@ -92,7 +92,8 @@ def _choose_modes(bench: candidates.Workbench, target: targets.Target,
 
 def _bisected(make: Callable[[float], tuple[candidates.Candidate, candidates.Workbench]],
               lambdas: tuple[float, float], halvings: int,
-              target: targets.Target) -> list[tuple[candidates.Candidate, candidates.Workbench]]:
+              target: rate_control.Target) -> list[
+                  tuple[candidates.Candidate, candidates.Workbench]]:
   """Those of the files on the way to the target that meet it."""
   (low, high), allowed = lambdas, []
   for _ in range(halvings):

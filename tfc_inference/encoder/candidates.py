@@ -8,16 +8,15 @@ import time
 from collections.abc import Callable, Sequence
 
 import numpy as np
-import tensorflow as tf
 
 from tfc_inference.encoder import weighting
 from tfc_inference.format import container, extras, webp
 from tfc_inference.images import metrics
 from tfc_inference.models.pyramid import adapter
 from tfc_inference.networks import tiles
-from tfc_inference.search import distortion, interface, loop, methods, rounds, tiled
+from tfc_inference.search import distortion, interface, loop, methods, tiled
 from tfc_inference.system import progress, threads
-from tfc_inference.tf_runtime import devices
+from tfc_inference.tf_runtime import devices, tf
 
 # Like `Model.write`, but also returns how many of the file's bits were, or could
 # have been, filled with side information: None without bits-back coding.
@@ -164,7 +163,7 @@ class Workbench:
     search_config = dataclasses.replace(self.search_config, steps=steps, max_seconds=left
                                         and left * time_share)
     with progress.bar(steps, "refine", "step", enabled=self._show_progress) as bar:
-      def observe(done: rounds.Round, runs: Sequence[loop.Run]) -> None:
+      def observe(done: loop.Round, runs: Sequence[loop.Run]) -> None:
         bar.total = done.total
         bar.update(done.last - bar.n)
       latents = tiled.refine(self.model, search_config, self._plan,

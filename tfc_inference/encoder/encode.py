@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from tfc_inference import errors, options
-from tfc_inference.encoder import aiming, candidates, modes, screen, targets, weighting
+from tfc_inference.encoder import aiming, candidates, modes, rate_control, screen, weighting
 from tfc_inference.format import container
 from tfc_inference.images import pictures
 from tfc_inference.models.bits_back import algorithm_1
@@ -66,7 +66,7 @@ class Encoder:
 
   def _encode(self, batch: Sequence[pictures.Picture],
               side_info: bytes) -> list[candidates.Candidate]:
-    if target := targets.Target.of(self.chosen):
+    if target := rate_control.Target.of(self.chosen):
       return [aiming.search(self.workbench([picture], side_info), target) for picture in batch]
     bench = self.workbench(batch, side_info)
     if self.chosen.lossless:

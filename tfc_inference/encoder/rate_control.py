@@ -1,18 +1,72 @@
 """Steers the search for latents into a target's window."""
 
+import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from tfc_inference.encoder import adapting, candidates, targets
+from tfc_inference import options
+from tfc_inference.encoder import adapting, candidates
 from tfc_inference.search import interface
 
 # More of either would hit a hard window more often, and take longer where it cannot be hit.
 _FULL_RUNS, _TOUCH_UPS = 3, 4
 
 
-def files_near(bench: candidates.Workbench, target: targets.Target) -> list[candidates.Candidate]:
+@dataclasses.dataclass(frozen=True)
+class Target:
+  """A window for a figure that rises with lambda.
+
+  Attributes:
+    unit: For messages.
+    figure: Reads it off a trial.
+    lowest: The window's lower end.
+    highest: Its upper end.
+    is_ceiling: True if the upper end is the user's limit, False if the lower.
+    scale: Makes the figure about linear in log lambda.
+    slope: The scaled figure's rise with log lambda when the step stays the same.
+  """
+
+  unit: str
+  figure: Callable[[candidates.Candidate], float]
+  lowest: float
+  highest: float
+  is_ceiling: bool
+  scale: Callable[[float], float]
+  slope: float
+
+  @classmethod
+  def of(cls, chosen: options.Options) -> "Target | None":
+    if bpp := chosen.target_bpp:
+      return cls("bpp", lambda trial: trial.bpp, .97 * bpp, bpp, True, math.log, .12)
+    if psnr := chosen.target_psnr:
+      return cls("dB", lambda trial: trial.psnr, psnr, psnr + .15, False,
+                 lambda psnr: min(psnr, 100.), .45)
+    if score := chosen.target_ssimulacra2:
+      return cls("points of SSIMULACRA2", _score, score, score + .5, False,
+                 lambda score: -math.log(101 - score), .12)
+    return None
+
+  def miss(self, trial: candidates.Candidate) -> float:
+    """How far the trial is above the middle of the window, scaled."""
+    return self.scale(self.figure(trial)) - self.scale((self.lowest + self.highest) / 2)
+
+  def is_hit(self, trial: candidates.Candidate) -> bool:
+    return self.lowest <= self.figure(trial) <= self.highest
+
+  def is_allowed(self, trial: candidates.Candidate) -> bool:
+    figure = self.figure(trial)
+    return figure <= self.highest if self.is_ceiling else figure >= self.lowest
+
+
+def _score(trial: candidates.Candidate) -> float:
+  """A picture too small for a score has the best one if it is exact, and otherwise none."""
+  assert trial.score is not None
+  return 100. * (trial.mse == 0) if math.isnan(trial.score) else trial.score
+
+
+def files_near(bench: candidates.Workbench, target: Target) -> list[candidates.Candidate]:
   """Aims with the amortized encoder and a short run, refines, and touches up.
 
   Returns:
@@ -28,7 +82,7 @@ def files_near(bench: candidates.Workbench, target: targets.Target) -> list[cand
 class _AmortizedCurve:
   """Unrefined trials by log lambda, each made once."""
 
-  def __init__(self, bench: candidates.Workbench, target: targets.Target):
+  def __init__(self, bench: candidates.Workbench, target: Target):
     self._bench = bench
     self._target = target
     self.ends = math.log(bench.model.lambdas[0]), math.log(bench.model.lambdas[-1])
@@ -65,7 +119,7 @@ def _refined(bench: candidates.Workbench, place: float, steps: int,
                                     decode=False)
 
 
-def _aim_and_refine(bench: candidates.Workbench, target: targets.Target,
+def _aim_and_refine(bench: candidates.Workbench, target: Target,
                     curve: _AmortizedCurve, place: float) -> list[candidates.Candidate]:
   """Aims again after a miss, because a mask takes refined files far from the amortized curve."""
   if bench.adapter:
@@ -96,7 +150,7 @@ def _root(misses: Mapping[float, float]) -> float | None:
   return float(np.interp(0, rising, places)) if rising[0] < 0 < rising[-1] else None
 
 
-def _refine_into_window(bench: candidates.Workbench, target: targets.Target,
+def _refine_into_window(bench: candidates.Workbench, target: Target,
                         place: float) -> list[candidates.Candidate]:
   """The full run, and short ones from its result that bend lambda a little."""
   steps = bench.search_config.steps

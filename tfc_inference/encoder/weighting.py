@@ -4,7 +4,6 @@ import dataclasses
 import functools
 
 import numpy as np
-import tensorflow as tf
 
 from tfc_inference import options
 from tfc_inference.encoder import regions
@@ -13,7 +12,8 @@ from tfc_inference.format import webp
 from tfc_inference.images import masks, metrics, pictures
 from tfc_inference.models.pyramid import adaptation
 from tfc_inference.networks import tiles
-from tfc_inference.search import callers_metric, distortion, methods, ssimulacra2
+from tfc_inference.search import distortion, methods, ssimulacra2
+from tfc_inference.tf_runtime import tf
 
 # How closely the quantization step follows the pixels that count most: see `Measure.lambda_scale`.
 _IMPORTANCE_POWER = .9
@@ -73,7 +73,7 @@ class WeightedImage:
       colours = masks.without_hidden(source.pixels[..., :-1], alpha > 0)
       picture = dataclasses.replace(source, pixels=np.dstack([colours, alpha]))
     measure = methods.measure_of(chosen)
-    if isinstance(measure, callers_metric.CallersMeasure):
+    if isinstance(measure, distortion.CallersMeasure):
       measure.check(picture.rgb)
     weights, lambda_scale = opacity, measure.lambda_scale
     if chosen.importance is not None:

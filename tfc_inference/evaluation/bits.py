@@ -6,13 +6,13 @@ import io
 from collections.abc import Sequence
 
 import numpy as np
-import tensorflow as tf
 
 from tfc_inference.encoder import adapting, candidates, encode
-from tfc_inference.format import extras, features, records
+from tfc_inference.format import container, extras, features
 from tfc_inference.images import pictures
 from tfc_inference.networks import tiles
 from tfc_inference.search import interface, rounding, windows
+from tfc_inference.tf_runtime import tf
 
 
 @dataclasses.dataclass(frozen=True)
@@ -115,7 +115,7 @@ def _parts(data: bytes, own_extras: bytes) -> dict[str, int]:
   content, strings = features.parse(data), []
   for key in sorted(key for key in content if len(key) == 1 and key != "\0"):
     strings += features.strings(content, key)
-  if records.split(own_extras)[0]:
+  if container.split_extras(own_extras)[0]:
     strings.pop()
   parts = {f"string {place} of {len(strings)}": len(string)
            for place, string in enumerate(strings, 1)}

@@ -12,7 +12,7 @@ from tfc_inference import api, errors, options
 from tfc_inference.encoder import encode
 from tfc_inference.evaluation import classical, points, traces
 from tfc_inference.images import metrics, pictures
-from tfc_inference.search import similarity, ssimulacra2
+from tfc_inference.search import msssim, ssimulacra2
 from tfc_inference.system import files, stamps
 
 
@@ -94,7 +94,7 @@ class Bench:
       raise errors.Error(f"{path}: the side information did not come back")
     size = len(data) - len(carried)
     result = Result(name, point.method, point.quality, 8 * size / (rgb.size / 3),
-                    metrics.psnr(metrics.mse(rgb, decoded)), similarity.msssim(rgb, decoded),
+                    metrics.psnr(metrics.mse(rgb, decoded)), msssim.score(rgb, decoded),
                     seconds, size, ssimulacra2.score(rgb, decoded))
     record = self._origin(rgb, point) | {"file": _digest(data)} | vars(result)
     files.write(path + ".json", json.dumps(record).encode())

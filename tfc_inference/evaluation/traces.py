@@ -6,7 +6,7 @@ import numpy as np
 
 from tfc_inference.encoder import encode
 from tfc_inference.images import pictures
-from tfc_inference.search import loop, rounds, tiled
+from tfc_inference.search import loop, tiled
 
 
 def trace(coding: encode.Encoder, rgb: np.ndarray) -> np.ndarray:
@@ -14,7 +14,7 @@ def trace(coding: encode.Encoder, rgb: np.ndarray) -> np.ndarray:
   bench, rows = coding.workbench([pictures.Picture(rgb)]), []
   rate_index = bench.rate_index(coding.lmbda)
 
-  def observe(done: rounds.Round, runs: Sequence[loop.Run]) -> None:
+  def observe(done: loop.Round, runs: Sequence[loop.Run]) -> None:
     rows.append([done.last, sum(float(run.true_cost()[0]) for run in runs),
                  sum(run.relaxed_cost for run in runs)])
 

@@ -2,11 +2,12 @@
 
 import dataclasses
 import enum
-from collections.abc import Sequence
+import struct
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from tfc_inference import errors
-from tfc_inference.format import features, fingerprints, records
+from tfc_inference.format import features, fingerprints
 from tfc_inference.images import pictures
 
 VERSION = 3
@@ -18,6 +19,8 @@ _ANNEX = "\0"
 _HEADER, _STRINGS, _EXTRAS = "\1", "\2", "\3"
 # Where TFC's `tfci.py` names the model.
 MODEL_NAME = "MD"
+_HEAD = struct.Struct(">4sI")
+_DIVIDER = "more"
 
 
 class Kind(enum.IntEnum):
@@ -56,13 +59,13 @@ def checksum(fields: Sequence[int], strings: Sequence[bytes]) -> int:
 
 def extras_checksum(extras: bytes) -> int:
   """For the header. It leaves out the annex, which has its own."""
-  main, _ = records.split(extras)
+  main, _ = split_extras(extras)
   return checksum([], [main]) if main else 0
 
 
 def write(tensors: Sequence[Sequence[Any]], extras: bytes) -> bytes:
   """A file of these lists of numbers or strings, followed by the extras."""
-  main, annex = records.split(extras)
+  main, annex = split_extras(extras)
   content = {chr(key): values
              for key, values in enumerate([*tensors, [main]] if main else tensors, 1)}
   if annex:
@@ -75,7 +78,7 @@ def extras_after(content: features.Features, tensors: int) -> bytes:
   sealed = b"".join(features.strings(content, _ANNEX))
   if _ANNEX in content and sealed[:4] != _annex_checksum(sealed[4:]):
     raise errors.damaged("wrong checksum")
-  return records.join(b"".join(features.strings(content, chr(tensors + 1))), sealed[4:])
+  return join_extras(b"".join(features.strings(content, chr(tensors + 1))), sealed[4:])
 
 
 def _annex_checksum(annex: bytes) -> bytes:
@@ -129,3 +132,38 @@ def check_size(height: int, width: int) -> None:
     pictures.check_size(height, width)
   except errors.Error as error:
     raise errors.damaged(f"it claims {width}x{height} pixels") from error
+
+
+def encode_records(records: Mapping[str, bytes]) -> bytes:
+  return b"".join(_HEAD.pack(name.encode(), len(data)) + data
+                  for name, data in sorted(records.items()))
+
+
+def decode_records(part: bytes) -> dict[str, bytes]:
+  records, reached = {}, 0
+  for name, start, reached in _spans(part):
+    records[name] = part[start:reached]
+  if reached != len(part):
+    raise errors.damaged("cut extras")
+  return records
+
+
+def join_extras(main: bytes, annex: bytes) -> bytes:
+  return main + encode_records({_DIVIDER: annex}) if annex else main
+
+
+def split_extras(extras: bytes) -> tuple[bytes, bytes]:
+  """Inverts `join`."""
+  for name, start, end in _spans(extras):
+    if name == _DIVIDER and start < end == len(extras):
+      return extras[:start - _HEAD.size], extras[start:]
+  return extras, b""
+
+
+def _spans(part: bytes) -> Iterator[tuple[str, int, int]]:
+  """Each record's name, and where its data starts and claims to end."""
+  end = 0
+  while (start := end + _HEAD.size) <= len(part):
+    name, length = _HEAD.unpack_from(part, end)
+    end = start + length
+    yield name.decode("latin-1"), start, end

@@ -7,7 +7,7 @@ import zlib
 import numpy as np
 
 from tfc_inference import errors
-from tfc_inference.format import records
+from tfc_inference.format import container
 from tfc_inference.images import pictures
 
 # The records that every release reads. All others go in the annex.
@@ -34,7 +34,7 @@ def describe(picture: pictures.Picture, is_lossless: bool = False) -> bytes:
   if not is_lossless and picture.alpha is not None:
     found["alph"] = _encode_alpha(picture.alpha)
   main = {name: found.pop(name) for name in _MAIN if name in found}
-  return records.join(records.encode(main), records.encode(found))
+  return container.join_extras(container.encode_records(main), container.encode_records(found))
 
 
 def restore(rgb: np.ndarray, extras: bytes) -> pictures.Picture:
@@ -88,7 +88,7 @@ def is_main_part(data: bytes) -> bool:
 
 def _records(extras: bytes) -> dict[str, bytes]:
   """An unknown record is passed over in the annex, so that later releases can add some."""
-  main, annex = map(records.decode, records.split(extras))
+  main, annex = map(container.decode_records, container.split_extras(extras))
   if not set(main) <= set(_MAIN):
     raise errors.damaged("unknown extras")
   return annex | main

@@ -7,12 +7,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 
 from tfc_inference.format import container
-from tfc_inference.models import resolver, weights
+from tfc_inference.models import table, weights
 from tfc_inference.search import interface
-from tfc_inference.tf_runtime import packing
+from tfc_inference.tf_runtime import packing, tf
 
 
 class Codec(interface.Model):
@@ -33,14 +32,14 @@ class Codec(interface.Model):
     self.lambdas = source.config.lambdas
     self.arrays = {name: tf.convert_to_tensor(value)
                    for name, value in (tensors or source.arrays).items()}
-    self.decoder = resolver.decoder(source, self.arrays)
+    self.decoder = table.decoder(source, self.arrays)
     self.receptive_field = self.decoder.receptive_field
     self.has_lossless = container.Kind.LOSSLESS in self.decoder.string_counts
 
   @functools.cached_property
   def receiver(self) -> Any:
     """The decoder on NumPy, as whoever gets a file runs it."""
-    return resolver.decoder(self.weights)
+    return table.decoder(self.weights)
 
   def rate_index(self, lmbda: float) -> tf.Tensor:
     level = np.interp(math.log(lmbda), np.log(self.lambdas),

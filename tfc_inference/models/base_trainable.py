@@ -5,11 +5,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 
 from tfc_inference import errors, options
 from tfc_inference.models import base_codec, saved_model, weights
-from tfc_inference.tf_runtime.libraries import keras
+from tfc_inference.tf_runtime import keras, tf
 
 Losses = tuple[tf.Tensor, tf.Tensor, tf.Tensor]
 

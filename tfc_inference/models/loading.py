@@ -10,10 +10,8 @@ import numpy as np
 
 from tfc_inference import errors
 from tfc_inference.format import container, summary
-from tfc_inference.models import folders, kinds, resolver, weights
-from tfc_inference.models.tfc_graphs import opening
+from tfc_inference.models import folders, table, weights
 from tfc_inference.system import files, startup
-from tfc_inference.tf_runtime import forking
 
 if TYPE_CHECKING:
   from tfc_inference.search import interface
@@ -28,7 +26,7 @@ class OwnModel:
   def __init__(self, source: weights.Weights, path: str):
     self.weights = source
     self.path = path
-    self._decoder = resolver.decoder(source)
+    self._decoder = table.decoder(source)
     self._searchable: interface.Model | None = None
 
   def __reduce__(self) -> tuple[Any, ...]:
@@ -42,8 +40,7 @@ class OwnModel:
     with _building:
       if self._searchable is None:
         startup.prefer_onednn()
-        startup.import_tensorflow()
-        self._searchable = kinds.from_weights(self.weights)
+        self._searchable = table.from_weights(self.weights)
         if self.path == folders.DEFAULT:
           self._searchable = copy.copy(self._searchable)
           self._searchable.has_webp = True
@@ -83,10 +80,11 @@ def _open(source: Any) -> Model:
   if isinstance(source, str) and (archive := folders.weights_path(source)):
     with errors.about(archive):
       return OwnModel(folders.read_weights(archive), source)
-  forking.check()
-  startup.leave_kernels()  # A model of TFC's must run on the ones that its own script gets.
-  model = opening.load(source)
-  if startup.changed_kernels():
+  startup.check_not_forked()
+  # A model of TFC's must run on the kernels that its own script gets.
+  has_default_kernels = startup.use_default_kernels()
+  model = table.tfc_models.load(source)
+  if not has_default_kernels:
     errors.log.warning("an earlier model turned oneDNN on, so the decoder of this one of TFC's may "
                        "need TF_ENABLE_ONEDNN_OPTS=1; use it in a process of its own")
   return model
@@ -103,7 +101,7 @@ def checked(model: Any) -> Model:
 
 
 def searchable(model: Model) -> "interface.Model":
-  forking.check()
+  startup.check_not_forked()
   return model.searchable() if isinstance(model, OwnModel) else model
 
 
@@ -157,7 +155,7 @@ class Resolver:
     else:
       paths = [given] if isinstance(given, str) else (
           [given.path] if isinstance(given, OwnModel) else [])
-    self._finder = resolver.Finder(paths)
+    self._paths, self._fingerprint = paths, functools.cache(folders.fingerprint)
 
   def for_file(self, data: bytes) -> Model:
     summary.check_pixels(data, self._max_pixels)
@@ -166,12 +164,14 @@ class Resolver:
       return self._given
     if wanted in folders.BUNDLED_BY_FINGERPRINT:
       return _open_bundled(folders.BUNDLED_BY_FINGERPRINT[wanted])
-    if wanted is not None and (path := self._finder.path_of(wanted)):
-      return self._open(path)
+    for folder in self._paths if wanted is not None else ():
+      for path in (folder, *folders.earlier_versions(folder)):
+        if self._fingerprint(path) == wanted:
+          return self._open(path)
     # None fits. The likeliest model is the one to say what is wrong.
     if self._given is not None:
       return self._given
-    source = self._default and opening.source_for_file(data, self._default)
+    source = self._default and table.tfc_models.source_for_file(data, self._default)
     return self._open(source) if source else default_model()
 
 

@@ -3,9 +3,7 @@
 import math
 from collections.abc import Sequence
 
-import tensorflow as tf
-
-from tfc_inference.tf_runtime.libraries import tfc
+from tfc_inference.tf_runtime import tf, tfc
 
 _LEAST_MASS = 2. ** -18
 

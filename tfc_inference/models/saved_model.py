@@ -6,14 +6,11 @@ import tempfile
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import tensorflow as tf
-
 from tfc_inference.format import container
 from tfc_inference.images import pictures
 from tfc_inference.models import folders, weights
 from tfc_inference.system import files
-from tfc_inference.tf_runtime import packing
-from tfc_inference.tf_runtime.libraries import keras
+from tfc_inference.tf_runtime import keras, packing, tf
 
 # Makes a family's `Codec` of weights, and of tensors that stand for their arrays.
 CodecClass = Callable[[weights.Weights, Mapping[str, tf.Tensor]], Any]

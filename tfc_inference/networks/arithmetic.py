@@ -191,3 +191,14 @@ def magnitudes() -> np.ndarray:
 
 def _with_margin(backend: backends.Backend, layer: Conv, x: Array) -> Array:
   return backend.pad(x, [[0, 0], [1, 1], [1, 1], [0, 0]], layer.mirrors)
+
+
+def masked(x: Array, mask: Array | None) -> Array:
+  return x if mask is None else x * backends.of(x).cast(mask, x.dtype)
+
+
+def enlarged_mask(mask: Array | None, factor: int) -> Array | None:
+  if mask is None or factor == 1:
+    return mask
+  backend = backends.of(mask)
+  return backend.depth_to_space(backend.tile(mask, [1, 1, 1, factor ** 2]), factor)

@@ -4,10 +4,8 @@ import contextlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
-import tensorflow as tf
-
 from tfc_inference.format import range_decoder
-from tfc_inference.tf_runtime import range_coding
+from tfc_inference.tf_runtime import range_coding, tf
 
 _T = TypeVar("_T")
 

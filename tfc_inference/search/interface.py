@@ -5,12 +5,12 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import tensorflow as tf
 
 from tfc_inference import options
 from tfc_inference.format import container
 from tfc_inference.networks import tiles
 from tfc_inference.search import rounding
+from tfc_inference.tf_runtime import tf
 
 # Pixels per row of y, in every family of ours.
 STRIDE = tiles.STRIDE

@@ -1,18 +1,60 @@
 """The one optimizer loop: compiled, and many steps a call."""
 
+import dataclasses
 import math
 import threading
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
 from typing import Any
 
-import tensorflow as tf
+from tfc_inference.search import methods, objectives, rounding, updates
+from tfc_inference.tf_runtime import tf
 
-from tfc_inference.search import methods, objectives, rounding, rounds, updates
-
+STEPS_PER_ROUND = 10
 Latents = objectives.Latents
 # A guarded round whose cost ends this far above its lowest is taken again, with moves of this
 # share of their length from then on, and this often at most in a run.
 _SWING, _DAMPING, _MOST_RETRIES = 1.1, .3, 2
+
+
+@dataclasses.dataclass(frozen=True)
+class Round:
+  """Steps `first` up to `last` of `total`.
+
+  Attributes:
+    progress: How far through its schedules, from 0 to 1, the search is at `first`.
+    pace: How much further each step takes it.
+  """
+
+  first: int
+  last: int
+  total: int
+  progress: float
+  pace: float
+
+
+def rounds(steps: int, progress: float = 0., seconds: float | None = None,
+           pause: float = 0.) -> Iterator[Round]:
+  """Rounds that end at a progress of 1: after `steps`, or after fewer if `seconds` run out.
+
+  One of them starts with the first step past the progress `pause`.
+  """
+  deadline = time.monotonic() + (math.inf if seconds is None else seconds)
+  done, total = 0, steps
+  while done < total:
+    # With a budget, short rounds at the start find out how long a step takes.
+    count = min(STEPS_PER_ROUND, total - done, steps if seconds is None else max(done, 1))
+    pace, started = (1 - progress) / (total - done), time.monotonic()
+    if progress < pause:
+      count = min(count, int((pause - progress) / pace + .001) + 1)
+    yield Round(done, done + count, total, progress, pace)
+    now = time.monotonic()
+    if seconds is not None:
+      # The first round pays for tracing too, so it says only whether any time is left.
+      step_seconds = (now - started) / count if done else 0.
+      affordable = (deadline - now) / max(step_seconds, 1e-9)
+      total = min(steps, done + count + max(int(affordable), 0))
+    done, progress = done + count, progress + count * pace
 
 
 class Loop:
@@ -25,7 +67,7 @@ class Loop:
     self._compiled: dict[object, Callable[..., Any]] = {}
     self._tracing = threading.Lock()
 
-  def advance(self, latents: Latents, memory: Any, inputs: Any, current: rounds.Round,
+  def advance(self, latents: Latents, memory: Any, inputs: Any, current: Round,
               seed: int) -> tuple[Latents, Any, tf.Tensor, tf.Tensor, tf.Tensor]:
     """Returns the latents, the memory, the last and the lowest cost, and whether all was finite."""
     return self._call(
@@ -109,7 +151,7 @@ class Run:
   def true_cost(self) -> tf.Tensor:
     return self._loop.true_cost(self.latents, self._inputs)
 
-  def advance(self, current: rounds.Round) -> None:
+  def advance(self, current: Round) -> None:
     latents, memory, cost, lowest, is_finite = self._loop.advance(
         self.latents, self.memory, self._inputs, current, self._seed)
     if self._retries and cost > _SWING * lowest:

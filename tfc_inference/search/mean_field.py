@@ -8,10 +8,9 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-import tensorflow as tf
-
 from tfc_inference.networks import arithmetic
-from tfc_inference.search import interface, objectives, parabolas, rounding, updates
+from tfc_inference.search import interface, objectives, rounding, updates
+from tfc_inference.tf_runtime import tf
 
 _CHANGES = (-1., 0., 1.)
 # A run of fewer steps has less momentum, because it cannot wait for that to turn.
@@ -87,14 +86,14 @@ class OnFixedGrid(MeanField):
     assert isinstance(model, interface.FixedGrid)
     # The probe gives less than the step size implies. The geometric mean of the two does best.
     squares = model.step_sizes(inputs.rate_index)[..., :y.shape[-1]] * tf.sqrt(
-        parabolas.probed_squares(objective, y, inputs._replace(turns=(), is_draft=True), noise))
-    return inputs, parabolas.curvatures(objective, y, inputs, squares)
+        probed_squares(objective, y, inputs._replace(turns=(), is_draft=True), noise))
+    return inputs, distortion_curvatures(objective, y, inputs, squares)
 
   def __call__(self, objective: objectives.ImageCost, latents: objectives.Latents, memory: Memory,
                inputs: Prepared, clock: updates.Clock, noise: rounding.Noise) -> updates.Step:
     (y,), (window, curvature), model = latents, inputs, objective.model
     assert isinstance(model, interface.FixedGrid)
-    distortion, slope = parabolas.slopes(
+    distortion, slope = distortion_and_slope(
         objective, y, window._replace(is_draft=clock.progress < self.draft_span))
     nearest, magnitudes = tf.round(y), arithmetic.Floats.magnitude(y)
     offset = y - nearest
@@ -140,14 +139,14 @@ class UnderHyperprior(MeanField):
 
   def prepare(self, objective: objectives.ImageCost, latents: objectives.Latents,
               inputs: objectives.Inputs, noise: rounding.Noise) -> Prepared:
-    squares = parabolas.probed_squares(objective, latents[0], inputs, noise)
-    return inputs, parabolas.curvatures(objective, latents[0], inputs, squares)
+    squares = probed_squares(objective, latents[0], inputs, noise)
+    return inputs, distortion_curvatures(objective, latents[0], inputs, squares)
 
   def __call__(self, objective: objectives.ImageCost, latents: objectives.Latents, memory: Memory,
                inputs: Prepared, clock: updates.Clock, noise: rounding.Noise) -> updates.Step:
     (y, start), (window, curvature), model = latents, inputs, objective.model
     assert isinstance(model, interface.Hyperprior)
-    distortion, slope = parabolas.slopes(objective, y, window)
+    distortion, slope = distortion_and_slope(objective, y, window)
     (slope, curvature), is_finite = updates.finite([slope, curvature])
 
     def hyper_step(index: tf.Tensor, z: tf.Tensor, hyper_state: Memory, *_: tf.Tensor) -> Any:
@@ -185,3 +184,41 @@ def _between(start: float, end: float, progress: tf.Tensor) -> tf.Tensor:
 def _weighted(shares: Sequence[tf.Tensor], costs: Sequence[tf.Tensor]) -> tf.Tensor:
   return tf.add_n([tf.stop_gradient(share) * cost
                    for share, cost in zip(shares, costs, strict=True)])
+
+
+def distortion_and_slope(objective: objectives.ImageCost, y: tf.Tensor,
+                         inputs: objectives.Inputs) -> tuple[tf.Tensor, tf.Tensor]:
+  """The distortion of each image, and its gradient."""
+  with tf.GradientTape(watch_accessed_variables=False) as tape:
+    tape.watch(y)
+    cost = objective.distortion(objective.model.synthesis_input(y, inputs.rate_index), inputs)
+  return cost, objective.backward(tape, cost, [y], inputs)[0]
+
+
+def distortion_curvatures(objective: objectives.ImageCost, y: tf.Tensor, inputs: objectives.Inputs,
+                          squared_lengths: tf.Tensor) -> tf.Tensor:
+  """About the second derivative, from how far the pixels move when an element moves by one."""
+  channels = y.shape[-1]
+  with tf.init_scope():
+    energies = objective.measure.energies(objective.model, objective.model.all_channels or channels)
+  bands = objective.measure.sensitivities(objective.prepare(inputs).reference, inputs.mix)
+  if not inputs.masks:
+    before = inputs.box[:2]
+    after = tf.shape(y)[1:3] - tf.shape(bands)[1:3] - before
+    bands = tf.pad(bands, tf.pad(tf.stack([before, after], 1), [[1, 1], [0, 0]]))
+  return tf.tensordot(bands, energies[:, :channels], 1) * (2 * squared_lengths)
+
+
+def probed_squares(objective: objectives.ImageCost, y: tf.Tensor, inputs: objectives.Inputs,
+                   noise: rounding.Noise) -> tf.Tensor:
+  """Estimates those squared lengths by sending random signs back through the synthesis.
+
+  One draw says little about one element, so the result is a channel's mean times a position's.
+  """
+  with tf.GradientTape(watch_accessed_variables=False) as tape:
+    tape.watch(y)
+    pixels = objective.pixels(objective.model.synthesis_input(y, inputs.rate_index), inputs)
+  signs = tf.broadcast_to(tf.sign(noise.uniform(pixels) - .5), tf.shape(pixels))
+  squares = tf.square(tape.gradient(pixels, y, signs))
+  by_channel = tf.reduce_mean(squares, [1, 2], keepdims=True)
+  return by_channel * tf.reduce_mean(tf.math.divide_no_nan(squares, by_channel), 3, keepdims=True)

@@ -11,19 +11,9 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-import tensorflow as tf
-
 from tfc_inference import errors, options
-from tfc_inference.search import (
-  callers_metric,
-  distortion,
-  interface,
-  mean_field,
-  perceptual,
-  rounding,
-  updates,
-)
-from tfc_inference.tf_runtime import custom_gradients
+from tfc_inference.search import distortion, interface, mean_field, perceptual, rounding, updates
+from tfc_inference.tf_runtime import tf
 
 PAPER_STEPS = 2000
 # Time against gain. The time is in proportion to the steps, and the gain flattens.
@@ -94,7 +84,7 @@ class _CallersAdam(updates.Adam):
 
   def __call__(self, *arguments: Any, **named: Any) -> updates.Step:
     step = super().__call__(*arguments, **named)
-    custom_gradients.forget(tf.compat.v1.get_default_graph())
+    updates.forget_custom_gradients(tf.compat.v1.get_default_graph())
     return step
 
 
@@ -152,7 +142,7 @@ MEASURES: dict[str, distortion.Measure] = {
 
 def measure_of(chosen: options.Options) -> distortion.Measure:
   if callable(chosen.metric):
-    return callers_metric.CallersMeasure(chosen.metric)
+    return distortion.CallersMeasure(chosen.metric)
   return MEASURES[chosen.metric or ("perceptual" if chosen.target_ssimulacra2 else "mse")]
 
 

@@ -4,12 +4,11 @@ import abc
 import itertools
 from typing import Any, NamedTuple
 
-import tensorflow as tf
-
 from tfc_inference.models.pyramid import colour_rotation
-from tfc_inference.networks import masking
+from tfc_inference.networks import arithmetic
 from tfc_inference.search import distortion as distortion_lib
 from tfc_inference.search import interface, rounding
+from tfc_inference.tf_runtime import tf
 
 Latents = interface.Latents
 # In float16 the cost is scaled until a pixel's mean weight is this, or small gradients vanish.
@@ -91,7 +90,7 @@ class Inputs(NamedTuple):
   def total(self, bits: Latents) -> tf.Tensor:
     """For each image: the sum over the elements of the latents, without their padding."""
     masks = itertools.chain(self.masks, itertools.repeat(None))
-    return tf.add_n([tf.reduce_sum(masking.apply(part, mask), [1, 2, 3])
+    return tf.add_n([tf.reduce_sum(arithmetic.masked(part, mask), [1, 2, 3])
                      for part, mask in zip(bits, masks, strict=False)])
 
 

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-import tensorflow as tf
 
 from tfc_inference.search import distortion, interface, ssimulacra2
+from tfc_inference.tf_runtime import tf
 
 # The lighter terms would cost time, and hardly move the score.
 _TERMS = {term: weight for term, weight in ssimulacra2.weights().items() if weight > 1.5}

@@ -3,11 +3,10 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import tensorflow as tf
-
 from tfc_inference import errors, options
-from tfc_inference.search import loop, methods, objectives, rounding, rounds
-from tfc_inference.tf_runtime import custom_gradients, forking
+from tfc_inference.search import loop, methods, objectives, rounding, updates
+from tfc_inference.system import startup
+from tfc_inference.tf_runtime import tf
 
 Cost = Callable[[list[tf.Tensor], Callable[[tf.Tensor], tf.Tensor]], tf.Tensor]
 
@@ -44,7 +43,7 @@ def refine(cost: Cost, latents: Sequence[Any], *,
     Float32 latents, to be rounded as `cost` rounds them. With real rounding
     their cost is no higher than that of `latents`.
   """
-  forking.check()
+  startup.check_not_forked()
   if method in ("mean_field", *options.BITS_BACK_METHODS):
     raise errors.Error(f"{method} works only in compress; use another method")
   if not isinstance(latents, list | tuple):
@@ -59,10 +58,10 @@ def refine(cost: Cost, latents: Sequence[Any], *,
         rounding.CallersRule(method), methods.paper_temperature(0.), rounding.Noise(seed)), ())
   try:
     run = loop.Run(loop.Loop(objective, search_config.method), start, (), seed)
-    for current in rounds.plan(search_config.steps):
+    for current in loop.rounds(search_config.steps):
       run.advance(current)
   finally:
     for graph in objective.graphs:
-      custom_gradients.forget(graph)
+      updates.forget_custom_gradients(graph)
   improved = objective.cost(run.result, rounding.exact(), ()) < start_cost
   return list(run.result) if improved else start

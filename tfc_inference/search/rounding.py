@@ -6,11 +6,8 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-import tensorflow as tf
-
-from tfc_inference import errors
-from tfc_inference.tf_runtime import libraries
-from tfc_inference.tf_runtime.libraries import tfc
+from tfc_inference import errors, tf_runtime
+from tfc_inference.tf_runtime import tf, tfc
 
 _TINY = 1e-5
 # Odd, so that no two draws share a stream, and far from the seeds that people choose.
@@ -143,7 +140,7 @@ def up_logit(x: tf.Tensor, temperature: tf.Tensor) -> tf.Tensor:
 
 def gumbel(x: tf.Tensor, temperature: tf.Tensor, noise: Noise) -> tf.Tensor:
   """SGA. With two classes, a Gumbel-softmax is a relaxed Bernoulli distribution."""
-  goes_up = functools.partial(libraries.tfp.distributions.RelaxedBernoulli, temperature)
+  goes_up = functools.partial(tf_runtime.tfp.distributions.RelaxedBernoulli, temperature)
   logit = up_logit(x, temperature)
   held = tf.stop_gradient(logit)
   up = tf.stop_gradient(noise._sample(goes_up, held))

@@ -10,10 +10,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import tensorflow as tf
 
 from tfc_inference.images import metrics
 from tfc_inference.networks import tiles
+from tfc_inference.tf_runtime import tf
 
 X, Y, B = range(3)
 _SCALES = 6

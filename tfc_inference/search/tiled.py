@@ -10,15 +10,14 @@ from collections.abc import Callable, Sequence
 from concurrent import futures
 
 import numpy as np
-import tensorflow as tf
 
 from tfc_inference import errors
 from tfc_inference.networks import tiles as tiles_lib
-from tfc_inference.search import interface, loop, methods, objectives, rounds, windows
-from tfc_inference.tf_runtime import devices
+from tfc_inference.search import interface, loop, methods, objectives, windows
+from tfc_inference.tf_runtime import devices, tf
 
 # Is told of each round when it is done, and of the windows' runs.
-Observer = Callable[[rounds.Round, Sequence[loop.Run]], None]
+Observer = Callable[[loop.Round, Sequence[loop.Run]], None]
 # A tile is left alone once no latent has moved further than this in a whole round.
 _SETTLED = .02
 _making_loops = threading.Lock()
@@ -88,7 +87,7 @@ def refine(model: interface.Model, search_config: methods.SearchConfig, plan: de
                     for number, window in enumerate(windows.cover(model, height, width, side))]
   pool = futures.ThreadPoolExecutor(min(plan.threads, len(tiles)))
   try:
-    for this_round in rounds.plan(search_config.steps, start, search_config.max_seconds,
+    for this_round in loop.rounds(search_config.steps, start, search_config.max_seconds,
                                   search_config.method.update.pause):
       for job in [pool.submit(tile.advance, current, this_round) for tile in active]:
         job.result()
@@ -98,7 +97,7 @@ def refine(model: interface.Model, search_config: methods.SearchConfig, plan: de
         return refine(model, search_config, dataclasses.replace(plan, dtype="float32"), problem,
                       latents, seed, start, observer)
       moves = [tile.store(tile.run.latents, current) for tile in active]
-      is_full = this_round.last - this_round.first == rounds.STEPS_PER_ROUND
+      is_full = this_round.last - this_round.first == loop.STEPS_PER_ROUND
       if search_config.method.settles and is_full:
         active = [tile for tile, move in zip(active, moves, strict=True) if move > _SETTLED]
       if observer:
@@ -135,7 +134,7 @@ class _Tile:
     self.run = loop.Run(optimizer, self._load(whole), inputs, own_seed)
     self._put_memory_away()
 
-  def advance(self, whole: Sequence[np.ndarray], current: rounds.Round) -> None:
+  def advance(self, whole: Sequence[np.ndarray], current: loop.Round) -> None:
     with self._plan.applied():
       self.run.latents = self._load(whole)
       self.run.memory = [tuple(_scattered(each, is_free) for each in own)

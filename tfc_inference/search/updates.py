@@ -1,13 +1,15 @@
 """How one step of the loop moves the latents."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
-import tensorflow as tf
-
 from tfc_inference.search import objectives, rounding
+from tfc_inference.system import startup
+from tfc_inference.tf_runtime import tf
 
+ops = startup.import_tensorflow("tensorflow.python.framework.ops")
 _EPSILON = 1e-8
 
 
@@ -103,3 +105,18 @@ def finite(gradients: Sequence[tf.Tensor]) -> tuple[list[tf.Tensor], tf.Tensor]:
   checks = [tf.math.is_finite(gradient) for gradient in gradients]
   return ([tf.where(check, each, 0.) for check, each in zip(checks, gradients, strict=True)],
           tf.reduce_all([tf.reduce_all(check) for check in checks]))
+
+
+def forget_custom_gradients(graph: tf.Graph) -> None:
+  """Call it once nothing more will be differentiated through `graph`'s own operations.
+
+  Each use registers a closure over the graph's tensors, for good. TensorFlow has no public way
+  to undo that, so where its registry has moved this does nothing.
+  """
+  registry = getattr(getattr(ops, "_gradient_registry", None), "_registry", {})
+  for operation in graph.get_operations():
+    if operation.type == "IdentityN":
+      with contextlib.suppress(ValueError):  # It has no such attribute.
+        name = operation.get_attr("_gradient_op_type").decode()
+        if name.startswith("CustomGradient-"):
+          registry.pop(name, None)

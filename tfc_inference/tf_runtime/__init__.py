@@ -1,1 +1,29 @@
-"""What is particular to TensorFlow: its backend, devices, SavedModels and the two stacks."""
+"""TensorFlow for the rest of the package: `from tfc_inference.tf_runtime import tf`.
+
+`tf`, `keras`, `tfc` and `tfp` each load on first use, through `startup.import_tensorflow`. Where
+TFC installs, it brings TensorFlow 2.14 and Keras 2. Elsewhere `tfc_standin` takes its place, and
+Keras 2 is the package tf_keras. Importing `tfp` takes a second, so write `tf_runtime.tfp` where it
+is needed.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+from tfc_inference.system import startup
+
+if TYPE_CHECKING:
+  import keras
+  import tensorflow as tf
+  import tensorflow_compression as tfc
+  import tensorflow_probability as tfp
+
+__all__ = ["keras", "tf", "tfc", "tfp"]
+
+_MODULES = {"tf": "tensorflow", "tfp": "tensorflow_probability",
+            "keras": "tensorflow.keras" if startup.HAS_TFC else "tf_keras",
+            "tfc": "tensorflow_compression" if startup.HAS_TFC else f"{__name__}.tfc_standin"}
+
+
+def __getattr__(name: str) -> Any:
+  if name not in _MODULES:
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+  return startup.import_tensorflow(_MODULES[name])

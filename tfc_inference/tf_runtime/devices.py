@@ -195,9 +195,7 @@ def cpu_can_train_in_bfloat16() -> bool:
 
 
 def _uses_onednn() -> bool:
-  startup.import_tensorflow()
-  from tensorflow.python.util import _pywrap_util_port
-  return _pywrap_util_port.IsMklEnabled()
+  return startup.import_tensorflow("tensorflow.python.util._pywrap_util_port").IsMklEnabled()
 
 
 _lock = threading.Lock()
@@ -208,7 +206,7 @@ _earlier_settings: list[tuple[bool, bool]] = []
 @contextlib.contextmanager
 def repeatable() -> Iterator[None]:
   """Deterministic kernels and true float32. TensorFlow has these only for a whole process."""
-  from tensorflow.python.framework import config
+  config = startup.import_tensorflow("tensorflow.python.framework.config")
 
   def switch(deterministic: bool, tensor_float_32: bool) -> None:
     (config.enable_op_determinism if deterministic else config.disable_op_determinism)()

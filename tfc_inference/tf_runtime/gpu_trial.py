@@ -5,15 +5,18 @@ and may abort the process.
 """
 
 import contextlib
+import ctypes
 import functools
+import importlib.util
 import os
+import pathlib
 import re
 import subprocess
 import sys
 from collections.abc import Sequence
 from typing import Any
 
-from tfc_inference.system import cuda_libraries, first_import, startup
+from tfc_inference.system import startup
 
 # The driver may first have to compile TensorFlow's kernels for a GPU that is newer than they are.
 _MOST_SECONDS = 600
@@ -24,6 +27,10 @@ _TAKEN = re.compile("busy or unavailable|DEVICE_UNAVAILABLE|out.of.memory|ALLOC_
                     re.IGNORECASE)
 _LOG_PREFIX = re.compile(r"^.*?\.(cc|h):\d+\] ")
 _NO_CAUSE = re.compile(r"\s|\*\*\* |Please make sure|$")
+# Neither has these folders in its search path: cuDNN 8.9 looks for NVRTC in `nvidia/nvrtc`.
+# A library that is already loaded is found by its name alone.
+_OUT_OF_REACH = ("cuda_nvrtc/lib/libnvrtc.so.*", "cuda_cupti/lib/libcupti.so.*",
+                 "nvshmem/lib/libnvshmem_host.so.?")
 
 
 @functools.cache
@@ -32,7 +39,7 @@ def failure() -> str | None:
   gpus = startup.import_tensorflow().config.get_visible_devices("GPU")
   if not gpus:
     return None
-  cuda_libraries.load()
+  load_cuda_libraries()
   return failure_of([gpu.name for gpu in gpus])
 
 
@@ -46,7 +53,7 @@ def hide_failing() -> None:
 def failure_of(names: Sequence[str]) -> str | None:
   """What stopped `exercise` on these physical devices, or None."""
   program = _PROGRAM.format(path=list(map(str, sys.path)), names=list(names))
-  settings = {first_import.LOG_LEVEL: "0" if first_import.logs_are_wanted() else "2",
+  settings = {startup.LOG_LEVEL: "0" if startup.logs_are_wanted() else "2",
               "TF_FORCE_GPU_ALLOW_GROWTH": "true"}
   try:
     result = subprocess.run(
@@ -57,7 +64,7 @@ def failure_of(names: Sequence[str]) -> str | None:
     return f"it did not finish in {_MOST_SECONDS} seconds"
   except OSError:  # An embedded Python has no program to start, which is not the GPU's fault.
     return None
-  if first_import.logs_are_wanted():
+  if startup.logs_are_wanted():
     print(result.stdout, end="", file=sys.stderr)
   if not result.returncode or _TAKEN.search(result.stdout):
     return None
@@ -70,7 +77,7 @@ def exercise(names: Sequence[str]) -> None:
   if sys.platform != "win32":
     import resource
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))  # An abort would leave gigabytes behind.
-  cuda_libraries.load()
+  load_cuda_libraries()
   tf = startup.import_tensorflow()
 
   def step(x: Any, kernel: Any) -> Any:
@@ -91,3 +98,13 @@ def exercise(names: Sequence[str]) -> None:
     # TensorFlow puts the cause after a traceback, and names the node and the operation around it.
     text = re.sub(r"\{\{.*?\}\} ?|\[\[.*?\]\]|\[Op:.*", "", str(error))
     sys.exit(text.strip() or type(error).__name__)
+
+
+def load_cuda_libraries() -> None:
+  """Does nothing without NVIDIA's wheels, as the system may have its own CUDA."""
+  spec = importlib.util.find_spec("nvidia")
+  for folder in (spec and spec.submodule_search_locations) or ():
+    for pattern in _OUT_OF_REACH:
+      for path in sorted(pathlib.Path(folder).glob(pattern)):
+        with contextlib.suppress(OSError):  # The GPU's trial tells whether it is missed.
+          ctypes.CDLL(str(path))

@@ -2,9 +2,8 @@
 
 from collections.abc import Sequence
 
-import tensorflow as tf
-
 from tfc_inference.format import container, features
+from tfc_inference.tf_runtime import tf
 
 # The tensors that every decoder reads. Extras follow them.
 SIGNATURE = (tf.TensorSpec([container.HEADER_LENGTH], tf.int64),

@@ -9,13 +9,12 @@ import dataclasses
 from collections.abc import Iterable, Sequence
 
 import numpy as np
-import tensorflow as tf
 
 from tfc_inference.format import range_decoder
 from tfc_inference.format.range_decoder import HIGH_DIGITS, LOW_DIGITS, PRECISION, ROW_EXTRA
 from tfc_inference.networks import backends
 from tfc_inference.networks.backends import Array
-from tfc_inference.tf_runtime.libraries import tfc
+from tfc_inference.tf_runtime import tf, tfc
 
 MAX_SYMBOL = 2 ** 15 - 1
 

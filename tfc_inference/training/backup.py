@@ -5,13 +5,11 @@ import json
 import os
 from typing import Any
 
-import tensorflow as tf
-
 from tfc_inference import errors
 from tfc_inference import settings as settings_lib
 from tfc_inference.models import base_trainable
 from tfc_inference.system import files
-from tfc_inference.tf_runtime.libraries import keras
+from tfc_inference.tf_runtime import keras, tf
 
 _SETTINGS = "settings.json"
 # What a backup that does not name these settings was made with.

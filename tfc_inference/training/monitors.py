@@ -4,12 +4,11 @@ import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-import tensorflow as tf
 
 from tfc_inference import errors
 from tfc_inference.models import base_trainable
 from tfc_inference.system import progress
-from tfc_inference.tf_runtime.libraries import keras
+from tfc_inference.tf_runtime import keras, tf
 
 Logs = Mapping[str, float]
 

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from concurrent import futures
 
 import numpy as np
-import tensorflow as tf
 
 from tfc_inference import errors
 from tfc_inference import settings as settings_lib
 from tfc_inference.images import image_files
 from tfc_inference.system import files, finding, machine
+from tfc_inference.tf_runtime import tf
 from tfc_inference.training import augmentation
 
 _TRAINING, _VALIDATION = range(2)

@@ -7,15 +7,14 @@ import types
 from collections.abc import Iterator
 
 import numpy as np
-import tensorflow as tf
 
 from tfc_inference import errors
 from tfc_inference import settings as settings_lib
 from tfc_inference.models import folders
 from tfc_inference.models.hyperprior import realignment
-from tfc_inference.system import files, first_import, signals
+from tfc_inference.system import files, signals, startup
 from tfc_inference.tf_runtime import devices as devices_lib
-from tfc_inference.tf_runtime.libraries import keras
+from tfc_inference.tf_runtime import keras, tf
 from tfc_inference.training import backup, monitors, patches, soap, starting
 
 # How many patches a family gets to fit its first weights to.
@@ -95,7 +94,7 @@ def _strategy(device: str | None = None) -> tf.distribute.Strategy:
 
 def _join_workers() -> tf.distribute.Strategy:
   try:
-    with first_import.without_stray_logs():
+    with startup.without_stray_logs():
       return tf.distribute.MultiWorkerMirroredStrategy()
   except ValueError as error:
     raise errors.Error(f"TF_CONFIG is not valid ({errors.first_line(error)}); "

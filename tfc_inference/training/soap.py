@@ -4,9 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-import tensorflow as tf
-
-from tfc_inference.tf_runtime.libraries import keras
+from tfc_inference.tf_runtime import keras, tf
 
 _MOMENTUM_DECAY = .9
 _VARIANCE_DECAY = .99

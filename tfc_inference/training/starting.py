@@ -4,9 +4,8 @@ import types
 
 from tfc_inference import errors
 from tfc_inference import settings as settings_lib
-from tfc_inference.models import base_codec, folders, kinds, loading
+from tfc_inference.models import base_codec, folders, loading, table
 from tfc_inference.models.hyperprior import tfc_layers
-from tfc_inference.models.tfc_graphs import opening
 from tfc_inference.search import interface
 
 Source = interface.Model | tfc_layers.Layers | None
@@ -23,7 +22,8 @@ def load_source(settings: settings_lib.Settings) -> Source:
     path = folders.bundled_path(folders.PLAIN_PYRAMID) if is_plain else folders.bundled(name)
   if folders.weights_path(path):
     return loading.load(path)
-  model = opening.load(path)  # It will code nothing, so it may run on the kernels of training.
+  model = table.tfc_models.load(
+      path)  # It will code nothing, so it may run on the kernels of training.
   with errors.about(path):
     return tfc_layers.Layers(getattr(model, "source", None), getattr(model, "config", {}))
 
@@ -33,7 +33,7 @@ def family_of(settings: settings_lib.Settings, source: Source) -> types.ModuleTy
   name = _family_name(settings, source)
   if settings.refine_steps and name != "pyramid":
     raise errors.Error("--refine_steps is for a pyramid; leave it out for the paper's model")
-  return kinds.part(name, "starting")
+  return table.module(name, "starting")
 
 
 def _family_name(settings: settings_lib.Settings, source: Source) -> str:

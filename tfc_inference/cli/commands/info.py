@@ -4,8 +4,7 @@ import argparse
 
 from tfc_inference import api, errors
 from tfc_inference.format import container, features, summary
-from tfc_inference.models import folders, loading
-from tfc_inference.models.tfc_graphs import opening
+from tfc_inference.models import folders, loading, table
 from tfc_inference.system import files, finding
 
 _CHANNELS = {"L": "1 channel (gray)", "LA": "2 channels (gray and alpha)",
@@ -45,8 +44,8 @@ def _describe_model(path: str) -> str | None:
         f"lambda{'s' * (len(lambdas) > 1)} " + " ".join(f"{each:g}" for each in lambdas),
         f"{count} weights in {len(files.read(archive))} bytes",
         f"fingerprint {source.fingerprint:08x}", "refines all its latents"])
-  if opening.is_model(path) or files.is_folder(path):
-    return ", ".join(opening.facts(path))
+  if table.tfc_models.is_model(path) or files.is_folder(path):
+    return ", ".join(table.tfc_models.facts(path))
   return None
 
 

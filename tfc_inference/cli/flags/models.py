@@ -4,8 +4,7 @@ import argparse
 import os
 from typing import Any
 
-from tfc_inference.models import folders
-from tfc_inference.models.tfc_graphs import published
+from tfc_inference.models import folders, table
 
 
 class _ToEnvironment(argparse.Action):
@@ -29,10 +28,12 @@ def add(parser: argparse.ArgumentParser, bits_back: bool) -> None:
       help=argparse.SUPPRESS if bits_back else "Do what examples/bb_sga.py does: "
       "train and default to a bits-back model.")
   parser.add_argument(
-      "--url_prefix", action=_ToEnvironment, const=published.URL_VARIABLE, metavar="URL",
+      "--url_prefix", action=_ToEnvironment, const=table.published_models.URL_VARIABLE,
+      metavar="URL",
       default=argparse.SUPPRESS, help="Where the models of tfci.py are downloaded from. Default: "
-      f"${published.URL_VARIABLE}, or that of tfci.py.")
+      f"${table.published_models.URL_VARIABLE}, or that of tfci.py.")
   parser.add_argument(
-      "--metagraph_cache", action=_ToEnvironment, const=published.CACHE_VARIABLE, metavar="DIR",
+      "--metagraph_cache", action=_ToEnvironment, const=table.published_models.CACHE_VARIABLE,
+      metavar="DIR",
       default=argparse.SUPPRESS, help="A folder of your own to keep them in. Default: "
-      f"${published.CACHE_VARIABLE}, or ~/.cache/tfc-inference/metagraphs.")
+      f"${table.published_models.CACHE_VARIABLE}, or ~/.cache/tfc-inference/metagraphs.")

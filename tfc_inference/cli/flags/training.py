@@ -5,7 +5,7 @@ import dataclasses
 from typing import Any
 
 from tfc_inference import settings
-from tfc_inference.models import kinds
+from tfc_inference.models import table
 
 _PRECISION_POLICIES = ("float32", "mixed_float16", "mixed_bfloat16", "float16",
                        "bfloat16")
@@ -44,7 +44,7 @@ def add(parser: argparse.ArgumentParser) -> None:
        "for soap on a CPU that has it, otherwise float32.", choices=_PRECISION_POLICIES)
   flag("check_numerics", bool, "Stop at the first NaN or infinity in any tensor.")
   flag("architecture", str, "The model family. Default: hyperprior, which is the paper's, or "
-       "the warm start's.", choices=[name for name in kinds.having("starting")
+       "the warm start's.", choices=[name for name in table.TRAINABLE
                                      if name != "bits_back"])
   flag("validation_glob", str, "Images to set aside from training, and to validate on whole.")
   flag("num_latents", int, "Channels of y. Default: --num_filters.")
@@ -54,7 +54,6 @@ def add(parser: argparse.ArgumentParser) -> None:
        "pyramid, and 0.3 times that with a warm start.")
   flag("final_learning_rate", float, "For one stage of a longer run: go straight from "
        "--learning_rate to this.")
-  flag("keep_layers", bool, "Give a pyramid no filter and no stretch that it does not have yet.")
   flag("warm_start", str, "Start from the model at this path, or from 'bundled'.")
   flag("realign", bool, "Make the warm start's latents sparse, and train a new hyperprior.")
   flag("augment", bool, "Turn, mirror and sometimes recolour the patches.")

@@ -10,7 +10,8 @@ from tfc_inference.batch import tasks, workers
 from tfc_inference.cli import outputs
 from tfc_inference.encoder import albums, candidates, encode, weighting
 from tfc_inference.images import image_files, metrics, pictures
-from tfc_inference.search import interface, similarity
+from tfc_inference.search import interface
+from tfc_inference.search import msssim as msssim_lib
 from tfc_inference.system import files, stamps
 
 
@@ -32,7 +33,7 @@ def compress(args: argparse.Namespace, model: interface.Model, chosen: options.O
 def _metrics(goal: weighting.WeightedImage, decoded: pictures.Picture, trial: candidates.Candidate,
              side_info_bytes: int) -> list[str]:
   """The five lines of bmshj2018.py, three more for a bits-back file, and SSIMULACRA2."""
-  msssim = similarity.msssim(*goal.seen(decoded.rgb))
+  msssim = msssim_lib.score(*goal.seen(decoded.rgb))
   lines = [f"Mean squared error: {trial.mse:0.4f}",
            f"PSNR (dB): {trial.psnr:0.2f}",
            f"Multiscale SSIM: {msssim:0.4f}",

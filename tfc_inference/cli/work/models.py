@@ -1,7 +1,7 @@
 """Making models: train and export."""
 
 from tfc_inference import settings
-from tfc_inference.models import kinds, saved_model, weights
+from tfc_inference.models import saved_model, table, weights
 from tfc_inference.training import run
 
 
@@ -10,4 +10,4 @@ def train(chosen: settings.Settings) -> None:
 
 
 def export(source: weights.Weights, directory: str) -> None:
-  saved_model.save(source, kinds.codec_class(source), directory)
+  saved_model.save(source, table.codec_class(source), directory)

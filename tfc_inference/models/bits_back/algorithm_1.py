@@ -4,7 +4,6 @@ import dataclasses
 import struct
 
 import numpy as np
-import tensorflow as tf
 
 from tfc_inference import errors, options
 from tfc_inference.format import container
@@ -12,7 +11,7 @@ from tfc_inference.models.bits_back import bbvi, side_info
 from tfc_inference.models.bits_back import codec as bits_back_codec
 from tfc_inference.networks import gaussians
 from tfc_inference.search import interface
-from tfc_inference.tf_runtime import packing, range_coding
+from tfc_inference.tf_runtime import packing, range_coding, tf
 
 _SCHEDULE = struct.Struct("<HB")
 

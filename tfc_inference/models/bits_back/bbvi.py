@@ -8,13 +8,12 @@ curve is a table that is stored with the model.
 
 import dataclasses
 
-import tensorflow as tf
-
 from tfc_inference.models import weights
 from tfc_inference.models.bits_back import decoder, posterior_tables
 from tfc_inference.models.hyperprior import layouts, signs
 from tfc_inference.networks import fixed_point
 from tfc_inference.search import interface
+from tfc_inference.tf_runtime import tf
 
 ONE = fixed_point.ONE
 MAX_STEPS = 2000

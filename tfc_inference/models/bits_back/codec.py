@@ -3,15 +3,12 @@
 import functools
 import math
 
-import tensorflow as tf
-
 from tfc_inference.models import rates
 from tfc_inference.models.bits_back import bbvi as bbvi_lib
 from tfc_inference.models.bits_back import posterior_tables
 from tfc_inference.models.hyperprior import codec as hyperprior_codec
 from tfc_inference.search import interface, rounding
-from tfc_inference.tf_runtime import range_coding
-from tfc_inference.tf_runtime.libraries import tfc
+from tfc_inference.tf_runtime import range_coding, tf, tfc
 
 
 def bounded_log_deviation(log_ratio: tf.Tensor) -> tf.Tensor:

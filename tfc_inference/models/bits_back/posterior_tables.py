@@ -4,12 +4,11 @@ import math
 import statistics
 
 import numpy as np
-import tensorflow as tf
 
 from tfc_inference.models import rates, weights
 from tfc_inference.models.hyperprior import freezing
 from tfc_inference.networks import fixed_point, gaussians
-from tfc_inference.tf_runtime import range_coding
+from tfc_inference.tf_runtime import range_coding, tf
 
 # z is coded on a grid this much finer than the step that it would be rounded to.
 SYMBOLS_PER_STEP = 4

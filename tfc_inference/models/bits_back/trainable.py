@@ -3,15 +3,14 @@
 import math
 
 import numpy as np
-import tensorflow as tf
 
+from tfc_inference import tf_runtime
 from tfc_inference.models import rates
 from tfc_inference.models.bits_back import codec, posterior_tables
 from tfc_inference.models.hyperprior import freezing, mean_scale, signs
 from tfc_inference.networks import fixed_point
 from tfc_inference.search import interface
-from tfc_inference.tf_runtime import libraries
-from tfc_inference.tf_runtime.libraries import tfc
+from tfc_inference.tf_runtime import tf, tfc
 
 
 class BitsBackModel(mean_scale.MeanScaleHyperpriorModel):
@@ -80,7 +79,7 @@ class BitsBackModel(mean_scale.MeanScaleHyperpriorModel):
 def _sample_with_kl(mean: tf.Tensor, log_ratio: tf.Tensor, noise: tf.Tensor,
                     prior: tfc.DeepFactorized, step: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
   """`codec.sample_posterior`, whose closed form spares the search an import."""
-  posterior = libraries.tfp.distributions.Normal(
+  posterior = tf_runtime.tfp.distributions.Normal(
       mean, tf.exp(codec.bounded_log_deviation(log_ratio)))
   # Not `sample`, whose seeds have only 32 of a step's 64 bits.
   z = posterior.mean() + posterior.stddev() * noise

@@ -4,13 +4,12 @@ import math
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 
 from tfc_inference.models import base_codec, base_trainable, rates, weights
 from tfc_inference.models.hyperprior import codec, freezing, signs, stacks, transforms
 from tfc_inference.networks import fixed_point
 from tfc_inference.search import interface
-from tfc_inference.tf_runtime.libraries import tfc
+from tfc_inference.tf_runtime import tf, tfc
 
 
 class BMSHJ2018Model(base_trainable.TrainableModel):

@@ -5,14 +5,12 @@ import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-import tensorflow as tf
 
 from tfc_inference.models import base_codec, rates, weights
 from tfc_inference.models.hyperprior import freezing, layouts, signs, stacks
 from tfc_inference.networks import fixed_point, tiles
 from tfc_inference.search import interface, rounding
-from tfc_inference.tf_runtime import range_coding
-from tfc_inference.tf_runtime.libraries import tfc
+from tfc_inference.tf_runtime import range_coding, tf, tfc
 
 
 class HyperpriorCodec(base_codec.Codec, interface.Hyperprior):

@@ -5,14 +5,12 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 
 from tfc_inference import errors
 from tfc_inference.models import weights
 from tfc_inference.models.hyperprior import stacks
 from tfc_inference.networks import fixed_point
-from tfc_inference.tf_runtime import range_coding
-from tfc_inference.tf_runtime.libraries import tfc
+from tfc_inference.tf_runtime import range_coding, tf, tfc
 
 Arrays = dict[str, np.ndarray]
 # A table reaches out to where about one value in 2^17 lies beyond it.

@@ -4,12 +4,11 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-import tensorflow as tf
 
 from tfc_inference.models import rates
 from tfc_inference.models.hyperprior import bmshj2018, signs, stacks
 from tfc_inference.search import interface
-from tfc_inference.tf_runtime.libraries import tfc
+from tfc_inference.tf_runtime import tf, tfc
 
 # About the best step at lambda 0.01 for an orthonormal transform of pixels in
 # 0..1, which is what freshly initialized kernels resemble.

@@ -9,10 +9,10 @@ import dataclasses
 from collections.abc import Iterable
 
 import numpy as np
-import tensorflow as tf
 
 from tfc_inference.models import sparsity
 from tfc_inference.models.hyperprior import mean_scale, stacks
+from tfc_inference.tf_runtime import tf
 
 BATCHES = 200
 # Where a unit of y changes the pixels by one, a smaller deviation costs few bits.

@@ -1,6 +1,6 @@
 """Takes the signs off some channels of y."""
 
-import tensorflow as tf
+from tfc_inference.tf_runtime import tf
 
 
 def space_to_depth(y: tf.Tensor, folded: tf.Tensor) -> tf.Tensor:

@@ -10,7 +10,7 @@ import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from tfc_inference.networks import backends, fixed_point, masking
+from tfc_inference.networks import arithmetic, backends, fixed_point
 from tfc_inference.networks.backends import Array
 
 GDN_KINDS = ("gdn", "igdn")
@@ -63,10 +63,10 @@ class Stack:
     x = backend.cast(backend.reverse(x, [1, 2]), self._dtype)
     mask = None if mask is None else backend.reverse(mask, [1, 2])
     for conv in self._convs:
-      x = masking.apply(x, mask)
+      x = arithmetic.masked(x, mask)
       x = (backend.upsample(x, conv.kernel, conv.stride) if _upsamples(conv)
            else _downsample(x, conv))
-      mask = masking.enlarge(mask, conv.stride)
+      mask = arithmetic.enlarged_mask(mask, conv.stride)
       x = backend.by_position(functools.partial(_activate, conv), x)
     x = backend.cast(x, "float32")
     return backend.reverse(backend.depth_to_space(x, 2) if self._is_sub_pixel else x, [1, 2])

@@ -4,13 +4,13 @@ import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
-import tensorflow as tf
 
 from tfc_inference import errors, options
 from tfc_inference import settings as settings_lib
 from tfc_inference.models.hyperprior import codec, mean_scale, stacks, tfc_layers
 from tfc_inference.networks import fixed_point
 from tfc_inference.search import interface
+from tfc_inference.tf_runtime import tf
 
 Model = mean_scale.MeanScaleHyperpriorModel
 Source = codec.HyperpriorCodec | tfc_layers.Layers

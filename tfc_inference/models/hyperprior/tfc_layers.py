@@ -8,12 +8,10 @@ import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import tensorflow as tf
-
 from tfc_inference import errors
 from tfc_inference.models import weights
 from tfc_inference.models.hyperprior import freezing, stacks, transforms
-from tfc_inference.tf_runtime.libraries import tfc
+from tfc_inference.tf_runtime import tf, tfc
 
 _SCRIPT_DEFAULTS = {"lmbda": .01, "scale_min": .11, "scale_max": 256.}
 _MISFITS = (AttributeError, IndexError, TypeError, ValueError, tf.errors.InvalidArgumentError)

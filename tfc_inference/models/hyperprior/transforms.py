@@ -2,10 +2,8 @@
 
 from collections.abc import Sequence
 
-import tensorflow as tf
-
 from tfc_inference.models.hyperprior import layouts, stacks
-from tfc_inference.tf_runtime.libraries import keras, tfc
+from tfc_inference.tf_runtime import keras, tf, tfc
 
 LAYOUTS = layouts.LAYOUTS
 Layout = layouts.Layout

@@ -5,7 +5,6 @@ import itertools
 from collections.abc import Sequence
 
 import numpy as np
-import tensorflow as tf
 
 from tfc_inference.format import container
 from tfc_inference.models.pyramid import (
@@ -14,12 +13,13 @@ from tfc_inference.models.pyramid import (
   architecture,
   codec,
   colour_rotation,
-  taps,
   wiener,
+  wiener_fit,
 )
 from tfc_inference.models.pyramid.adaptation import Adaptation
 from tfc_inference.networks import numpy_backend, tiles
 from tfc_inference.search import interface
+from tfc_inference.tf_runtime import tf
 
 # The share of the bits that `angles.bits` must promise, for a turn to be tried on the networks.
 _WORTH_A_TRY = .002
@@ -70,7 +70,7 @@ class Adapter:
     field, images = self.fields([turn]), _extended(rgb[None])
     limit = wiener.LIMIT * self._receiver.float_ops(int(rate_index)).row("unit")
 
-    def squares(top: int, bottom: int) -> taps.Squares:
+    def squares(top: int, bottom: int) -> wiener_fit.Squares:
       """Of one band, since a large picture's floats would take much memory."""
       start, stop = max(top - _ROTATION_RADIUS, 0), bottom + _ROTATION_RADIUS
       rows = slice(start // tiles.STRIDE, stop // tiles.STRIDE)
@@ -81,11 +81,11 @@ class Adapter:
       errors[((wanted == 0) | (wanted == 255)).any(-1)] = 0
       own, paid = prices[top:bottom], np.zeros(pixels.shape[1:3])
       paid[top - start:top - start + len(own), :own.shape[1]] = own
-      return taps.squares(pixels, errors, paid, limit)
+      return wiener_fit.squares(pixels, errors, paid, limit)
 
     bands = itertools.starmap(squares, tiles.spans(images.shape[1], tiles.SIDE))
-    whole = taps.Squares(*(np.sum(parts, 0) for parts in zip(*bands, strict=True)))
-    return taps.best(whole, self._bits, turn)
+    whole = wiener_fit.Squares(*(np.sum(parts, 0) for parts in zip(*bands, strict=True)))
+    return wiener_fit.best(whole, self._bits, turn)
 
   def fields(self, turns: Sequence[Adaptation | None]) -> np.ndarray:
     """The `colours.field` of each picture of a batch."""
@@ -126,7 +126,7 @@ class Adapter:
   def string(self, adaptation: Adaptation) -> bytes:
     if not any(map(np.any, adaptation)):
       return b""
-    spreads = [self._bits[:, each.ravel() - taps.SYMBOLS[0]].sum(1).argmin()
+    spreads = [self._bits[:, each.ravel() - wiener_fit.SYMBOLS[0]].sum(1).argmin()
                for each in adaptation[2:]]
     return self._model.decoder.y_tables.encode_parts(
         adaptation.parts(self._receiver.family, spreads)).numpy()
@@ -137,7 +137,7 @@ class Adapter:
     tables = self._receiver.y_tables
     own = self._receiver.family.centred(
         np.array(adaptation.SPREADS)[:, None] * adaptation.SPREAD_UNIT)
-    places = taps.SYMBOLS - tables.lowest[own]
+    places = wiener_fit.SYMBOLS - tables.lowest[own]
     is_inside = (places >= 0) & (places < tables.sizes[own])
     return np.where(is_inside, tables.bits[tables.starts[own] + places * is_inside], _ESCAPE_BITS)
 

@@ -5,8 +5,8 @@ import functools
 from collections.abc import Mapping
 from typing import Any
 
-from tfc_inference.models.pyramid import colour_rotation, context, corrections, transforms, wiener
-from tfc_inference.networks import arithmetic, masking, tiles
+from tfc_inference.models.pyramid import colour_rotation, context, transforms, wiener
+from tfc_inference.networks import arithmetic, tiles
 from tfc_inference.networks.backends import Array
 
 # The coarser of two scales of passes needs two rows to reflect.
@@ -90,7 +90,8 @@ class Architecture:
     y = y * (ops.row("steps") / ops.row("unit"))[..., :symbols.shape[-1]]
     x = self.transforms.synthesize(ops, y, mask)
     if self.post_filter and is_draft is not True:
-      filtered = functools.partial(self.post_filter, ops, x, masking.enlarge(mask, tiles.STRIDE))
+      filtered = functools.partial(self.post_filter, ops, x,
+                                   arithmetic.enlarged_mask(mask, tiles.STRIDE))
       if is_draft is False:
         x = filtered()
       elif mask is None:
@@ -100,14 +101,14 @@ class Architecture:
     return x * (255. * ops.row("unit")) + 127.5
 
   @functools.cached_property
-  def post_filter(self) -> corrections.PostFilter | None:
-    return corrections.PostFilter(self.filter_width) if self.filter_width else None
+  def post_filter(self) -> transforms.PostFilter | None:
+    return transforms.PostFilter(self.filter_width) if self.filter_width else None
 
   @functools.cached_property
-  def step_modulations(self) -> dict[str, corrections.StepModulation]:
+  def step_modulations(self) -> dict[str, transforms.StepModulation]:
     """By the side that each belongs to."""
-    return {side: corrections.StepModulation(f"{side}/stretch", self.levels[-1].channels,
-                                             self.stretch_width)
+    return {side: transforms.StepModulation(f"{side}/stretch", self.levels[-1].channels,
+                                            self.stretch_width)
             for side in ("analysis", "synthesis") if self.stretch_width}
 
   @functools.cached_property

@@ -1,23 +1,27 @@
 """A trained pyramid, ready to code."""
 
 import functools
+import math
 from collections.abc import Callable, Mapping
 
 import numpy as np
-import tensorflow as tf
 
-from tfc_inference.models import base_codec, weights
-from tfc_inference.models.pyramid import freezing, latents, symbol_coder
-from tfc_inference.networks import arithmetic, backends, masking, tiles
+from tfc_inference.models import base_codec, rates, weights
+from tfc_inference.models.pyramid import architecture as architecture_lib
+from tfc_inference.models.pyramid import decoder, freezing
+from tfc_inference.networks import arithmetic, backends, tiles
 from tfc_inference.networks.backends import Array
 from tfc_inference.search import interface
-from tfc_inference.tf_runtime import range_coding
+from tfc_inference.tf_runtime import range_coding, tf
 
 # With this, a symbol stays within the coder's reach of any mean.
 _LARGEST_SYMBOL = 2 ** 14
 # In squared quantization steps: what a detail must exceed to pay for its bits, and what all must
 # gain, for each thousand positions, to pay for more than twice the channels in every step.
 _PRICE_OF_A_DETAIL, _LEAST_GAIN = 1.5, 5.
+SCALE_MIN, SCALE_MAX, NUM_SCALES = .04, 64., 80
+# Past this many nats the coder's escape code takes over, and the price rises slowly.
+_ESCAPE_NATS = 14.
 
 
 class Codec(base_codec.Codec, interface.FixedGrid):
@@ -40,7 +44,7 @@ class Codec(base_codec.Codec, interface.FixedGrid):
     return self.decoder.float_ops(rate_index, dtype, self.floats)
 
   def analyze(self, images: Array, rate_index: tf.Tensor) -> interface.Latents:
-    analyze = functools.partial(latents.analyze, self.architecture, self._ops(rate_index))
+    analyze = functools.partial(analyze_images, self.architecture, self._ops(rate_index))
     if not tf.executing_eagerly():
       return [analyze(images)]
     # Whole arrays stay in NumPy: TensorFlow never gives memory back.
@@ -61,12 +65,13 @@ class Codec(base_codec.Codec, interface.FixedGrid):
   def price(self, context: tf.Tensor, rate_index: tf.Tensor, mask: tf.Tensor | None,
             dtype: tf.DType = tf.float32,
             magnitudes: tf.Tensor | None = None) -> Callable[[tf.Tensor], tf.Tensor]:
-    groups = [self._groups(masking.apply(x, mask)) for x in (context, magnitudes) if x is not None]
+    groups = [self._groups(arithmetic.masked(x, mask)) for x in (context, magnitudes)
+              if x is not None]
     means, log_scales = zip(*self.architecture.context.predict(
         self._ops(rate_index, dtype), *groups), strict=True)
     mean = tf.concat([tf.zeros_like(like) if own is None else own
                       for own, like in zip(means, log_scales, strict=True)], -1)
-    bits = latents.pricing(tf.concat(log_scales, -1))
+    bits = logistic_rate(tf.concat(log_scales, -1))
     return lambda values: bits(values - mean)
 
   def step_sizes(self, rate_index: tf.Tensor) -> tf.Tensor:
@@ -86,7 +91,37 @@ class Codec(base_codec.Codec, interface.FixedGrid):
       return self._strings(self.receiver.coder(int(rate_index)),
                            y if y[..., self._trunk:].any() else y[..., :self._trunk])
 
-  def _strings(self, coder: symbol_coder.Coder, y: Array) -> list[tf.Tensor]:
+  def _strings(self, coder: decoder.SymbolCoder, y: Array) -> list[tf.Tensor]:
     groups = self._groups(y)
     return [tf.constant(bytes([len(groups)])),
             self.decoder.y_tables.encode_parts(coder.parts(groups))]
+
+
+def analyze_images(architecture: architecture_lib.Architecture, ops: arithmetic.Floats,
+                   images: tf.Tensor) -> tf.Tensor:
+  """The latents in quantization steps, for pixels in 0..255."""
+  x = tf.cast(interface.extend(images, interface.STRIDE, architecture_lib.LEAST_SIDE), tf.float32)
+  y = architecture.transforms.analyze(ops, (x - 127.5) * (1 / (255. * ops.row("unit"))))
+  y *= ops.row("unit") / ops.row("steps")
+  # Small values are not worth their bits. Without this way to drop them, training
+  # would drop the rare large values of a quiet channel with them.
+  squares = tf.square(y)
+  y *= squares / (squares + tf.square(ops.row("analysis/dead_zones")))
+  return architecture.step_modulations["analysis"](ops, y) if architecture.step_modulations else y
+
+
+def logistic_rate(log_scale: tf.Tensor) -> Callable[[tf.Tensor], tf.Tensor]:
+  """A function for the bits of the bin of width one around a residual, under a logistic."""
+  slope = tf.exp(-rates.bound(log_scale, math.log(SCALE_MIN), math.log(SCALE_MAX)))
+  width = tf.exp(-slope)
+  share = 1. / (1. - width)
+
+  def bits(residual: tf.Tensor) -> tf.Tensor:
+    beyond = (tf.abs(residual) - .5) * slope
+    inside = tf.minimum(beyond, _ESCAPE_NATS)
+    edge = tf.exp(-inside)
+    # The mass is sigmoid(-beyond) - sigmoid(-beyond - slope).
+    inverse_mass = (1. + 1. / edge) * (1. + edge * width) * share
+    return tf.math.log(inverse_mass * (1. + beyond - inside)) * (1 / math.log(2.))
+
+  return bits

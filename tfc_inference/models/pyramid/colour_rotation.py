@@ -10,7 +10,7 @@ import functools
 
 import numpy as np
 
-from tfc_inference.networks import backends, masking, tiles
+from tfc_inference.networks import arithmetic, backends, tiles
 from tfc_inference.networks.backends import Array
 
 # A grid of angles has a node for about so many positions each way.
@@ -93,7 +93,7 @@ def _corners(x: Array, mask: Array | None) -> Array:
   backend, (mean, gather, _) = backends.of(x), _kernels()
 
   def around(means: Array) -> Array:
-    return backend.conv(masking.apply(means, mask), gather)
+    return backend.conv(arithmetic.masked(means, mask), gather)
 
   means = backend.conv(x, mean)
   return around(means) / backend.maximum(around(0 * means + 1), 1.)

@@ -4,13 +4,12 @@ import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-import tensorflow as tf
 
 from tfc_inference import errors
 from tfc_inference.models import weights
-from tfc_inference.models.pyramid import architecture, latents
+from tfc_inference.models.pyramid import architecture, codec
 from tfc_inference.networks import arithmetic, fixed_point, gaussians
-from tfc_inference.tf_runtime import range_coding
+from tfc_inference.tf_runtime import range_coding, tf
 
 # A table reaches this many scales out, where about one value in 2^16 lies beyond it.
 _TAIL = 12
@@ -18,8 +17,8 @@ _TAIL = 12
 
 def config_of(architecture: architecture.Architecture,
               lambdas: Sequence[float]) -> weights.Config:
-  return weights.Config("pyramid", tuple(lambdas), latents.NUM_SCALES, latents.SCALE_MIN,
-                        latents.SCALE_MAX, architecture.to_dict())
+  return weights.Config("pyramid", tuple(lambdas), codec.NUM_SCALES, codec.SCALE_MIN,
+                        codec.SCALE_MAX, architecture.to_dict())
 
 
 def freeze(architecture: architecture.Architecture, lambdas: Sequence[float],

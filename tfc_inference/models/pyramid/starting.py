@@ -7,7 +7,7 @@ import numpy as np
 from tfc_inference import errors, options
 from tfc_inference import settings as settings_lib
 from tfc_inference.models.pyramid import architecture as architecture_lib
-from tfc_inference.models.pyramid import basis, codec, parameters, trainable
+from tfc_inference.models.pyramid import codec, parameters, trainable
 from tfc_inference.search import interface
 
 LEARNING_RATE, KERNEL_DECAY = 6e-3, .08
@@ -27,7 +27,8 @@ def build(settings: settings_lib.Settings, source: interface.Model | None,
     return given if settings.keep_layers else given.grown()
 
   if source is None:
-    fitted = basis.fit(architecture.levels, interface.extend(patches(), interface.STRIDE).numpy())
+    fitted = parameters.fit_bases(architecture.levels,
+                                  interface.extend(patches(), interface.STRIDE).numpy())
     return trainable.PyramidModel(lambdas, grow(architecture), fitted)
   if not isinstance(source, codec.Codec):
     raise errors.Error(f"{settings.warm_start}: this model is no pyramid; start from "
@@ -36,7 +37,8 @@ def build(settings: settings_lib.Settings, source: interface.Model | None,
     raise errors.Error(f"{settings.warm_start}: this model has other widths; leave out "
                        "--num_filters")
   arrays = {name: array.numpy() for name, array in source.floats.items()}
-  fitted = {name: array for name, array in arrays.items() if name.startswith(basis.PREFIXES)}
+  fitted = {name: array for name, array in arrays.items()
+            if name.startswith(parameters.FITTED_PREFIXES)}
   architecture = grow(source.architecture)
   model = trainable.PyramidModel(lambdas, architecture, fitted, settings.refine_steps)
   # A table's variable does not depend on the lambdas, so these may change.

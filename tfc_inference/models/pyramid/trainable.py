@@ -3,21 +3,13 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-import tensorflow as tf
 
+from tfc_inference.format import container
 from tfc_inference.models import base_trainable, weights
-from tfc_inference.models.pyramid import (
-  angles,
-  architecture,
-  codec,
-  freezing,
-  latents,
-  parameters,
-  refined,
-)
+from tfc_inference.models.pyramid import angles, architecture, codec, freezing, parameters
 from tfc_inference.networks import arithmetic
-from tfc_inference.search import distortion
-from tfc_inference.tf_runtime.libraries import tfc
+from tfc_inference.search import distortion, loop, methods, objectives
+from tfc_inference.tf_runtime import tf, tfc
 
 # A patch that costs several times this much is no photo, and must not drown those that are.
 _TYPICAL_LOSS = 3.
@@ -36,6 +28,10 @@ _FRESH_LAMBDA = .7
 _ONE_UNALIGNED_IN = 8
 # In pixel values, at a middle quality. The best angles hardly depend on it.
 _USUAL_STEP = 40.
+# Steps between two uses of a patch. By then the optimizer's momentum has forgotten the first.
+_REST = 16
+# Behind a trunk of this many channels, nearly all details are zero, and a search can skip them.
+_WIDE_TRUNK = 256
 
 
 class PyramidModel(base_trainable.TrainableModel):
@@ -58,7 +54,7 @@ class PyramidModel(base_trainable.TrainableModel):
         tf.Variable(tf.random.normal(parameter.shape) * np.float32(parameter.spread), name=name)
         for name, parameter in parameters.describe(architecture, lambdas, fitted).items()]
     if refine_steps:
-      self._pool = refined.Pool()
+      self._pool = Pool()
     self.built = True
 
   @property
@@ -103,9 +99,9 @@ class PyramidModel(base_trainable.TrainableModel):
     batch, arrays = tf.shape(x)[0], self.arrays()
     x = tf.cast(x[::_ONE_FRESH_IN], tf.float32)
     count, levels = tf.shape(x)[0], self._spread_levels(x, level_seed)
-    y = latents.analyze(self.architecture, self._ops(arrays, levels), x)
+    y = codec.analyze_images(self.architecture, self._ops(arrays, levels), x)
     images, their_levels, start = (each[::_ONE_SEARCHED_IN] for each in (x, levels, y))
-    found = refined.symbols(self.architecture, self.lambdas, self._ops(arrays, their_levels),
+    found = refined_symbols(self.architecture, self.lambdas, self._ops(arrays, their_levels),
                             images, their_levels, start, self.refine_steps)
     pooled = self._pool.exchange([images, their_levels, found], tf.maximum(batch - count, 1))
     x, levels, y = (tf.concat(pair, 0) for pair in zip((x, levels, y), pooled, strict=True))
@@ -123,7 +119,7 @@ class PyramidModel(base_trainable.TrainableModel):
   def code(self, x: tf.Tensor, levels: tf.Tensor,
            seed: tf.Tensor | None) -> tuple[tf.Tensor, tf.Tensor]:
     ops = self._ops(self.arrays(), levels)
-    return self._decode(ops, latents.analyze(self.architecture, ops, x), seed)
+    return self._decode(ops, codec.analyze_images(self.architecture, ops, x), seed)
 
   def _decode(self, ops: arithmetic.Floats, y: tf.Tensor, seed: tf.Tensor | None,
               loudness: tf.Tensor | float = 1.) -> tuple[tf.Tensor, tf.Tensor]:
@@ -139,7 +135,7 @@ class PyramidModel(base_trainable.TrainableModel):
     for values, (mean, log_scale) in zip(
         tf.split(samples, context.sizes, -1),
         context.predict(ops, tf.split(symbols, context.sizes, -1)), strict=True):
-      each = latents.pricing(log_scale)(values if mean is None else values - mean)
+      each = codec.logistic_rate(log_scale)(values if mean is None else values - mean)
       bits += tf.reduce_mean(tf.reduce_sum(each, [2, 3, 4]), 0)
     return bits, self.architecture.synthesize(ops, symbols + strays)
 
@@ -149,3 +145,52 @@ class PyramidModel(base_trainable.TrainableModel):
   def _freeze(self) -> weights.Weights:
     return freezing.freeze(self.architecture, self.lambdas,
                            {name: array.numpy() for name, array in self.arrays().items()})
+
+
+def refined_symbols(architecture: architecture.Architecture, lambdas: Sequence[float],
+                    ops: arithmetic.Floats, images: tf.Tensor, levels: tf.Tensor, y: tf.Tensor,
+                    steps: int) -> tf.Tensor:
+  """Refines `y`, with a rate level for each image. No gradient passes through this."""
+  arrays, y = tf.nest.map_structure(tf.stop_gradient, (ops.arrays, y))
+  trunk = architecture.levels[-1].channels
+  channels = trunk if trunk >= _WIDE_TRUNK else y.shape[-1]
+  y, details = tf.split(y, [channels, y.shape[-1] - channels], -1)
+  model = codec.Codec(weights.Weights(freezing.config_of(architecture, lambdas), {}), arrays)
+  inputs = objectives.Inputs(images, tf.gather(lambdas, levels),
+                             levels * container.INDEXES_PER_LEVEL,
+                             tf.pad(tf.shape(y)[1:3], [[2, 0]]), [tf.ones_like(y[:1, ..., :1])])
+  search = loop.Loop(objectives.ImageCost(model, ops.dtype), methods.METHODS["mean_field"])
+  (y,), *_ = search.advance([y], [(tf.zeros_like(y),) * 2], inputs,
+                            loop.Round(0, steps, steps, 0., 1 / steps), seed=0)
+  return tf.round(tf.concat([y, details], -1))
+
+
+class Pool:
+  """The patches of the last steps, with their levels and symbols, so that a search serves several.
+
+  Each device has its own.
+  """
+
+  def __init__(self) -> None:
+    self._parts = [
+        tf.Variable(tf.zeros([0], dtype), False, shape=[None],
+                    synchronization=tf.VariableSynchronization.ON_READ,
+                    aggregation=tf.VariableAggregation.ONLY_FIRST_REPLICA)
+        for dtype in (tf.float32,) * 3]
+
+  def clear(self) -> None:
+    for part in self._parts:
+      part.assign(tf.zeros([0], part.dtype))
+
+  def exchange(self, fresh: Sequence[tf.Tensor], count: tf.Tensor) -> list[tf.Tensor]:
+    """Takes in some patches, and gives `count`: those, and the ones whose rest is over."""
+    taken = tf.shape(fresh[0])[0]
+    ages = tf.range(count) // taken * (_REST * taken) + tf.range(count) % taken
+    given = []
+    for part, new in zip(self._parts, fresh, strict=True):
+      old = tf.reshape(part.read_value(), tf.concat([[-1], tf.shape(new)[1:]], 0))
+      held = tf.concat([tf.cast(new, part.dtype), old], 0)
+      part.assign(tf.reshape(held[:ages[-1]], [-1]))
+      own = tf.cast(tf.gather(held, ages % tf.shape(held)[0]), new.dtype)
+      given.append(tf.ensure_shape(own, [None, *new.shape[1:]]))
+    return given

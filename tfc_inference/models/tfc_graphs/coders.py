@@ -4,12 +4,11 @@ import dataclasses
 from collections.abc import Callable
 
 import numpy as np
-import tensorflow as tf
 
 from tfc_inference import errors
 from tfc_inference.models.tfc_graphs import flow, tables
 from tfc_inference.models.tfc_graphs import graph as graph_lib
-from tfc_inference.tf_runtime.libraries import tfc
+from tfc_inference.tf_runtime import tf, tfc
 
 Ref = graph_lib.Ref
 

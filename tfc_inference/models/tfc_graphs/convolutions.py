@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 import numpy as np
-import tensorflow as tf
 
 from tfc_inference.models.tfc_graphs import graph as graph_lib
+from tfc_inference.tf_runtime import tf
 
 # A transposed convolution to so few channels leaves the vector units idle.
 _FEW_CHANNELS = 4

@@ -5,10 +5,10 @@ import itertools
 from collections.abc import Callable, Sequence
 
 import numpy as np
-import tensorflow as tf
 
 from tfc_inference.models.tfc_graphs import coders, flow, programs, replay
 from tfc_inference.models.tfc_graphs import graph as graph_lib
+from tfc_inference.tf_runtime import tf
 
 Ref = graph_lib.Ref
 Rounder = Callable[[coders.Coder, tf.Tensor], tf.Tensor]

@@ -3,8 +3,6 @@
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from tensorflow.python.framework import ops
-
 from tfc_inference.models.tfc_graphs import graph as graph_lib
 from tfc_inference.models.tfc_graphs import nodes
 
@@ -94,6 +92,7 @@ def _has_gradient(node: graph_lib.Node) -> bool:
       or not any(dtype.is_floating or dtype.is_complex for dtype in node.dtypes)):
     return False
   try:
+    ops = startup.import_tensorflow("tensorflow.python.framework.ops")
     return ops.gradient_registry.lookup(node.op) is not None
   except LookupError:
     return False

@@ -3,10 +3,9 @@
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-import tensorflow as tf
-
 from tfc_inference.models.tfc_graphs import nodes as nodes_lib
 from tfc_inference.models.tfc_graphs.nodes import Node, Ref
+from tfc_inference.tf_runtime import tf
 
 _CALLS = ("PartitionedCall", "StatefulPartitionedCall")
 _COPIES = ("Identity", "IdentityN", "CheckNumerics", "EnsureShape", "PreventGradient", "Snapshot")

@@ -6,11 +6,11 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-import tensorflow as tf
 
 from tfc_inference.models.tfc_graphs import decoder as decoder_lib
 from tfc_inference.models.tfc_graphs import programs, sizes
 from tfc_inference.search import interface
+from tfc_inference.tf_runtime import tf
 
 Tensors = programs.Tensors
 

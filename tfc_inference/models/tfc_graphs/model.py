@@ -6,13 +6,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 
 from tfc_inference import errors
 from tfc_inference.format import container, summary
 from tfc_inference.models.tfc_graphs import coders, programs, relaxed, sizes, slope
 from tfc_inference.search import interface, rounding
-from tfc_inference.tf_runtime import packing
+from tfc_inference.tf_runtime import packing, tf
 
 # That of TFC's scripts. It only labels the files of a model that says none and cannot be refined.
 _USUAL_LAMBDA = .01

@@ -6,9 +6,10 @@ import inspect
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-import tensorflow as tf
-from tensorflow.python.framework import op_def_registry
+from tfc_inference.system import startup
+from tfc_inference.tf_runtime import tf
 
+op_def_registry = startup.import_tensorflow("tensorflow.python.framework.op_def_registry")
 # The loops and branches of TensorFlow 1 run, and have gradients, only as a whole.
 OLD_CONTROL = ("Enter", "Exit", "Merge", "Switch", "NextIteration", "LoopCond", "TensorArray")
 

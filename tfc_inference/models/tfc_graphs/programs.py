@@ -7,10 +7,10 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 
 from tfc_inference import errors
 from tfc_inference.models.tfc_graphs import graph as graph_lib
+from tfc_inference.tf_runtime import tf
 
 _IMAGE = tf.TensorSpec([None, None, 3], tf.uint8)
 # A file holds each as a vector.

@@ -6,12 +6,12 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-import tensorflow as tf
 from google.protobuf import message
 
 from tfc_inference import errors
 from tfc_inference.models.tfc_graphs import model, programs, published
 from tfc_inference.system import files, startup
+from tfc_inference.tf_runtime import tf
 
 _LAMBDA_NAMES = ("lmbda", "lambda_", "lambd", "lamb", "lam", "rd_lambda")
 _NEEDS_TFC = re.compile(r"Op type not registered '\w*(Entropy|Range|RunLength)\w*(En|De)code")

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-import tensorflow as tf
 
 from tfc_inference import errors
 from tfc_inference.models.tfc_graphs import (
@@ -21,6 +20,7 @@ from tfc_inference.models.tfc_graphs import decoder as decoder_lib
 from tfc_inference.models.tfc_graphs import graph as graph_lib
 from tfc_inference.networks import tiles
 from tfc_inference.search import interface, rounding
+from tfc_inference.tf_runtime import tf
 
 Ref = graph_lib.Ref
 # An image that fills no grid, to find out whether a layout is right.

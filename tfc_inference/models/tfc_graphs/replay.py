@@ -2,12 +2,10 @@
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 
-import tensorflow as tf
-
 from tfc_inference.models.tfc_graphs import convolutions, flow
 from tfc_inference.models.tfc_graphs import graph as graph_lib
 from tfc_inference.models.tfc_graphs import nodes as nodes_lib
-from tfc_inference.tf_runtime.libraries import tfc
+from tfc_inference.tf_runtime import tf, tfc
 
 Ref = graph_lib.Ref
 Values = dict[Ref, tf.Tensor]

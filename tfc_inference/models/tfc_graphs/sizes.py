@@ -7,10 +7,10 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import tensorflow as tf
 
 from tfc_inference import errors
 from tfc_inference.models.tfc_graphs import flow, programs, slope
+from tfc_inference.tf_runtime import tf
 
 # Sides to try. One of them is a multiple of all the strides of nearly any model.
 BASES = (128, 192, 256, 320, 384)

@@ -8,10 +8,10 @@ import functools
 import math
 
 import numpy as np
-import tensorflow as tf
 from PIL import Image, ImageDraw
 
 from tfc_inference.search import interface, rounding
+from tfc_inference.tf_runtime import tf
 
 SIZE = 256, 256
 _LIMITS = 1e-5, 10.

@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 
 import numpy as np
-import tensorflow as tf
+
+from tfc_inference.tf_runtime import tf
 
 # How far past the widest table the escape codes are listed. From there the price goes on rising.
 _SPARE = 16

@@ -6,7 +6,8 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-import tensorflow as tf
+
+from tfc_inference.tf_runtime import tf
 
 _WIDTHS = (1, 3, 3, 1)
 

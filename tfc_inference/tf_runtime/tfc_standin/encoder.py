@@ -3,8 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import tensorflow as tf
-
+from tfc_inference.tf_runtime import tf
 from tfc_inference.tf_runtime.tfc_standin import stream, tables
 from tfc_inference.tf_runtime.tfc_standin.stream import INT32S, INT64, WORD
 

@@ -7,8 +7,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import tensorflow as tf
-
+from tfc_inference.tf_runtime import tf
 from tfc_inference.tf_runtime.tfc_standin import surrogates
 
 # Keeps the gradient of a GDN parameter alive at zero.

@@ -11,7 +11,7 @@ It compiles anew for each shape, so it only ever sees chunks of one length.
 from collections.abc import Callable
 from typing import Any
 
-import tensorflow as tf
+from tfc_inference.tf_runtime import tf
 
 WORD = 2 ** 16
 FULL_WIDTH = WORD ** 2

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-import tensorflow as tf
+from tfc_inference.tf_runtime import tf
 
 _Gradient = Callable[[tf.Tensor], tf.Tensor]
 # Below this, soft rounding is the identity to within float32's precision.

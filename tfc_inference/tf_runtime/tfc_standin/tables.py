@@ -8,8 +8,8 @@ import heapq
 import math
 
 import numpy as np
-import tensorflow as tf
 
+from tfc_inference.tf_runtime import tf
 from tfc_inference.tf_runtime.tfc_standin import stream
 
 

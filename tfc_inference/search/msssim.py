@@ -3,12 +3,12 @@
 import math
 
 import numpy as np
-import tensorflow as tf
 
 from tfc_inference.images import metrics
+from tfc_inference.tf_runtime import tf
 
 
-def msssim(original: np.ndarray, decoded: np.ndarray) -> float:
+def score(original: np.ndarray, decoded: np.ndarray) -> float:
   """Of uint8 RGB, or NaN if the image is too small. Large ones get their tiles' mean."""
   height, width = original.shape[:2]
   if min(height, width) < metrics.MSSSIM_SIDE:
