@@ -95,7 +95,7 @@ def local_mean(x: np.ndarray) -> np.ndarray:
 
 def erode(mask: np.ndarray, side: int, stride: int) -> np.ndarray:
   """The least value of each square that lies inside."""
-  return squares(mask, (side, side), stride).min((-2, -1))
+  return _neighbourhoods(mask, (side, side), stride).min((-2, -1))
 
 
 def is_eager() -> bool:
@@ -173,7 +173,7 @@ def upsample(x: np.ndarray, kernel: np.ndarray, stride: int) -> np.ndarray:
   return result
 
 
-def squares(x: np.ndarray, size: Sequence[int], stride: int) -> np.ndarray:
+def _neighbourhoods(x: np.ndarray, size: Sequence[int], stride: int) -> np.ndarray:
   """A view with two more axes, for the neighbourhoods that lie inside."""
   axes: Any = (1, 2)  # NumPy's own annotation lacks this form.
   return np.lib.stride_tricks.sliding_window_view(x, size, axes)[:, ::stride, ::stride]
@@ -184,7 +184,7 @@ def _padded(x: np.ndarray, widths: Sequence[tuple[int, int]]) -> np.ndarray:
 
 
 def _correlate(x: np.ndarray, kernel: np.ndarray, stride: int) -> np.ndarray:
-  windows = np.moveaxis(squares(x, kernel.shape[:2], stride), 3, -1)
+  windows = np.moveaxis(_neighbourhoods(x, kernel.shape[:2], stride), 3, -1)
   matrix = kernel.reshape(-1, kernel.shape[3])
   result = np.empty((*windows.shape[:3], matrix.shape[1]), x.dtype)
   # Each product packs the matrix anew, so a large one needs more rows to pay for that.

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from tfc_inference.models.tfc_graphs import graph as graph_lib
 from tfc_inference.models.tfc_graphs import nodes
+from tfc_inference.system import startup
 
 Ref = graph_lib.Ref
 # These only rearrange their first input.
