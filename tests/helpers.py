@@ -115,17 +115,17 @@ def cost(image, data, decoded, lmbda):
   return 8 * len(data) / (image.shape[0] * image.shape[1]) + lmbda * mse(image, decoded)
 
 
-def costs_before_and_after(model, image, method, steps, lmbda=.01):
+def costs_before_and_after(model, image, method, steps, lmbda=.01, **others):
   """Of the files of the first and the searched latents, even if `compress` would drop the last."""
   from tfc_inference import options
   from tfc_inference.encoder import encode
   from tfc_inference.images import pictures
-  bench = encode.Encoder.of(model, options.Options(method=method, steps=steps)).workbench(
-      [pictures.Picture(image)])
-  rate_index = bench.rate_index(lmbda)
-  first = bench.analyze(rate_index)
-  return [bench.measure(latents, rate_index).cost(lmbda)
-          for latents in (first, bench.refine(first, rate_index, bench.prices(lmbda), steps))]
+  coding = encode.Encoder.of(model, options.Options(method=method, steps=steps, **others))
+  encoder = coding.for_image(pictures.Picture(image))
+  rate_index, lambdas = encoder.rate_index(lmbda), encoder.lambdas(lmbda)
+  first = encoder.analyze(rate_index)
+  return [encoder.code(latents, rate_index).cost(lambdas) for latents in (
+      first, coding.new_search().refine(encoder.problem(rate_index, lambdas), first))]
 
 
 def environment(**changes):

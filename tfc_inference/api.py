@@ -7,19 +7,28 @@ from typing import Any
 
 import numpy as np
 
-from tfc_inference import errors, options
+from tfc_inference import errors
 from tfc_inference.format import extras
 from tfc_inference.images import pictures
 from tfc_inference.models import loading
+from tfc_inference.options import (
+  BITS_BACK_METHODS,
+  DEVICES,
+  Metric,
+  Options,
+  RoundingRule,
+  check_choice,
+  check_positive,
+)
 from tfc_inference.tf_runtime import devices
 
 
 def compress(model: loading.Model, image: np.ndarray, *,
              quality: float | None = None, lmbda: float | None = None,
              target_bpp: float | None = None, target_psnr: float | None = None,
-             preset: str | None = None, method: str | options.RoundingRule | None = None,
+             preset: str | None = None, method: str | RoundingRule | None = None,
              steps: int | None = None, seed: int = 0, side_info: bytes = b"",
-             metric: str | options.Metric | None = None, importance: np.ndarray | None = None,
+             metric: str | Metric | None = None, importance: np.ndarray | None = None,
              exact_hidden: bool = False, max_seconds: float | None = None,
              device: str | None = None, xla: str | None = None,
              target_ssimulacra2: float | None = None, lossless: bool = False) -> bytes:
@@ -71,21 +80,21 @@ def compress(model: loading.Model, image: np.ndarray, *,
   Raises:
     Error: If an argument is wrong, or a target is out of reach.
   """
-  chosen = options.Options(
+  options = Options(
       quality=quality, lmbda=lmbda, target_bpp=target_bpp, target_psnr=target_psnr, preset=preset,
       method=method, steps=steps, seed=seed, metric=metric, importance=importance,
       exact_hidden=exact_hidden, max_seconds=max_seconds, device=device, xla=xla,
       target_ssimulacra2=target_ssimulacra2, lossless=lossless)
-  return encode(model, pictures.Picture.from_array(image), chosen, side_info)
+  return encode(model, pictures.Picture.from_array(image), options, side_info)
 
 
-def encode(model: loading.Model, picture: pictures.Picture, chosen: options.Options,
+def encode(model: loading.Model, picture: pictures.Picture, options: Options,
            side_info: bytes = b"") -> bytes:
   model, side_info = loading.checked(model), _as_bytes(side_info, "side_info")
-  needs_bits_back = side_info or chosen.method in options.BITS_BACK_METHODS
+  needs_bits_back = side_info or options.method in BITS_BACK_METHODS
   searched = loading.for_bits_back(model) if needs_bits_back else loading.searchable(model)
   from tfc_inference.encoder import encode as encode_lib
-  return encode_lib.Encoder.of(searched, chosen).encode([picture], side_info)[0].data
+  return encode_lib.Encoder.of(searched, options).encode([picture], side_info)[0].data
 
 
 def decompress(model: loading.Model, data: bytes, *, device: str | None = None,
@@ -119,13 +128,12 @@ def read_side_info(model: loading.Model, data: bytes, *, device: str | None = No
   """
   data = _as_bytes(data, "data")
   searched = loading.searchable(_model_for(model, data, max_pixels))
-  from tfc_inference.models.bits_back import algorithm_1
   with devices.choose(device)[0].applied():
-    return algorithm_1.read_side_info(searched, data)
+    return searched.side_info_coder().read_side_info(data)
 
 
 def decode(model: loading.Model, data: bytes, device: str | None = None) -> pictures.Picture:
-  options.check_choice("device", device, options.DEVICES)
+  check_choice("device", device, DEVICES)
   is_own = loading.fingerprint(model) is not None
   if is_own and device != "gpu":
     return extras.restore(*model.read(data))
@@ -135,7 +143,7 @@ def decode(model: loading.Model, data: bytes, device: str | None = None) -> pict
 
 
 def _model_for(model: loading.Model, data: bytes, max_pixels: int | None) -> loading.Model:
-  options.check_positive("max_pixels", max_pixels)
+  check_positive("max_pixels", max_pixels)
   return loading.Resolver(loading.checked(model), max_pixels=max_pixels).for_file(data)
 
 

@@ -36,14 +36,14 @@ def adaptation_of(model, data):
   file = decoder.open(data)
   if not (string := file.strings[0][1:]):
     return adapter.Adapter(model, file.size).none
-  return adaptation.read(decoder.y_tables.reader(string), decoder.family,
+  return adaptation.read(decoder.y_tables.reader(string), decoder.table_index,
                          *decoder.shape_of(file.size))
 
 
 def tools(model, data):
   found = adaptation_of(model, data)
   return {name for name, is_used in (
-      ("turn", found.whole.any() or found.grid.any()),
+      ("rotation", found.whole.any() or found.grid.any()),
       ("filter", found.own.any() or found.crossed.any())) if is_used}
 
 
@@ -104,12 +104,14 @@ def test_tiles_leave_no_seam(tiny_grown, monkeypatch):
   random = np.random.default_rng(0)
   strong = adaptation.Adaptation(*(random.integers(4, size=each.shape, dtype=np.int32)
                                    for each in own.none))
-  data = own.file(compress(tiny_grown, image, steps=0), strong)
-  whole, back = decompress(tiny_grown, data), own.turned_back(image[None], own.fields([strong]))
-  assert np.abs(colour_rotation.turn(back, own.fields([strong]))[0, :200, :275] - image).max() < .5
+  data = bytes(own.with_adaptation(tiny_grown.receiver.open(compress(tiny_grown, image, steps=0)),
+                                   strong))
+  field = strong.field(*own.shape)
+  whole, back = decompress(tiny_grown, data), adapter.rotated_back(image[None], field)
+  assert np.abs(colour_rotation.rotate(back, field)[0, :200, :275] - image).max() < .5
   monkeypatch.setattr(tiles, "SIDE", 128)
   assert helpers.mse(decompress(tiny_grown, data), whole) < 1e-3
-  np.testing.assert_allclose(own.turned_back(image[None], own.fields([strong])), back, atol=.01)
+  np.testing.assert_allclose(adapter.rotated_back(image[None], field), back, atol=.01)
 
 
 def test_padding_changes_no_turned_pixel():
@@ -118,8 +120,9 @@ def test_padding_changes_no_turned_pixel():
   field = colour_rotation.field(np.float32([.1, .2, .3]), np.float32([[[.3]], [[-.4]], [[.2]]]), 5,
                                 4)
   mask = np.pad(np.ones([1, 3, 3, 1], np.float32), [(0, 0), (0, 2), (0, 1), (0, 0)])
-  np.testing.assert_allclose(colour_rotation.turn(pixels, field, mask)[:, :48, :48],
-                             colour_rotation.turn(pixels[:, :48, :48], field[:, :3, :3]), atol=.01)
+  np.testing.assert_allclose(colour_rotation.rotate(pixels, field, mask)[:, :48, :48],
+                             colour_rotation.rotate(pixels[:, :48, :48], field[:, :3, :3]),
+                             atol=.01)
 
 
 def test_the_angles_of_a_known_turn_are_found():
@@ -150,13 +153,14 @@ def test_bands_give_the_filter_of_the_whole_picture(tiny_grown, monkeypatch):
   image, seen = helpers.tinted(300, 100), []
   own, rate_index = adapter.Adapter(tiny_grown, (300, 100)), tiny_grown.rate_index(.04)
   random = np.random.default_rng(0)
-  turn = own.none._replace(grid=random.integers(-4, 5, own.none.grid.shape, np.int32))
+  grid = random.integers(-4, 5, own.none.grid.shape, np.int32)
+  own = dataclasses.replace(own, rotation=own.none._replace(grid=grid))
   blocks = own.blocks(tiny_grown.analyze(image[None], rate_index), rate_index)
   prices = random.uniform(size=(300, 100))
   monkeypatch.setattr(wiener_fit, "best", lambda given, *_: seen.append(given))
   for side in (1024, 64):
     monkeypatch.setattr(tiles, "SIDE", side)
-    own.with_filter(turn, blocks, image, prices, rate_index)
+    own.with_filter(blocks, image, prices, rate_index)
   for whole, banded in zip(*seen, strict=True):
     np.testing.assert_allclose(banded, whole, atol=1e-4 * np.abs(whole).max())
 
@@ -195,7 +199,8 @@ def test_the_fits_are_the_same_on_any_number_of_cores(tiny_grown, monkeypatch):
 
 def test_each_tool_lowers_the_cost(tiny_grown, monkeypatch):
   image, costs = helpers.tinted(), []
-  for name, expected in (("with_filter", {"turn", "filter"}), ("turn_for", {"turn"}), ("", set())):
+  for name, expected in (("with_filter", {"rotation", "filter"}), ("adapted", {"rotation"}),
+                         ("", set())):
     data = compress(tiny_grown, image, quality=6)
     assert tools(tiny_grown, data) == expected
     costs.append(cost(tiny_grown, image, data))
@@ -205,10 +210,10 @@ def test_each_tool_lowers_the_cost(tiny_grown, monkeypatch):
 
 
 def test_a_tool_that_does_harm_is_left_out(tiny_grown, monkeypatch):
-  monkeypatch.setattr(adapter.Adapter, "turn_for",
-                      lambda self, *_: self.none._replace(whole=np.int32([0, 50, 50])))
+  monkeypatch.setattr(adapter.Adapter, "adapted", lambda self, *_: dataclasses.replace(
+      self, rotation=self.none._replace(whole=np.int32([0, 50, 50]))))
   monkeypatch.setattr(adapter.Adapter, "with_filter",
-                      lambda self, turn, *_: turn._replace(own=turn.own + 9))
+                      lambda self, *_: self.none._replace(own=self.none.own + 9))
   assert not tools(tiny_grown, compress(tiny_grown, helpers.photo(), steps=5))
 
 
@@ -220,11 +225,11 @@ def test_other_searches_turn_colours_too(tiny_grown, chosen):
   image = helpers.tinted()
   data = compress(tiny_grown, image, **chosen)
   psnr = helpers.psnr(image, decompress(tiny_grown, data))
-  assert "turn" in tools(tiny_grown, data) and psnr >= chosen.get("target_psnr", 28)
+  assert "rotation" in tools(tiny_grown, data) and psnr >= chosen.get("target_psnr", 28)
   assert 8 * len(data) / image[..., 0].size <= chosen.get("target_bpp", 2)
 
 
-@pytest.mark.parametrize("mode, used", [("L", "filter"), ("LA", "filter"), ("RGBA", "turn")])
+@pytest.mark.parametrize("mode, used", [("L", "filter"), ("LA", "filter"), ("RGBA", "rotation")])
 def test_gray_and_alpha_come_back(tiny_grown, mode, used):
   image = Image.fromarray(helpers.tinted()).convert(mode)
   if "A" in mode:
@@ -241,7 +246,7 @@ def test_a_batch_gets_the_gain_of_each_picture_alone(tiny_grown, changes):
   how = dataclasses.replace(devices.DeviceConfig(), **changes)
   files = encode.Encoder(tiny_grown, options.Options(quality=6, steps=10), how).encode(
       list(map(pictures.Picture, images)))
-  assert ["turn" in tools(tiny_grown, file.data) for file in files] == [True, False]
+  assert ["rotation" in tools(tiny_grown, file.data) for file in files] == [True, False]
   for image, file in zip(images, files, strict=True):
     alone = compress(tiny_grown, image, quality=6, steps=10)
     assert cost(tiny_grown, image, file.data) < 1.02 * cost(tiny_grown, image, alone)
@@ -263,15 +268,14 @@ def test_inspect_shows_the_file_that_compress_writes(cli, tiny_grown):
 
 def forged(model, first):
   header, (_, symbols), extras = container.unseal(PINNED)
-  return model.write_strings(container.Kind.PLAIN, [first, symbols], SIZE, header.rate_index,
-                             extras)
+  return bytes(model.wrap(container.Kind.PLAIN, [first, symbols], SIZE, header.rate_index, extras))
 
 
 @pytest.mark.parametrize("part, place, value", [
     (0, 0, 256), (0, 3, -1), (0, 3, 4), (0, 4, 16), (0, 6, -1), (1, 0, -256), (2, 5, 30000),
     (3, 0, 256)])
 def test_a_field_out_of_range_gets_one_line(cli, tiny_grown, part, place, value):
-  parts = adapter.Adapter(tiny_grown, SIZE).none.parts(tiny_grown.receiver.family, [5] * 3)
+  parts = adapter.Adapter(tiny_grown, SIZE).none.parts(tiny_grown.receiver.table_index, [5] * 3)
 
   def file():
     string = tiny_grown.decoder.y_tables.encode_parts(parts).numpy()
@@ -298,5 +302,5 @@ def test_an_earlier_pyramid_neither_writes_nor_reads_one(tiny_pyramid):
   header, (first, symbols), _ = container.unseal(data)
   assert len(first) == 1
   with pytest.raises(Error, match="damaged"):
-    decompress(tiny_pyramid, tiny_pyramid.write_strings(
-        container.Kind.PLAIN, [first + b"\1", symbols], SIZE, header.rate_index, b""))
+    decompress(tiny_pyramid, bytes(tiny_pyramid.wrap(
+        container.Kind.PLAIN, [first + b"\1", symbols], SIZE, header.rate_index, b"")))

@@ -59,12 +59,8 @@ def test_perceptual_holds_where_flat_black_meets_grain(bundled):
   """A few pixels count far more than the rest there, and long strides would swing."""
   stripes = np.sin(np.add.outer(np.arange(96) / 3, np.arange(96) / 7)) > 0
   gray = np.where(stripes, np.random.default_rng(0).normal(200, 8, stripes.shape), 8)
-  bench = encode.Encoder.of(bundled, options.Options(metric="perceptual")).workbench(
-      [pictures.Picture(np.uint8(gray)[..., None])])
-  rate_index, prices = bench.rate_index(.04), bench.prices(.04)
-  first = bench.analyze(rate_index)
-  before, after = (bench.measure(latents, rate_index).cost(prices[0])
-                   for latents in (first, bench.refine(first, rate_index, prices, 30)))
+  before, after = helpers.costs_before_and_after(bundled, np.uint8(gray)[..., None], None, 30, .04,
+                                                 metric="perceptual")
   assert after < .95 * before
 
 

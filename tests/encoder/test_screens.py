@@ -43,9 +43,9 @@ def test_a_page_gets_a_screen_file_that_beats_latents_and_lossless_webp(default,
 def test_half_a_photo_and_half_text_cost_less_than_in_either_mode(default, bundled):
   image = half_and_half()
   data = compress(default, image)
-  bench = encode.Encoder.of(default, options.Options()).workbench([pictures.Picture(image)])
-  painter = screen_lib.Painter(bench)
-  screen = painter.trial(painter.best_layer(.01, np.array([.01])), .01)
+  encoder = encode.Encoder.of(default, options.Options()).for_image(pictures.Picture(image))
+  painter = screen_lib.Painter(encoder)
+  screen = painter.candidate(painter.best_layer(.01, np.array([.01])), .01)
   assert kind(data) == Kind.MIXED
   assert cost(default, image, data) < .9 * min(screen.cost(.01),
                                                cost(bundled, image, compress(bundled, image)))
@@ -132,7 +132,7 @@ def test_an_overlay_makes_white_exact_to_its_edge_where_that_is_cheap(default, m
   data = compress(default, image, steps=0, quality=7)
   assert kind(data) == Kind.MIXED
   assert (decompress(default, data)[:, :37] == 255).all()
-  monkeypatch.setattr(modes, "_PRICE_OF_PURE", -1.)
+  monkeypatch.setattr(modes, "_SHARE_FOR_PURE", -1.)
   assert kind(compress(default, image, steps=0, quality=7)) == Kind.PLAIN
 
 
@@ -171,7 +171,7 @@ def test_an_inner_image_must_be_what_the_header_says(tiny_pyramid, own):
   for held in wrong:
     with pytest.raises(Error, match="bad WebP data"):
       decompress(tiny_pyramid,
-                 tiny_pyramid.write_strings(own, [*others, held], (height, width), 0, b""))
+                 bytes(tiny_pyramid.wrap(own, [*others, held], (height, width), 0, b"")))
 
 
 def test_a_palette_grows_with_the_price_and_weights_steer_it():

@@ -72,7 +72,7 @@ def test_the_manual_specifies_the_range_coder():
     names["decode"](string + b"\0\0\1", [tables[index] for index in indexes])
 
 
-def test_the_fingerprint_in_python_is_tensorflows():
+def test_the_fingerprint_is_tensorflows():
   texts = [np.random.default_rng(length).bytes(length) for length in (*range(200), 5000)]
-  assert [fingerprints.in_python(text) for text in texts] == (
+  assert [fingerprints.of(text) for text in texts] == (
       tf.fingerprint(texts).numpy().view("<u8").ravel().tolist())

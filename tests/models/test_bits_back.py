@@ -10,9 +10,10 @@ from tfc_inference.encoder import albums, encode
 from tfc_inference.format import container
 from tfc_inference.images import pictures
 from tfc_inference.models import loading, rates
-from tfc_inference.models.bits_back import algorithm_1, bbvi, posterior_tables, side_info
+from tfc_inference.models.bits_back import bbvi, posterior_tables, side_info
 from tfc_inference.networks import fixed_point
-from tfc_inference.search import loop, methods, objectives, rounding, updates
+from tfc_inference.options import Options
+from tfc_inference.search import loop, methods, objectives, rounding, sga, updates
 
 FREQUENCIES = [np.array([1, 10, 50, 10, 1]), np.array([3, 1])]
 BITS_BACK = helpers.TINY_BITS_BACK
@@ -77,7 +78,7 @@ def test_exact_bbvi_is_as_good_as_the_papers_float_adam(tiny_bits_back):
   y *= tf.constant([[0]] * 10 + [[1]] * 9)  # Unlike any training image.
   nelbo = Nelbo(tiny_bits_back, y, rate_index)
   start = tiny_bits_back.amortized_posterior(nelbo.y, rate_index)
-  adam = updates.Adam(rounding.identity, lambda progress, steps: .003, methods.paper_temperature)
+  adam = updates.Adam(rounding.identity, lambda progress, steps: .003, sga.temperature)
   run = loop.Run(loop.Loop(nelbo, methods.Method(adam)), [start], (), 0)
   for current in loop.rounds(2000):
     run.advance(current)
@@ -100,9 +101,9 @@ def test_bbvi_gives_the_same_bits_under_xla(tiny_bits_back):
 def test_the_net_rate_is_the_nelbo(tiny_bits_back):
   y, rate_index = symbols(tiny_bits_back, 768)
   info = np.random.default_rng(0).bytes(2000)
-  data, _ = algorithm_1.Writer(tiny_bits_back, bbvi.Schedule(), info)(
-      [tf.cast(y, tf.float32)], (768, 768), rate_index, b"")
-  net_bits = 8 * (sum(map(len, container.unseal(data)[1])) - len(info))
+  data, _ = tiny_bits_back.side_info_coder().sender((768, 768), Options(), info).write(
+      [tf.cast(y, tf.float32)], rate_index, b"")
+  net_bits = 8 * (sum(map(len, data.strings)) - len(info))
   posterior = bbvi.Bbvi(tiny_bits_back.decoder)(y, rate_index, bbvi.Schedule())
   assert net_bits == pytest.approx(Nelbo(tiny_bits_back, y, rate_index).of_exact(*posterior),
                                    rel=.01)

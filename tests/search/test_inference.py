@@ -7,7 +7,7 @@ import tensorflow_probability as tfp
 
 import tfc_inference
 from tfc_inference import options
-from tfc_inference.search import methods, rounding
+from tfc_inference.search import methods, rounding, sga
 
 
 def noise(seed=0):
@@ -20,7 +20,7 @@ def test_sga_samples_tfps_relaxed_distribution(x, temperature):
   one_hot = tfp.distributions.RelaxedOneHotCategorical(
       temperature, logits=-np.arctanh(distances) / temperature).sample(20000, seed=[1, 2])
   expected = np.float32(np.floor(x)) + one_hot[:, 1].numpy()
-  samples = rounding.gumbel(tf.fill([20000], x), temperature, noise()).numpy()
+  samples = sga.sample(tf.fill([20000], x), temperature, noise()).numpy()
   assert scipy.stats.ks_2samp(samples.round(3), expected.round(3)).statistic < .02
 
 
@@ -29,9 +29,9 @@ def test_sga_has_the_gradient_of_a_gumbel_softmax_even_where_it_is_sure(temperat
   x = tf.constant(np.float32(np.linspace(-1.999, 1.999, 2000)))
   with tf.GradientTape(persistent=True) as tape:
     tape.watch(x)
-    relaxed = rounding.gumbel(x, temperature, noise())
+    relaxed = sga.sample(x, temperature, noise())
     uniform = tf.random.stateless_uniform(*noise()._next(x))
-    logit = rounding.up_logit(x, temperature) + tf.math.log(uniform / (1 - uniform))
+    logit = sga.up_logit(x, temperature) + tf.math.log(uniform / (1 - uniform))
     plain = tf.floor(x) + tf.sigmoid(logit / temperature)
   np.testing.assert_allclose(relaxed, plain, atol=1e-4)
   np.testing.assert_allclose(tape.gradient(relaxed, x), tape.gradient(plain, x), 1e-2, 1e-3)
@@ -39,7 +39,7 @@ def test_sga_has_the_gradient_of_a_gumbel_softmax_even_where_it_is_sure(temperat
 
 def test_sgas_noise_for_an_image_depends_on_the_seed_and_not_on_its_batch():
   x = tf.random.stateless_normal([3, 4, 4, 2], [0, 0])
-  together, alone, other = (rounding.gumbel(part, .5, rounding.Noise(seed, shared_by_batch=True))
+  together, alone, other = (sga.sample(part, .5, rounding.Noise(seed, shared_by_batch=True))
                             for part, seed in ((x, 0), (x[2:], 0), (x[2:], 1)))
   np.testing.assert_allclose(together[2:], alone, atol=1e-6)
   assert not np.allclose(alone, other, atol=.01)
@@ -51,10 +51,10 @@ def test_the_supplements_scalar_example():
   low, high = np.floor(x), np.ceil(x)
   for temperature in (.5, .1):
     down, up = (np.exp(-np.arctanh(d) / temperature) for d in (x - low, high - x))
-    samples = tf.round(rounding.gumbel(tf.tile(x[None], [40000, 1]), temperature, noise()))
+    samples = tf.round(sga.sample(tf.tile(x[None], [40000, 1]), temperature, noise()))
     np.testing.assert_allclose(np.mean(samples ** 2, 0),
                                (down * low ** 2 + up * high ** 2) / (down + up), atol=.03)
-  np.testing.assert_allclose(rounding.expected(x, .005, None) ** 2, np.round(x) ** 2, atol=1e-4)
+  np.testing.assert_allclose(sga.mean(x, .005, None) ** 2, np.round(x) ** 2, atol=1e-4)
   z, = tfc_inference.refine(lambda z, quantize: quantize(z[0]) ** 2, [1.4], method="sga")
   assert round(float(z)) == 0
 
@@ -63,7 +63,7 @@ def test_the_paper_preset_is_the_supplements_recipe():
   search_config = methods.search_config(options.Options(preset="paper"))
   assert (search_config.method.update.rule, search_config.steps,
           search_config.reduced_precision) == (
-      rounding.gumbel, 2000, False)
+      sga.sample, 2000, False)
   steps = np.float32([0, 600, 1000, 1999])
   np.testing.assert_allclose(search_config.method.update.temperature(steps / 2000),
                              np.minimum(np.exp(-.001 * steps), .5), rtol=1e-5)

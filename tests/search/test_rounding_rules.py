@@ -14,7 +14,7 @@ from PIL import Image
 
 import tfc_inference
 from tfc_inference import options
-from tfc_inference.search import methods, rounding, tiled
+from tfc_inference.search import methods, rounding, sga, tiled
 from tfc_inference.tf_runtime import devices
 
 TARGET = tf.random.stateless_normal([8, 16], [0, 0])
@@ -32,14 +32,14 @@ class Sga:
 
   def __call__(self, values, temperature, noise):
     self.traces += 1
-    return rounding.gumbel(values, temperature, noise)
+    return sga.sample(values, temperature, noise)
 
 
 def test_in_refine_a_rule_takes_the_place_of_sgas_and_changes_nothing_else():
-  own, sga = (tfc_inference.refine(cost, [TARGET], method=method, steps=200, seed=3)
-              for method in (Sga(), "sga"))
+  own, built_in = (tfc_inference.refine(cost, [TARGET], method=method, steps=200, seed=3)
+                   for method in (Sga(), "sga"))
   assert cost(own, tf.round) < .5 * cost([TARGET], tf.round)
-  np.testing.assert_array_equal(own, sga)
+  np.testing.assert_array_equal(own, built_in)
 
 
 def test_in_compress_too_and_it_is_traced_once(tiny):

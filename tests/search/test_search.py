@@ -17,7 +17,16 @@ import tfc_inference
 from tfc_inference import compress, decompress, options
 from tfc_inference.encoder import encode
 from tfc_inference.images import pictures
-from tfc_inference.search import loop, mean_field, methods, objectives, rounding, tiled, windows
+from tfc_inference.search import (
+  loop,
+  mean_field,
+  methods,
+  objectives,
+  rounding,
+  sga,
+  tiled,
+  windows,
+)
 from tfc_inference.tf_runtime import devices
 
 GPU = devices.for_gpu("/CPU:0", has_bfloat16=False)
@@ -113,20 +122,18 @@ def test_sizes_seeds_and_step_counts_share_one_trace(tiny, monkeypatch):
 
 def test_masks_and_white_backgrounds_need_no_trace_of_their_own(tiny):
   image, how = helpers.photo(), devices.DeviceConfig()
-  bench = encode.Encoder(tiny, options.Options(), how).workbench([pictures.Picture(image)])
-  rate_index, traces = bench.rate_index(.01), tiled.loop_for(tiny, bench.search_config,
-                                                             how)._compiled
-  plain, plane = bench.problem(rate_index, bench.prices(.01)), np.float32(image[None, ..., :1] > 99)
-  counts = []
+  coding = encode.Encoder(tiny, options.Options(steps=2), how)
+  encoder, rate_index = coding.for_image(pictures.Picture(image)), tiny.rate_index(.01)
+  traces, counts = tiled.loop_for(tiny, coding.search_config, how)._compiled, []
+  plain, plane = encoder.problem(rate_index, np.array([.01])), np.float32(image[None, ..., :1] > 99)
   for changes in ({}, {"weights": plane}, {"clip_margin": plane}):
-    tiled.refine(tiny, bench.search_config, how, dataclasses.replace(plain, **changes),
-                 bench.analyze(rate_index), 0)
+    coding.new_search().refine(dataclasses.replace(plain, **changes), encoder.analyze(rate_index))
     counts.append(len(traces))
   assert counts[0] == counts[-1] > 0
 
 
 def test_padding_changes_neither_the_cost_nor_the_gradient(tiny):
-  smooth = rounding.Quantizer(rounding.expected, tf.constant(.5), None)
+  smooth = rounding.Quantizer(sga.mean, tf.constant(.5), None)
   (cost, gradients), (padded_cost, padded) = (
       objectives.ImageCost(tiny).gradient(latents, smooth, inputs) for latents, inputs in (
           window_of(tiny, helpers.photo(70, 41), how) for how in (devices.DeviceConfig(), GPU)))
@@ -164,19 +171,20 @@ def test_a_gpus_choices_gain_as_much_as_float32(request, name, seeds):
 def test_twenty_sizes_at_three_qualities_compile_twice(tmp_path):
   program = f"""
 import itertools, numpy as np
-from tfc_inference import loading, options
-from tfc_inference.search import methods, search
-from tfc_inference.tf_runtime import plan
+from tfc_inference import options
+from tfc_inference.models import loading
+from tfc_inference.search import methods, tiled
+from tfc_inference.tf_runtime import devices
 for path in ({helpers.TINY!r}, {helpers.TINY_PYRAMID!r}):
   model = loading.load(path)
-  recipe = methods.recipe(options.Options(steps=1), model)
+  config = methods.search_config(options.Options(steps=1), model)
   for index, quality in zip(range(20), itertools.cycle((1, 4, 7))):
     image = np.zeros([1, 17 + 11 * index, 200 - 9 * index, 3], np.uint8)
     lmbda = options.lambda_of(quality)
-    setting = model.setting(lmbda)
-    search.refine(model, recipe, plan.for_gpu("/CPU:0", False),
-                  search.Problem(image, setting, np.array([lmbda])), model.analyze(image, setting),
-                  index)"""
+    rate_index = model.rate_index(lmbda)
+    tiled.refine(model, config, devices.for_gpu("/CPU:0", False),
+                 tiled.Problem(image, rate_index, np.array([lmbda])),
+                 model.analyze(image, rate_index), index)"""
   # Optimizing the machine code would take half of the time, and changes no count.
   helpers.run([sys.executable, "-c", program], helpers.ROOT,
               XLA_FLAGS=f"--xla_dump_to={tmp_path} --xla_backend_optimization_level=0")
@@ -217,7 +225,8 @@ def test_a_time_budget_shortens_the_schedule(monkeypatch, seconds, steps):
     clock.now += current.last - current.first + (current.first == 0)
   assert current.last == steps
   if steps > 1:
-    assert current.progress + current.pace * (current.last - current.first) == pytest.approx(1)
+    assert current.progress + current.progress_per_step * (
+        current.last - current.first) == pytest.approx(1)
 
 
 @pytest.mark.parametrize("steps, start, ends", [
@@ -226,8 +235,17 @@ def test_a_round_starts_just_past_the_pause(steps, start, ends):
   assert [current.last for current in loop.rounds(steps, start, pause=.74)] == ends
 
 
-def test_max_seconds_reaches_the_search(cli):
-  cli("compress", "in.png", "--steps", 10 ** 7, "--max_seconds", .5).succeeded()
+def test_max_seconds_reaches_the_search(cli, monkeypatch):
+  clock, advance = types.SimpleNamespace(now=0, monotonic=lambda: clock.now), loop.Run.advance
+
+  def a_second_a_step(run, current):
+    clock.now += current.last - current.first
+    advance(run, current)
+
+  monkeypatch.setattr(loop, "time", clock)
+  monkeypatch.setattr(loop.Run, "advance", a_second_a_step)
+  cli("compress", "in.png", "--steps", 50, "--max_seconds", 7).succeeded()
+  assert clock.now == 7
   cli("decompress", "in.png.tfci").succeeded()
 
 

@@ -4,6 +4,7 @@ import sys
 
 import helpers
 import pytest
+from PIL import Image
 
 import tfc_inference
 
@@ -36,8 +37,9 @@ for method in ("soft", "sga"):
 
 
 def test_a_command_logs_nothing(tmp_path):
-  result = helpers.run([*helpers.SGA, "decompress", helpers.GOLDEN / "photo-1.tfci", "out.png"],
-                       cwd=tmp_path, TF_ENABLE_ONEDNN_OPTS="1")
+  Image.fromarray(helpers.photo()).save(tmp_path / "in.png")
+  result = helpers.run([*helpers.SGA, "--model_path", helpers.TINY, "compress", "in.png", "--steps",
+                        0], cwd=tmp_path, TF_ENABLE_ONEDNN_OPTS="1")
   assert (result.stdout, result.stderr) == ("", "")
 
 
@@ -65,9 +67,14 @@ def test_bits_back_says_that_it_needs_constriction(cli, tiny_bits_back, monkeypa
     tfc_inference.read_side_info(tiny_bits_back, (helpers.GOLDEN / "bits-back.tfci").read_bytes())
 
 
-def test_files_are_checked_without_cityhash(cli, monkeypatch):
-  monkeypatch.setitem(sys.modules, "farmhash", None)
-  cli("decompress", helpers.GOLDEN / "alpha.tfci", "out.png").succeeded()
+@pytest.mark.parametrize("command", [["compress", "in.png"], ["train", "--train_glob", "in.png"]])
+def test_a_tensorflow_that_cannot_be_imported_gets_one_line(tmp_path, command):
+  (tmp_path / "tensorflow.py").write_text("raise AttributeError('no _tf_api_names')")
+  Image.fromarray(helpers.photo()).save(tmp_path / "in.png")
+  result = helpers.run([*helpers.SGA, "--model_path", "photo-1", *command], tmp_path, status=1,
+                       PYTHONPATH=str(tmp_path))
+  line, = result.stderr.splitlines()
+  assert "no _tf_api_names" in line and "pip install -c constraints.txt" in line
 
 
 def test_convolutions_avoid_onednns_reference_kernel():

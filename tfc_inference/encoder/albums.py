@@ -4,12 +4,12 @@ import dataclasses
 import os
 from collections.abc import Iterator, Mapping
 
-from tfc_inference import errors, options
+from tfc_inference import errors
 from tfc_inference.encoder import encode
 from tfc_inference.format import container, extras, summary
 from tfc_inference.images import image_files, pictures
 from tfc_inference.models import loading
-from tfc_inference.models.bits_back import algorithm_1
+from tfc_inference.options import BITS_BACK_METHODS, Options
 from tfc_inference.search import interface
 from tfc_inference.system import progress
 
@@ -17,13 +17,14 @@ from tfc_inference.system import progress
 _PLAIN_END = b"\0"
 
 
-def pack(model: interface.Model, paths: Mapping[str, str], chosen: options.Options,
+def pack(model: interface.Model, paths: Mapping[str, str], options: Options,
          keep_metadata: bool = False) -> bytes:
   """Codes the image files at `paths`, which maps their names to them."""
-  if chosen.target_bpp:
+  if options.target_bpp:
     raise errors.Error("an album's images have no size of their own; give quality or "
                        "target_psnr")
-  coding = encode.Encoder.of(algorithm_1.require_model(model), chosen, show_progress=True,
+  model.side_info_coder()  # It refuses a model without bits-back coding.
+  coding = encode.Encoder.of(model, options, show_progress=True,
                              bits_back_kind=container.Kind.ALBUM)
   labels = {name: _checked(name).encode("utf-8", "surrogateescape") for name in paths}
   ending = _plain_ending(coding) if len(paths) > 1 else None
@@ -49,7 +50,7 @@ def unpack(model: interface.Model, album: bytes,
     picture = extras.restore(*model.read(album))
     if not container.is_album(album):
       raise errors.Error("this is one image, not an album; use decompress")
-    name, album = _split_name(algorithm_1.read_side_info(model, album))
+    name, album = _split_name(model.side_info_coder().read_side_info(album))
     yield name, picture
     if not album:
       return
@@ -65,12 +66,12 @@ def _plain_ending(coding: encode.Encoder) -> encode.Encoder | None:
 
   Only a bundled model has a plain counterpart that every receiver is sure to have.
   """
-  model, chosen = loading.for_plain(coding.model), coding.chosen
+  model, options = loading.for_plain(coding.model), coding.options
   if model is coding.model:
     return None
-  if chosen.method in options.BITS_BACK_METHODS:
-    chosen = dataclasses.replace(chosen, method=None if chosen.method == "bb_sga" else "none")
-  return dataclasses.replace(coding, model=model, chosen=chosen)
+  if options.method in BITS_BACK_METHODS:
+    options = dataclasses.replace(options, method=None if options.method == "bb_sga" else "none")
+  return dataclasses.replace(coding, model=model, options=options)
 
 
 def _split_name(data: bytes) -> tuple[str, bytes]:

@@ -1,95 +1,95 @@
-"""From pictures and options to files."""
+"""From images and options to files, in three stages: prepare, search and finish."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
 
-from tfc_inference import errors, options
-from tfc_inference.encoder import aiming, candidates, modes, rate_control, screen, weighting
-from tfc_inference.format import container
+from tfc_inference import errors
+from tfc_inference.encoder import modes, rate_control, screen, weighting
+from tfc_inference.encoder.candidates import Candidate, ImageEncoder
+from tfc_inference.format.container import Kind
 from tfc_inference.images import pictures
-from tfc_inference.models.bits_back import algorithm_1
-from tfc_inference.search import interface, methods
+from tfc_inference.options import BITS_BACK_METHODS, PAPER_LAMBDAS, Options, lambda_of
+from tfc_inference.search import interface, methods, tiled
 from tfc_inference.tf_runtime import devices
 
 
 @dataclasses.dataclass(frozen=True)
 class Encoder:
-  """A model with options that suit it."""
+  """A model with options that suit it, on one device. Making one checks that they do."""
 
   model: interface.Model
-  chosen: options.Options
-  plan: devices.DeviceConfig
+  options: Options
+  device_config: devices.DeviceConfig
   show_progress: bool = False
-  bits_back_kind: container.Kind = container.Kind.BITS_BACK
+  bits_back_kind: Kind = Kind.BITS_BACK
 
   def __post_init__(self) -> None:
-    if self.chosen.quality is not None and len(self.model.lambdas) < 2:
-      raise errors.Error("quality needs a variable-rate model; with this one, set "
-                         "lambda")
-    highest = len(options.PAPER_LAMBDAS)
-    if (self.chosen.quality or 0) > highest and self.model.lambdas[-1] <= options.PAPER_LAMBDAS[-1]:
-      raise errors.Error(f"quality must be from 1 to {highest} with this model, not "
-                         f"{self.chosen.quality:g}")
-    if self.chosen.lossless and not self.model.has_lossless:
+    quality, highest = self.options.quality, len(PAPER_LAMBDAS)
+    if quality is not None and len(self.model.lambdas) < 2:
+      raise errors.Error("quality needs a variable-rate model; with this one, set lambda")
+    if (quality or 0) > highest and self.model.lambdas[-1] <= PAPER_LAMBDAS[-1]:
+      raise errors.Error(f"quality must be from 1 to {highest} with this model, not {quality:g}")
+    if self.options.lossless and Kind.LOSSLESS not in self.model.kinds:
       raise errors.Error("this model has no lossless files, and they carry no side information; "
                          "use the default model")
-    if self.chosen.method in options.BITS_BACK_METHODS:
-      algorithm_1.require_model(self.model)
-    if self.search_config.steps:  # Making the recipe checks that the method suits the model.
+    if self.options.method in BITS_BACK_METHODS:
+      self.model.side_info_coder()
+    if self.search_config.steps:
       self.model.check_refinable()
 
   @classmethod
-  def of(cls, model: interface.Model, chosen: options.Options, **others: Any) -> "Encoder":
-    """On the first device that the options allow."""
-    return cls(model, chosen, devices.choose(chosen.device, chosen.xla)[0], **others)
+  def of(cls, model: interface.Model, options: Options, **others: Any) -> "Encoder":
+    """Returns an encoder on the first device that the options allow."""
+    return cls(model, options, devices.choose(options.device, options.xla)[0], **others)
 
   @property
   def lmbda(self) -> float:
-    if self.chosen.quality is not None:
-      return options.lambda_of(self.chosen.quality)
-    return self.chosen.lmbda or self.model.default_lambda
+    if self.options.quality is not None:
+      return lambda_of(self.options.quality)
+    return self.options.lmbda or self.model.default_lambda
 
-  def encode(self, batch: Sequence[pictures.Picture],
-             side_info: bytes = b"") -> list[candidates.Candidate]:
-    """Codes pictures of one size. Short of memory, one picture goes on in smaller tiles."""
+  @functools.cached_property
+  def search_config(self) -> methods.SearchConfig:
+    return methods.search_config(self.options, self.model)
+
+  def new_search(self) -> tiled.Search:
+    """Returns a search with the whole of the time budget before it."""
+    return tiled.Search(self.model, self.search_config, self.device_config, self.options.seed,
+                        self.show_progress)
+
+  def for_image(self, picture: pictures.Picture, side_info: bytes = b"") -> ImageEncoder:
+    if side_info or Kind.BITS_BACK in self.model.kinds:
+      coder = self.model.side_info_coder().sender(picture.size, self.options, side_info,
+                                                  self.bits_back_kind)
+    else:
+      coder = self.model.latent_coder(picture.size)
+    return ImageEncoder(weighting.WeightedImage.of(picture, self.options), coder,
+                        bool(self.search_config.steps), self.options.is_thorough)
+
+  def encode(self, batch: Sequence[pictures.Picture], side_info: bytes = b"") -> list[Candidate]:
+    """Codes images of one size. Short of memory, a single one goes on in smaller tiles."""
     try:
-      with self.plan.applied():
-        return self._encode(batch, side_info)
+      with self.device_config.applied():
+        return self._encode([self.for_image(picture, side_info) for picture in batch])
     except Exception as error:
-      leaner = self.plan.leaner()
+      leaner = self.device_config.leaner()
       if not (errors.is_out_of_memory(error) and leaner and len(batch) == 1):
         raise
     errors.log.warning("out of memory; trying again with smaller tiles")
-    return dataclasses.replace(self, plan=leaner).encode(batch, side_info)
+    return dataclasses.replace(self, device_config=leaner).encode(batch, side_info)
 
-  def _encode(self, batch: Sequence[pictures.Picture],
-              side_info: bytes) -> list[candidates.Candidate]:
-    if target := rate_control.Target.of(self.chosen):
-      return [aiming.search(self.workbench([picture], side_info), target) for picture in batch]
-    bench = self.workbench(batch, side_info)
-    if self.chosen.lossless:
-      return [exact for index in range(len(batch))
-              if (exact := screen.exact(bench, math.inf, index))]
+  def _encode(self, batch: Sequence[ImageEncoder]) -> list[Candidate]:
+    if target := rate_control.Target.of(self.options):
+      return [rate_control.meet(target, image, self.new_search()) for image in batch]
+    if self.options.lossless:
+      return [exact for image in batch if (exact := screen.lossless_file(image, math.inf))]
     # A model's own encoder needs neither a lambda nor latents, and some models give neither.
-    return (not self.search_config.steps and bench.unrefined()) or modes.best(bench, self.lmbda)
-
-  @property
-  def search_config(self) -> methods.SearchConfig:
-    return methods.search_config(self.chosen, self.model)
-
-  def workbench(self, batch: Sequence[pictures.Picture],
-                side_info: bytes = b"") -> candidates.Workbench:
-    return candidates.Workbench(
-        self.model, [weighting.WeightedImage.of(picture, self.chosen) for picture in batch],
-        self.search_config,
-        self.plan, self.chosen.seed, self._writer(side_info), self.show_progress,
-        self.chosen.is_thorough)
-
-  def _writer(self, side_info: bytes) -> candidates.Writer:
-    if side_info or self.model.carries_side_info:
-      return algorithm_1.Writer(algorithm_1.require_model(self.model),
-                                algorithm_1.schedule(self.chosen),
-                                side_info, self.bits_back_kind)
-    return lambda *arguments: (self.model.write(*arguments), None)
+    if not self.search_config.steps and (
+        files := [file for image in batch if (file := image.unrefined())]):
+      return files
+    prepared, latents = zip(*(modes.prepare(image, self.lmbda) for image in batch), strict=True)
+    latents = self.new_search().refine_batch([each.problem() for each in prepared], latents)
+    return list(map(modes.finish, prepared, latents))

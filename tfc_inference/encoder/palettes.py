@@ -15,7 +15,7 @@ _NEIGHBOURS = ((0, 1), (1, 0), (1, 2), (2, 1))
 
 
 class Quantizer:
-  """Holds the histogram of one picture. A `price` is in bits for a unit of squared error."""
+  """Holds the histogram of one picture. `lmbda` is the bits of a unit of squared error."""
 
   def __init__(self, rgb: np.ndarray, weights: np.ndarray | None = None):
     """A pixel whose weight is 0 gets the commonest colour."""
@@ -32,31 +32,31 @@ class Quantizer:
   def colour_count(self) -> int:
     return np.count_nonzero(self._masses)
 
-  def reduced(self, price: float, smoothing: float = 0.) -> np.ndarray:
+  def reduced(self, lmbda: float, smoothing: float = 0.) -> np.ndarray:
     """`smoothing` is how many bits it is taken to cost that two neighbours differ."""
     if not self.colour_count:
       return np.zeros_like(self._rgb)
-    palette, labels = self._settled(self._split(price))
+    palette, labels = self._settled(self._split(lmbda))
     indexes = labels[self._places]
     if self._weights is not None:
       indexes[self._weights == 0] = np.bincount(labels, self._masses).argmax()
     if smoothing:
-      indexes = self._smoothed(indexes, palette, smoothing / price)
+      indexes = self._smoothed(indexes, palette, smoothing / lmbda)
     return palette.astype(np.uint8)[indexes]
 
-  def _split(self, price: float) -> np.ndarray:
+  def _split(self, lmbda: float) -> np.ndarray:
     """Cuts groups of colours in two, the best cut first, while a cut gains more than it costs."""
     groups = [np.flatnonzero(self._masses)]
-    cuts = [(*self._best_cut(groups[0], price), 0)]
+    cuts = [(*self._best_cut(groups[0], lmbda), 0)]
     while len(groups) < _MOST_COLOURS and cuts[0][0] < 0:
       _, count, index = heapq.heappop(cuts)
       groups[index], other = groups[index][:count], groups[index][count:]
       groups.append(other)
       for own in (index, len(groups) - 1):
-        heapq.heappush(cuts, (*self._best_cut(groups[own], price), own))
+        heapq.heappush(cuts, (*self._best_cut(groups[own], lmbda), own))
     return np.array([np.average(self._colours[group], 0, self._masses[group]) for group in groups])
 
-  def _best_cut(self, group: np.ndarray, price: float) -> tuple[float, int]:
+  def _best_cut(self, group: np.ndarray, lmbda: float) -> tuple[float, int]:
     """Sorts `group` along its main axis. Returns the change in cost, and the first part's size."""
     if len(group) < 2:
       return 0., 0
@@ -69,7 +69,7 @@ class Quantizer:
         for each in (self._masses[group], self._news[group]))
     gains = np.square(np.cumsum(moments[order], 0)[:-1]).sum(1) * (1 / mass + 1 / other_mass) / 3
     bits = news * np.log2(1 + other_news / news) + other_news * np.log2(1 + news / other_news)
-    changes = bits + _BITS_OF_A_COLOUR - price * gains
+    changes = bits + _BITS_OF_A_COLOUR - lmbda * gains
     return float(changes.min()), int(changes.argmin()) + 1
 
   def _settled(self, palette: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,17 +1,32 @@
-"""Steers the search for latents into a target's window."""
+"""Rate control: finds the file that meets a target rate, PSNR or score, among an image's modes."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
-from tfc_inference import options
-from tfc_inference.encoder import adapting, candidates
-from tfc_inference.search import interface
+from tfc_inference import errors
+from tfc_inference.encoder import screen
+from tfc_inference.encoder.candidates import Candidate, ImageEncoder
+from tfc_inference.format.container import Kind
+from tfc_inference.options import Options
+from tfc_inference.search import tiled
 
+# The lambdas between which a palette is sought, and how often the range is halved.
+_PALETTE_LAMBDAS, _HALVINGS = (1e-5, 10.), 9
+# A file with latents takes far longer to make, and this bisection only chooses their mode.
+_MODE_HALVINGS = 5
+# A search for latents is spared where the screen file has less than this share of their size, or
+# the square of it of their error.
+_FAR_AHEAD = .55
 # More of either would hit a hard window more often, and take longer where it cannot be hit.
 _FULL_RUNS, _TOUCH_UPS = 3, 4
+
+# Orders the files that meet a target. The lowest is the best.
+_Rank = Callable[[Candidate], float]
+_Coded = tuple[Candidate, ImageEncoder]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,7 +35,7 @@ class Target:
 
   Attributes:
     unit: For messages.
-    figure: Reads it off a trial.
+    figure: Reads it off a candidate.
     lowest: The window's lower end.
     highest: Its upper end.
     is_ceiling: True if the upper end is the user's limit, False if the lower.
@@ -29,7 +44,7 @@ class Target:
   """
 
   unit: str
-  figure: Callable[[candidates.Candidate], float]
+  figure: Callable[[Candidate], float]
   lowest: float
   highest: float
   is_ceiling: bool
@@ -37,138 +52,190 @@ class Target:
   slope: float
 
   @classmethod
-  def of(cls, chosen: options.Options) -> "Target | None":
-    if bpp := chosen.target_bpp:
-      return cls("bpp", lambda trial: trial.bpp, .97 * bpp, bpp, True, math.log, .12)
-    if psnr := chosen.target_psnr:
-      return cls("dB", lambda trial: trial.psnr, psnr, psnr + .15, False,
+  def of(cls, options: Options) -> "Target | None":
+    if bpp := options.target_bpp:
+      return cls("bpp", lambda candidate: candidate.bpp, .97 * bpp, bpp, True, math.log, .12)
+    if psnr := options.target_psnr:
+      return cls("dB", lambda candidate: candidate.psnr, psnr, psnr + .15, False,
                  lambda psnr: min(psnr, 100.), .45)
-    if score := chosen.target_ssimulacra2:
+    if score := options.target_ssimulacra2:
       return cls("points of SSIMULACRA2", _score, score, score + .5, False,
                  lambda score: -math.log(101 - score), .12)
     return None
 
-  def miss(self, trial: candidates.Candidate) -> float:
-    """How far the trial is above the middle of the window, scaled."""
-    return self.scale(self.figure(trial)) - self.scale((self.lowest + self.highest) / 2)
+  def miss(self, candidate: Candidate) -> float:
+    """How far the candidate is above the middle of the window, scaled."""
+    return self.scale(self.figure(candidate)) - self.scale((self.lowest + self.highest) / 2)
 
-  def is_hit(self, trial: candidates.Candidate) -> bool:
-    return self.lowest <= self.figure(trial) <= self.highest
+  def is_hit(self, candidate: Candidate) -> bool:
+    return self.lowest <= self.figure(candidate) <= self.highest
 
-  def is_allowed(self, trial: candidates.Candidate) -> bool:
-    figure = self.figure(trial)
+  def is_allowed(self, candidate: Candidate) -> bool:
+    figure = self.figure(candidate)
     return figure <= self.highest if self.is_ceiling else figure >= self.lowest
 
 
-def _score(trial: candidates.Candidate) -> float:
+def _score(candidate: Candidate) -> float:
   """A picture too small for a score has the best one if it is exact, and otherwise none."""
-  assert trial.score is not None
-  return 100. * (trial.mse == 0) if math.isnan(trial.score) else trial.score
+  assert candidate.score is not None
+  return 100. * (candidate.mse == 0) if math.isnan(candidate.score) else candidate.score
 
 
-def files_near(bench: candidates.Workbench, target: Target) -> list[candidates.Candidate]:
+def meet(target: Target, encoder: ImageEncoder, search: tiled.Search) -> Candidate:
+  """Returns the smallest file that reaches a floor, or the best one that fits under a ceiling."""
+  if len(encoder.model.lambdas) < 2:
+    raise errors.Error("a target needs a variable-rate model; with this one, set lambda")
+  if target.is_ceiling:
+    exact = screen.lossless_file(encoder, target.highest * encoder.pixels / 8)
+    if exact and target.is_allowed(exact):
+      return exact
+  lambdas = functools.cache(lambda: encoder.lambdas(encoder.model.default_lambda))
+
+  def rank(candidate: Candidate) -> float:
+    return float(lambdas() @ candidate.error) if target.is_ceiling else len(candidate.data)
+
+  screen_file, latent_encoder = _choose_modes(target, encoder, rank)
+  tried = _files_near(target, latent_encoder, search) if latent_encoder else []
+  allowed = list(filter(target.is_allowed, tried))
+  lossy = _best(list(filter(target.is_hit, allowed)) or allowed, rank)
+  best = _best([each for each in (lossy, screen_file) if each], rank)
+  if not target.is_ceiling:
+    exact = screen.lossless_file(encoder, len(best.data) if best else math.inf)
+    if exact and (best is None or len(exact.data) <= len(best.data)):
+      return exact
+  if best is None:
+    figures = list(map(target.figure, tried))
+    raise errors.Error(f"this image can reach about {min(figures):.4g} to {max(figures):.4g} "
+                       f"{target.unit}; give a target in that range")
+  if best is lossy and not target.is_hit(best) and len(allowed) < len(tried):
+    errors.log.warning("the nearest file to the target has %.4g %s", target.figure(best),
+                       target.unit)
+  return screen.packed(encoder, best)
+
+
+def _best(files: list[Candidate], rank: _Rank) -> Candidate | None:
+  """Ranks only where there is a choice, since a rank may cost an analysis."""
+  return files[0] if len(files) == 1 else min(files, key=rank, default=None)
+
+
+def _unrefined(encoder: ImageEncoder, lmbda: float) -> Candidate:
+  rate_index = encoder.model.rate_index(lmbda)
+  return encoder.code(encoder.analyze(rate_index), rate_index, decode=False)
+
+
+def _choose_modes(target: Target, encoder: ImageEncoder,
+                  rank: _Rank) -> tuple[Candidate | None, ImageEncoder | None]:
+  """Returns the screen file if one meets the target, and what to refine if that has a chance."""
+  if not (encoder.writes(Kind.SCREEN) and encoder.image.is_partly_flat):
+    return None, encoder
+  painter, lambdas = screen.Painter(encoder), encoder.model.lambdas
+  screens = _bisect(target, lambda lmbda: (painter.candidate(painter.layer(lmbda), lmbda), encoder),
+                    _PALETTE_LAMBDAS, _HALVINGS)
+  screen_file = _best([file for file, _ in screens], rank)
+
+  def with_latents(overlay: screen.Painter | None, lmbda: float) -> _Coded:
+    own = encoder.with_image(encoder.image.under(overlay.layer(lmbda))) if overlay else encoder
+    return _unrefined(own, lmbda), own
+
+  others = [found for overlay in (None, *screen.overlays(encoder)) for found in _bisect(
+      target, functools.partial(with_latents, overlay), (lambdas[0], lambdas[-1]), _MODE_HALVINGS)]
+  if not others:
+    return screen_file, None if screen_file else encoder
+  file, own = min(others, key=lambda found: rank(found[0]))
+  is_ahead = screen_file and rank(screen_file) < _FAR_AHEAD ** (1 + target.is_ceiling) * rank(file)
+  return screen_file, None if is_ahead else own
+
+
+def _bisect(target: Target, make: Callable[[float], _Coded], lambdas: tuple[float, float],
+            halvings: int) -> Iterator[_Coded]:
+  """Yields those of the files on the way to the target that meet it."""
+  low, high = lambdas
+  for _ in range(halvings):
+    found = make(middle := math.sqrt(low * high))
+    if is_allowed := target.is_allowed(found[0]):
+      yield found
+    low, high = (middle, high) if is_allowed == target.is_ceiling else (low, middle)
+
+
+def _root(target: Target, files: Mapping[float, Candidate], miss: float = 0.) -> tuple[float, bool]:
+  """Interpolates the key at which a file would have this `miss`.
+
+  Returns:
+    That key or the nearer end, and whether `files` lie on both sides of it.
+  """
+  keys = sorted(files)
+  rising = np.maximum.accumulate([target.miss(files[key]) for key in keys])
+  return float(np.interp(miss, rising, keys)), rising[0] < miss < rising[-1]
+
+
+def _files_near(target: Target, encoder: ImageEncoder, search: tiled.Search) -> list[Candidate]:
   """Aims with the amortized encoder and a short run, refines, and touches up.
+
+  It aims again after a miss, because a mask takes refined files far from the amortized curve.
 
   Returns:
     A refined file in the window, or else all that were made.
   """
-  curve = _AmortizedCurve(bench, target)
-  place = curve.solve(0.)
-  refined = _aim_and_refine(bench, target, curve, place) if bench.search_config.steps else []
-  return [trial for trial in refined if target.is_hit(trial)][:1] or [
-      *refined, *curve.trials.values()]
+  # Unrefined files by log lambda.
+  curve = {end: _unrefined(encoder, math.exp(end))
+           for end in (math.log(encoder.model.lambdas[0]), math.log(encoder.model.lambdas[-1]))}
+  tolerance = (target.scale(target.highest) - target.scale(target.lowest)) / 4
 
+  def on_curve(log_lambda: float) -> Candidate:
+    if log_lambda not in curve:
+      curve[log_lambda] = _unrefined(encoder, math.exp(log_lambda))
+    return curve[log_lambda]
 
-class _AmortizedCurve:
-  """Unrefined trials by log lambda, each made once."""
-
-  def __init__(self, bench: candidates.Workbench, target: Target):
-    self._bench = bench
-    self._target = target
-    self.ends = math.log(bench.model.lambdas[0]), math.log(bench.model.lambdas[-1])
-    self.trials: dict[float, candidates.Candidate] = {}
-
-  def at(self, place: float) -> candidates.Candidate:
-    if place not in self.trials:
-      rate_index = self._bench.model.rate_index(math.exp(place))
-      self.trials[place] = self._bench.measure(self._bench.analyze(rate_index), rate_index,
-                                               decode=False)
-    return self.trials[place]
-
-  def solve(self, miss: float) -> float:
-    """The log lambda at which the target is missed by `miss`, or the nearer end."""
-    target = self._target
-    tolerance = (target.scale(target.highest) - target.scale(target.lowest)) / 4
-    for place in self.ends:
-      self.at(place)
+  def solve(miss: float) -> float:
     for _ in range(8):
-      places = sorted(self.trials)
-      misses = np.maximum.accumulate([target.miss(self.at(p)) for p in places])
-      place = float(np.interp(miss, misses, places))
-      if place in self.trials or abs(target.miss(self.at(place)) - miss) < tolerance:
+      log_lambda, _ = _root(target, curve, miss)
+      if log_lambda in curve or abs(target.miss(on_curve(log_lambda)) - miss) < tolerance:
         break
-    return place
+    return log_lambda
 
-
-def _refined(bench: candidates.Workbench, place: float, steps: int,
-             time_share: float) -> tuple[interface.Latents, candidates.Candidate]:
-  prices, rate_index = bench.prices(math.exp(place)), bench.rate_index(math.exp(place))
-  latents = bench.refine(bench.analyze(rate_index), rate_index, prices, steps,
-                         time_share=time_share)
-  return latents, adapting.filtered(bench, latents, rate_index, math.exp(place), prices[0],
-                                    decode=False)
-
-
-def _aim_and_refine(bench: candidates.Workbench, target: Target,
-                    curve: _AmortizedCurve, place: float) -> list[candidates.Candidate]:
-  """Aims again after a miss, because a mask takes refined files far from the amortized curve."""
-  if bench.adapter:
-    lmbda = math.exp(place)
-    bench = adapting.turned(bench, bench.model.rate_index(lmbda), bench.prices(lmbda),
-                            [curve.at(place)])
-  _, probe = _refined(bench, place, max(bench.search_config.steps // 5, 1), time_share=.1)
-  misses = {place: target.miss(probe)}
-  refined: list[candidates.Candidate] = []
+  log_lambda, steps = solve(0.), search.config.steps
+  if not steps:
+    return list(curve.values())
+  lmbda = math.exp(log_lambda)
+  adapted = (encoder.adapted(encoder.model.rate_index(lmbda), encoder.lambdas(lmbda),
+                             curve[log_lambda]) or [encoder])[0]
+  runs = {log_lambda: next(_refine(target, adapted, search, lmbda, max(steps // 5, 1), .1))}
+  refined: list[Candidate] = []
   for _ in range(_FULL_RUNS):
-    between = _root(misses)
-    place = (curve.solve(target.miss(curve.at(place)) - misses[place])
-             if between is None else between)
-    if refined and place in misses:
+    root, is_between = _root(target, runs)
+    log_lambda = root if is_between else solve(
+        target.miss(on_curve(log_lambda)) - target.miss(runs[log_lambda]))
+    if refined and log_lambda in runs:
       break
-    run = _refine_into_window(bench, target, place)
-    misses[place] = target.miss(run[0])
-    refined += run
-    if any(map(target.is_hit, run)):
-      break
-  return refined
+    files = list(_refine(target, adapted, search, math.exp(log_lambda), steps, .6))
+    if target.is_hit(files[-1]):
+      return files[-1:]
+    runs[log_lambda] = files[0]
+    refined += files
+  return [*refined, *curve.values()]
 
 
-def _root(misses: Mapping[float, float]) -> float | None:
-  """Where the miss would be zero, if there are misses on both sides."""
-  places = sorted(misses)
-  rising = np.maximum.accumulate([misses[place] for place in places])
-  return float(np.interp(0, rising, places)) if rising[0] < 0 < rising[-1] else None
-
-
-def _refine_into_window(bench: candidates.Workbench, target: Target,
-                        place: float) -> list[candidates.Candidate]:
-  """The full run, and short ones from its result that bend lambda a little."""
-  steps = bench.search_config.steps
-  start, first = _refined(bench, place, steps, time_share=.6)
-  rate_index, prices = bench.rate_index(math.exp(place)), bench.prices(math.exp(place))
-  tried = {0.: first}
-  trial, bend = first, 0.
+def _refine(target: Target, encoder: ImageEncoder, search: tiled.Search, lmbda: float, steps: int,
+            time_share: float) -> Iterator[Candidate]:
+  """Yields the file of a run, and until one hits, those of short runs from it at other lambdas."""
+  lambdas, rate_index = encoder.lambdas(lmbda), encoder.rate_index(lmbda)
+  start = search.refine(encoder.problem(rate_index, lambdas), encoder.analyze(rate_index), steps,
+                        time_share=time_share)
+  # By the log of their factor on lambda.
+  shift, tried = 0., {0.: encoder.code_refined(start, rate_index, lmbda, lambdas, decode=False)}
+  yield tried[shift]
   for _ in range(_TOUCH_UPS):
-    if target.is_hit(trial):
-      break
-    between = _root({each: target.miss(result) for each, result in tried.items()})
-    bend = (float(np.clip(bend - target.miss(trial) / target.slope, -1.5, 1.5))
-            if between is None else between)
-    if bend in tried:
-      break
-    latents = bench.refine(start, rate_index, prices * math.exp(bend),
-                           max(steps // 8, min(steps // 3, 10), 1),
-                           bench.search_config.method.touch_up_start, time_share=.4)
-    trial = tried[bend] = adapting.filtered(bench, latents, rate_index, math.exp(place + bend),
-                                            prices[0] * math.exp(bend), decode=False)
-  return list(tried.values())
+    if target.is_hit(last := tried[shift]):
+      return
+    root, is_between = _root(target, tried)
+    shift = root if is_between else float(
+        np.clip(shift - target.miss(last) / target.slope, -1.5, 1.5))
+    if shift in tried:
+      return
+    factor = math.exp(shift)
+    latents = search.refine(encoder.problem(rate_index, factor * lambdas), start,
+                            max(steps // 8, min(steps // 3, 10), 1),
+                            search.config.method.touch_up_start, time_share=.4)
+    tried[shift] = encoder.code_refined(latents, rate_index, factor * lmbda, factor * lambdas,
+                                        decode=False)
+    yield tried[shift]

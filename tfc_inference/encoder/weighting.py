@@ -5,13 +5,12 @@ import functools
 
 import numpy as np
 
-from tfc_inference import options
 from tfc_inference.encoder import regions
 from tfc_inference.format import extras as extras_lib
 from tfc_inference.format import webp
 from tfc_inference.images import masks, metrics, pictures
-from tfc_inference.models.pyramid import adaptation
 from tfc_inference.networks import tiles
+from tfc_inference.options import Options
 from tfc_inference.search import distortion, methods, ssimulacra2
 from tfc_inference.tf_runtime import tf
 
@@ -50,7 +49,6 @@ class WeightedImage:
     is_scored: Whether each of its files needs a score of SSIMULACRA2.
     overlay: What will lie over the picture of its latents.
     pure: None, or the pure white and black that they should get exactly.
-    turn: Of its colours, where a pyramid's decoder is to make one.
   """
 
   source: pictures.Picture
@@ -63,26 +61,24 @@ class WeightedImage:
   is_scored: bool = False
   overlay: Layer | None = None
   pure: np.ndarray | None = None
-  turn: adaptation.Adaptation | None = None
 
   @classmethod
-  def of(cls, source: pictures.Picture, chosen: options.Options) -> "WeightedImage":
+  def of(cls, source: pictures.Picture, options: Options) -> "WeightedImage":
     picture, alpha, opacity = source, source.alpha, None
-    if alpha is not None and not (chosen.exact_hidden or chosen.lossless) and alpha.min() < 255:
+    if alpha is not None and not (options.exact_hidden or options.lossless) and alpha.min() < 255:
       opacity = alpha / np.float32(255)
       colours = masks.without_hidden(source.pixels[..., :-1], alpha > 0)
       picture = dataclasses.replace(source, pixels=np.dstack([colours, alpha]))
-    measure = methods.measure_of(chosen)
+    measure = methods.measure_of(options)
     if isinstance(measure, distortion.CallersMeasure):
       measure.check(picture.rgb)
     weights, lambda_scale = opacity, measure.lambda_scale
-    if chosen.importance is not None:
-      importance = masks.normalized(masks.fitted(chosen.importance, source))
+    if options.importance is not None:
+      importance = masks.normalized(masks.fitted(options.importance, source))
       weights = importance if opacity is None else importance * opacity
       lambda_scale *= float(np.mean(importance ** 2) / importance.mean()) ** _IMPORTANCE_POWER
     return cls(source, picture, extras_lib.describe(picture), opacity, weights, measure,
-               lambda_scale,
-               chosen.target_ssimulacra2 is not None)
+               lambda_scale, options.target_ssimulacra2 is not None)
 
   def under(self, overlay: Layer) -> "WeightedImage":
     return dataclasses.replace(self, overlay=overlay)

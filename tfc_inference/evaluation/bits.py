@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tfc_inference.encoder import adapting, candidates, encode
+from tfc_inference.encoder import candidates, encode
 from tfc_inference.format import container, extras, features
 from tfc_inference.images import pictures
 from tfc_inference.networks import tiles
@@ -52,25 +52,25 @@ class Stage:
 
 
 def before_and_after(coding: encode.Encoder, picture: pictures.Picture) -> tuple[Stage, Stage]:
-  model, bench = coding.model, coding.workbench([picture])
+  """Returns the image with its amortized latents, and with those that the search finds."""
+  model, encoder, lmbda = coding.model, coding.for_image(picture), coding.lmbda
 
   def stage(name: str, latents: interface.Latents, trial: candidates.Candidate) -> Stage:
     pixels, own_extras = model.read(trial.data)
     arrays = [np.asarray(latent) for latent in latents]
-    return Stage(name, trial, trial.cost(prices[0]), extras.restore(pixels, own_extras).rgb,
+    return Stage(name, trial, trial.cost(lambdas), extras.restore(pixels, own_extras).rgb,
                  _parts(trial.data, own_extras), model.strides, [array[0] for array in arrays],
                  _bits(model, arrays, rate_index, picture.size))
 
-  with coding.plan.applied():
-    prices, rate_index = bench.prices(coding.lmbda), bench.rate_index(coding.lmbda)
-    start = bench.analyze(rate_index)
-    before = stage("unrefined", start, bench.measure(start, rate_index))
-    if not bench.search_config.steps:
+  with coding.device_config.applied():
+    lambdas, rate_index = encoder.lambdas(lmbda), encoder.rate_index(lmbda)
+    start = encoder.analyze(rate_index)
+    before = stage("unrefined", start, encoder.code(start, rate_index))
+    if not encoder.is_refined:
       return before, dataclasses.replace(before, name="refined")
-    bench = adapting.turned(bench, rate_index, prices, [before.trial])
-    found = bench.refine(bench.analyze(rate_index), rate_index, prices, bench.search_config.steps)
-    return before, stage("refined", found,
-                         adapting.filtered(bench, found, rate_index, coding.lmbda, prices[0]))
+    encoder, start = encoder.adapted(rate_index, lambdas, before.trial) or (encoder, start)
+    found = coding.new_search().refine(encoder.problem(rate_index, lambdas), start)
+    return before, stage("refined", found, encoder.code_refined(found, rate_index, lmbda, lambdas))
 
 
 def spread(cells: np.ndarray, stride: int, size: Sequence[int]) -> np.ndarray:

@@ -7,12 +7,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from tfc_inference import errors
-from tfc_inference.format import features, fingerprints
+from tfc_inference.format import features, fingerprints, webp
 from tfc_inference.images import pictures
 
 VERSION = 3
 HEADER_LENGTH = 8
-# A header's position counts rate levels in this many parts.
+# A header's rate index counts rate levels in this many parts.
 INDEXES_PER_LEVEL = 256
 # `tfc.PackedTensors` counts its keys from 1, so no reader of tensors looks here.
 _ANNEX = "\0"
@@ -51,8 +51,50 @@ class Header:
   extras_checksum: int
 
 
+@dataclasses.dataclass(frozen=True)
+class Bitstream:
+  """A file of one of our models, in parts. `bytes` of it is the file.
+
+  Attributes:
+    fingerprint: Of the model.
+    model_version: The format version of the model's plain files.
+    kind: One of `Kind`.
+    strings: The coded latents, and then any PNG or WebP.
+    size: The image's height and width.
+    rate_index: Its place among the model's rate levels, in `INDEXES_PER_LEVEL` parts of one.
+    extras: From `extras.describe`.
+  """
+
+  fingerprint: int
+  model_version: int
+  kind: int
+  strings: Sequence[bytes]
+  size: tuple[int, int]
+  rate_index: int
+  extras: bytes
+
+  @property
+  def version(self) -> int:
+    """The first format version that has all of this file's features."""
+    return max(self.model_version, WEBP_VERSION * (self.kind in WITH_WEBP))
+
+  def under(self, overlay: bytes) -> "Bitstream":
+    """Returns the mixed file in which this WebP lies over the image of a plain one."""
+    return dataclasses.replace(self, kind=Kind.MIXED, strings=[*self.strings, overlay])
+
+  def __bytes__(self) -> bytes:
+    fields = [self.version, int(self.kind), self.fingerprint, *self.size, self.rate_index,
+              extras_checksum(self.extras)]
+    return write([[*fields, checksum(fields, self.strings)], self.strings], self.extras)
+
+
+def can_hold(kind: int, size: tuple[int, int]) -> bool:
+  """Whether an image of this height and width can be written as such a file."""
+  return kind not in WITH_WEBP or webp.can_hold(size)
+
+
 def checksum(fields: Sequence[int], strings: Sequence[bytes]) -> int:
-  """What `container.checksum` computes in a graph."""
+  """What `packing.checksum` computes in a graph."""
   numbers = [b"%d" % number for number in (*fields, *map(len, strings))]
   return fingerprints.of(b",".join([*numbers, *strings])) % 2 ** 32
 
@@ -153,7 +195,7 @@ def join_extras(main: bytes, annex: bytes) -> bytes:
 
 
 def split_extras(extras: bytes) -> tuple[bytes, bytes]:
-  """Inverts `join`."""
+  """Inverts `join_extras`."""
   for name, start, end in _spans(extras):
     if name == _DIVIDER and start < end == len(extras):
       return extras[:start - _HEAD.size], extras[start:]

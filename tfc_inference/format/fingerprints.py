@@ -8,14 +8,6 @@ _BLOCK = struct.Struct("<8Q")
 
 
 def of(data: bytes) -> int:
-  try:
-    import farmhash  # type: ignore[import-untyped]
-  except ImportError:  # It has no wheel for some Pythons, and readers need no compiler.
-    return in_python(data)
-  return farmhash.Fingerprint64(data)
-
-
-def in_python(data: bytes) -> int:
   return (_of_long(data) if len(data) > 64 else _of_short(data)) & _MASK
 
 

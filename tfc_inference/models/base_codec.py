@@ -15,13 +15,13 @@ from tfc_inference.tf_runtime import packing, tf
 
 
 class Codec(interface.Model):
-  """A setting is a position among the rate levels.
+  """A model whose weights are ours, and whose files have our container.
 
   Methods that take and return tensors work in a graph too, and make up the
   functions of the SavedModel.
 
   Attributes:
-    decoder: The family's, on this model's tensors.
+    decoder: The model's, on this model's tensors.
   """
 
   def __init__(self, source: weights.Weights,
@@ -34,7 +34,7 @@ class Codec(interface.Model):
                    for name, value in (tensors or source.arrays).items()}
     self.decoder = table.decoder(source, self.arrays)
     self.receptive_field = self.decoder.receptive_field
-    self.has_lossless = container.Kind.LOSSLESS in self.decoder.string_counts
+    self.kinds = set(self.decoder.string_counts) - set(container.WITH_WEBP)
 
   @functools.cached_property
   def receiver(self) -> Any:
@@ -54,28 +54,34 @@ class Codec(interface.Model):
   def decode_any(self, kind: tf.Tensor, strings: tf.Tensor, size: tf.Tensor,
                  rate_index: tf.Tensor) -> tf.Tensor:
     """The RGB image of any kind of file, in a graph."""
-    if not self.has_lossless:
+    if container.Kind.LOSSLESS not in self.kinds:
       return self.decoder.decode_pixels(strings, size, rate_index)
     return tf.cond(kind == int(container.Kind.LOSSLESS),
                    lambda: tf.io.decode_png(strings[0], channels=4)[..., :3],
                    lambda: self.decoder.decode_pixels(strings, size, rate_index))
 
-  def seal(self, strings: Sequence[tf.Tensor], size: Sequence[int],
-           rate_index: tf.Tensor | int, extras: bytes = b"",
-           kind: container.Kind = container.Kind.PLAIN) -> list[tf.Tensor]:
-    header = container.Header(
-        self.decoder.version_of(kind), kind, self.weights.fingerprint, size[0], size[1], rate_index,
-        container.extras_checksum(extras))
+  def seal(self, strings: Sequence[tf.Tensor], size: Sequence[tf.Tensor],
+           rate_index: tf.Tensor) -> list[tf.Tensor]:
+    """Returns the tensors of a plain file without extras, in a graph."""
+    header = container.Header(self.weights.config.version, container.Kind.PLAIN,
+                              self.weights.fingerprint, size[0], size[1], rate_index, 0)
     return packing.seal(header, tf.stack(list(strings)))
 
-  def write(self, latents: interface.Latents, size: tuple[int, int],
-            rate_index: tf.Tensor, extras: bytes) -> bytes:
-    strings = self.plain_strings(latents, rate_index)
-    return packing.pack(self.seal(strings, size, rate_index, extras), extras)
+  def wrap(self, kind: int, strings: Sequence[bytes], size: tuple[int, int], rate_index: int,
+           extras: bytes) -> container.Bitstream:
+    return self.decoder.wrap(kind, strings, size, rate_index, extras)
 
-  def write_strings(self, kind: container.Kind, strings: Sequence[bytes], size: tuple[int, int],
-                    rate_index: int, extras: bytes) -> bytes:
-    return packing.pack(self.seal(strings, size, rate_index, extras, kind), extras)
+  def bitstream(self, latents: interface.Latents, size: tuple[int, int], rate_index: tf.Tensor,
+                extras: bytes) -> container.Bitstream:
+    strings = [string.numpy() for string in self.plain_strings(latents, rate_index)]
+    return self.wrap(container.Kind.PLAIN, strings, size, int(rate_index), extras)
+
+  def write(self, latents: interface.Latents, size: tuple[int, int], rate_index: tf.Tensor,
+            extras: bytes) -> bytes:
+    return bytes(self.bitstream(latents, size, rate_index, extras))
+
+  def write_strings(self, *parts: Any) -> bytes:
+    return bytes(self.wrap(*parts))
 
   def read(self, data: bytes) -> tuple[np.ndarray, bytes]:
     return self.receiver.read(data)

@@ -1,7 +1,6 @@
-"""What the decoders of all families share: rate levels, and the container."""
+"""What the decoders of all our models share: rate levels, and the container."""
 
 import abc
-import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
@@ -14,19 +13,8 @@ from tfc_inference.models import weights
 from tfc_inference.networks import backends, fixed_point, tiles
 from tfc_inference.networks.backends import Array
 
-# A height and a width. These and a position are integers, or in a graph int32 tensors.
+# A height and a width. These and a rate index are integers, or in a graph int32 tensors.
 Size = Sequence[Array]
-
-
-@dataclasses.dataclass(frozen=True)
-class OpenFile:
-  """A file that is whole, and is for this model."""
-
-  kind: int
-  strings: Sequence[bytes]
-  size: tuple[int, int]
-  rate_index: int
-  extras: bytes
 
 
 class Decoder(abc.ABC):
@@ -35,7 +23,7 @@ class Decoder(abc.ABC):
   On tensors it also makes up the functions of a SavedModel.
 
   Attributes:
-    string_counts: How many strings each kind of file has that this family reads.
+    string_counts: How many strings each kind of file has that this model reads.
     receptive_field: How many pixels past its own a y can change.
   """
 
@@ -64,7 +52,8 @@ class Decoder(abc.ABC):
     return tiles.apply(lambda y: self.backend.to_pixels(self.synthesize(y, rate_index)), y,
                        tiles.STRIDE, 1, self.receptive_field)[0, :size[0], :size[1]]
 
-  def open(self, data: bytes) -> OpenFile:
+  def open(self, data: bytes) -> container.Bitstream:
+    """Returns the parts of a file that is whole and is for this model, or raises an `Error`."""
     if summary.is_foreign(data):
       raise errors.Error("the file comes from one of TFC's own models; give that "
                          "model with --model_path")
@@ -74,16 +63,19 @@ class Decoder(abc.ABC):
           f"the file needs model {header.fingerprint:08x} and this is model "
           f"{self.weights.fingerprint:08x}; give the one that compressed it with "
           "--model_path")
-    config = self.weights.config
+    file = self.wrap(header.kind, strings, (header.height, header.width), header.rate_index, extras)
+    levels = len(self.weights.config.lambdas)
     if (len(strings) != self.string_counts.get(container.Kind(header.kind))
-        or header.version != self.version_of(header.kind)
-        or not 0 <= header.rate_index <= container.INDEXES_PER_LEVEL * (len(config.lambdas) - 1)):
+        or header.version != file.version
+        or not 0 <= header.rate_index <= container.INDEXES_PER_LEVEL * (levels - 1)):
       raise errors.damaged("bad header")
-    return OpenFile(header.kind, strings, (header.height, header.width), header.rate_index, extras)
+    return file
 
-  def version_of(self, kind: int) -> int:
-    """Of this model's files of a kind."""
-    return max(self.weights.config.version, container.WEBP_VERSION * (kind in container.WITH_WEBP))
+  def wrap(self, kind: int, strings: Sequence[bytes], size: tuple[int, int], rate_index: int,
+           extras: bytes) -> container.Bitstream:
+    """Returns this model's file of strings that are already coded."""
+    return container.Bitstream(self.weights.fingerprint, self.weights.config.version, kind, strings,
+                               size, rate_index, extras)
 
   def read(self, data: bytes) -> tuple[np.ndarray, bytes]:
     """The uint8 RGB or RGBA pixels and the extras of a file, or an `Error`."""
@@ -100,7 +92,7 @@ class Decoder(abc.ABC):
       pixels = webp.laid_over(pixels, self._of_latents(file))
     return pixels, file.extras
 
-  def _of_latents(self, file: OpenFile) -> np.ndarray:
+  def _of_latents(self, file: container.Bitstream) -> np.ndarray:
     with self.backend.coding(file.size[0] * file.size[1]):
       return np.asarray(self.decode_pixels(file.strings, file.size, file.rate_index))
 
@@ -109,7 +101,7 @@ class Decoder(abc.ABC):
     return self.backend.tables(weights.group(self.arrays, "y_tables"))
 
   def between_levels(self, name: str, rate_index: Array) -> Array:
-    """A fixed-point table's row for a position among the rate levels, exactly."""
+    """A fixed-point table's row for a rate index among the rate levels, exactly."""
     backend, last = self.backend, len(self.weights.config.lambdas) - 1
     parts = container.INDEXES_PER_LEVEL
     below, beyond = rate_index // parts, rate_index % parts

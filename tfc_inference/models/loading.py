@@ -43,7 +43,7 @@ class OwnModel:
         self._searchable = table.from_weights(self.weights)
         if self.path == folders.DEFAULT:
           self._searchable = copy.copy(self._searchable)
-          self._searchable.has_webp = True
+          self._searchable.kinds = {*self._searchable.kinds, *container.WITH_WEBP}
     return self._searchable
 
 

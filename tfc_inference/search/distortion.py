@@ -21,7 +21,7 @@ _LUMINANCE_FLOOR, _CONTRAST_FLOOR = (.01 * 255) ** 2, (.03 * 255) ** 2
 class Measure(abc.ABC):
   """Pixels are floats in 0..255. Weights are `[batch]`, or broadcast to the pixels of a colour.
 
-  A measure has one term or several, and each has a price of its own.
+  A measure has one term or several, and each has a lambda of its own.
 
   A small change to the pixels under one position of y raises the measure by about the sum,
   over some bands of frequencies, of its energy in the band times the band's sensitivity there.
@@ -103,7 +103,7 @@ class _Dissimilarity(Measure):
 
   def swings(self, model: interface.Model) -> bool:
     """The other models do as well or better in long strides."""
-    return model.adapts
+    return model.has_post_filter
 
   def reference(self, originals: tf.Tensor, weights: tf.Tensor, mix: Any = ()) -> Any:
     return originals, for_each_pixel(weights, originals)

@@ -1,33 +1,36 @@
-"""What the encoder and decoder need from a family of models."""
+"""What the encoder and its search need from a model."""
 
 import abc
-from collections.abc import Callable, Sequence
+import dataclasses
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from tfc_inference import options
+from tfc_inference import errors, options
 from tfc_inference.format import container
 from tfc_inference.networks import tiles
 from tfc_inference.search import rounding
 from tfc_inference.tf_runtime import tf
 
-# Pixels per row of y, in every family of ours.
+# Pixels per row of y, in every model of ours.
 STRIDE = tiles.STRIDE
 Latents = Sequence[tf.Tensor]
 # For each latent, 1 inside the image and 0 where it is only padded to a larger shape, as
 # `[1, rows, columns, 1]`. None stands for all ones.
 Masks = Sequence[tf.Tensor | None]
 UNPADDED: Masks = (None, None)
-# Maps y, the setting and the mask of y to float pixels in about 0..255. That of a `FixedGrid`
+# Maps y, the rate index and the mask of y to float pixels in about 0..255. That of a `FixedGrid`
 # may also be told whether a quicker draft will do.
 Synthesis = Callable[..., tf.Tensor]
+# A file of one of our models, or the bytes of a file of one of TFC's.
+File = container.Bitstream | bytes
 
 
 class Model(abc.ABC):
   """A trained model, ready to code images. `load_model` returns one.
 
-  A family provides the abstract methods. Latents are float32 `[batch, rows, columns,
+  A subclass provides the abstract methods. Latents are float32 `[batch, rows, columns,
   channels]` in units of the quantization step, and y comes first. A `setting` is what
   `self.rate_index` returned.
 
@@ -37,15 +40,12 @@ class Model(abc.ABC):
     rate_receptive_field: How many pixels away a latent can change the bits of another.
     receptive_field: How many pixels past its own a y can change.
     margin: How many pixels around a tile are refined with it. A multiple of y's stride.
-    least_tile: The side up to which a search does not cut an image, whatever its plan says.
+    least_tile: The side up to which a search does not cut an image, whatever the device.
     is_flexible: Whether `bottleneck` and `synthesis` take batches and masks, and suit XLA.
     all_channels: How many channels y can have, if `analyze` may give fewer.
-    has_lossless: Whether the family's format has lossless files.
-    has_webp: Whether its files may hold WebP. A SavedModel cannot read that, and nor can a
-      release that came before, so only the default model has it.
-    adapts: Whether it is a pyramid whose files may fit the decoder to their picture.
-    carries_side_info: Whether its files have free bits, which bits-back coding fills.
-    structure: What the quick search may assume of it: "fixed_grid", "hyperprior" or None.
+    has_post_filter: Whether its synthesis ends in one, which takes more memory.
+    kinds: The kinds of file that it writes. A SavedModel cannot read those with WebP, so only the
+      default model has them.
     loops: The compiled searches, kept here so that they go when the model goes.
   """
 
@@ -57,8 +57,8 @@ class Model(abc.ABC):
   least_tile = 0
   is_flexible = True
   all_channels: int | None = None
-  has_lossless = has_webp = adapts = carries_side_info = False
-  structure: str | None = None
+  has_post_filter = False
+  kinds: Collection[container.Kind] = (container.Kind.PLAIN,)
 
   def __init__(self) -> None:
     self.loops: dict[object, Any] = {}
@@ -108,9 +108,28 @@ class Model(abc.ABC):
     """The file of a uint8 RGB image, from a model that brings an encoder of its own."""
     return None
 
-  def write_strings(self, kind: container.Kind, strings: Sequence[bytes], size: tuple[int, int],
-                    rate_index: int, extras: bytes) -> bytes:
-    """A file of strings that are already coded, from a model that `has_lossless`."""
+  def bitstream(self, latents: Latents, size: tuple[int, int], rate_index: tf.Tensor,
+                extras: bytes) -> File:
+    """As `write`, but in parts, if the model's files have our container."""
+    return self.write(latents, size, rate_index, extras)
+
+  def wrap(self, kind: int, strings: Sequence[bytes], size: tuple[int, int], rate_index: int,
+           extras: bytes) -> container.Bitstream:
+    """Returns a file of one of its `kinds`, from strings that are already coded."""
+    raise NotImplementedError
+
+  def latent_coder(self, size: tuple[int, int]) -> "LatentCoder":
+    """Returns the coder of one image of this height and width."""
+    return LatentCoder(self, size)
+
+  def side_info_coder(self) -> Any:
+    """Returns a bits-back model's Algorithm 1."""
+    raise errors.Error("side information and the bb_ methods need a bits-back model; "
+                       "give the bundled one or one that bb_sga.py trained")
+
+  def conditioned(self, pixels: tf.Tensor, conditioning: tf.Tensor,
+                  mask: tf.Tensor | None) -> tf.Tensor:
+    """Returns what a `LatentCoder`'s conditioning makes of the synthesis's pixels."""
     raise NotImplementedError
 
   @abc.abstractmethod
@@ -143,17 +162,57 @@ class Model(abc.ABC):
     return tiles.apply(to_uint8, y, STRIDE, 1, self.receptive_field)[0, :height, :width]
 
 
+@dataclasses.dataclass(frozen=True)
+class LatentCoder:
+  """A model's way from one image to latents, and from latents to a file.
+
+  A subclass may fit the decoder to the image, or hide side information in the file. Images are
+  uint8 `[height, width, 3]`, and latents are a batch of one.
+  """
+
+  model: Model
+  size: tuple[int, int]
+
+  @property
+  def conditioning(self) -> np.ndarray | None:
+    """`[1, rows of y, columns of y, channels]`, for `Model.conditioned` in the search."""
+    return None
+
+  def analyze(self, rgb: np.ndarray, rate_index: tf.Tensor) -> Latents:
+    return self.model.analyze(tf.constant(rgb[None]), rate_index)
+
+  def adapted(self, rgb: np.ndarray, rate_index: tf.Tensor) -> "LatentCoder | None":
+    """Returns a coder whose decoder is fitted to the image, if one looks promising."""
+    return None
+
+  def write(self, latents: Latents, rate_index: tf.Tensor,
+            extras: bytes) -> tuple[File, int | None]:
+    """Returns the file, and with bits-back coding how many bits side information can fill."""
+    return self.model.bitstream(latents, self.size, rate_index, extras), None
+
+  def preview(self, latents: Latents, rate_index: tf.Tensor) -> np.ndarray | None:
+    return self.model.preview(latents, rate_index, self.size)
+
+  def filtered(self, latents: Latents, rate_index: tf.Tensor, extras: bytes, rgb: np.ndarray,
+               lambdas: float | np.ndarray) -> Iterable[tuple[File, np.ndarray]]:
+    """Yields files and their images: without, and then with, a filter that is fitted to `rgb`.
+
+    `lambdas` weigh the squared error, for the image or for each pixel. A model whose files have no
+    room for a filter yields nothing.
+    """
+    return ()
+
+
 class FixedGrid(Model):
   """A model with one latent, which rounds to integers and has a nearly orthonormal synthesis."""
 
-  structure = "fixed_grid"
   strides = (STRIDE,)
   all_channels: int
 
   @abc.abstractmethod
-  def price(self, context: tf.Tensor, rate_index: tf.Tensor, mask: tf.Tensor | None,
-            dtype: tf.DType = tf.float32,
-            magnitudes: tf.Tensor | None = None) -> Callable[[tf.Tensor], tf.Tensor]:
+  def rate_function(self, context: tf.Tensor, rate_index: tf.Tensor, mask: tf.Tensor | None,
+                    dtype: tf.DType = tf.float32,
+                    magnitudes: tf.Tensor | None = None) -> Callable[[tf.Tensor], tf.Tensor]:
     """A function for the bits that values would cost, if y were otherwise `context`.
 
     `magnitudes` takes the place of `log(1 + abs(context))`, to get a gradient of its own.
@@ -166,7 +225,7 @@ class FixedGrid(Model):
   def bottleneck(self, latents: Latents, quantize: rounding.Quantizer, rate_index: tf.Tensor,
                  masks: Masks = UNPADDED) -> tuple[tf.Tensor, Latents]:
     y_hat = quantize(latents[0])
-    return y_hat, [self.price(y_hat, rate_index, masks[0])(y_hat)]
+    return y_hat, [self.rate_function(y_hat, rate_index, masks[0])(y_hat)]
 
   def preview(self, latents: Latents, rate_index: tf.Tensor, size: tuple[int, int]) -> np.ndarray:
     return np.asarray(self.pixels(tf.round(latents[0]), rate_index, *size))
@@ -177,19 +236,17 @@ class Prediction(NamedTuple):
 
   Attributes:
     origin: The point that each element's symbol counts from.
-    price: A function for the bits of such symbols.
+    rate: A function for the bits of such symbols.
     hyper_bits: Of each hyper-latent.
   """
 
   origin: tf.Tensor
-  price: Callable[[tf.Tensor], tf.Tensor]
+  rate: Callable[[tf.Tensor], tf.Tensor]
   hyper_bits: tf.Tensor
 
 
 class Hyperprior(Model):
   """A model in which the bits of each element of y depend only on it and on the hyper-latents."""
-
-  structure = "hyperprior"
 
   @abc.abstractmethod
   def predict(self, latents: Latents, quantize: rounding.Quantizer, rate_index: tf.Tensor,
@@ -198,9 +255,9 @@ class Hyperprior(Model):
 
   def bottleneck(self, latents: Latents, quantize: rounding.Quantizer, rate_index: tf.Tensor,
                  masks: Masks = UNPADDED) -> tuple[tf.Tensor, Latents]:
-    origin, price, hyper_bits = self.predict(latents, quantize, rate_index, masks)
+    origin, rate, hyper_bits = self.predict(latents, quantize, rate_index, masks)
     symbols = quantize(latents[0] - origin)
-    return self.synthesis_input(origin + symbols, rate_index), (price(symbols), hyper_bits)
+    return self.synthesis_input(origin + symbols, rate_index), (rate(symbols), hyper_bits)
 
 
 def crop_like(parameters: tf.Tensor, y: tf.Tensor) -> tf.Tensor:

@@ -23,14 +23,14 @@ class Round:
 
   Attributes:
     progress: How far through its schedules, from 0 to 1, the search is at `first`.
-    pace: How much further each step takes it.
+    progress_per_step: How much further each step takes it.
   """
 
   first: int
   last: int
   total: int
   progress: float
-  pace: float
+  progress_per_step: float
 
 
 def rounds(steps: int, progress: float = 0., seconds: float | None = None,
@@ -44,17 +44,17 @@ def rounds(steps: int, progress: float = 0., seconds: float | None = None,
   while done < total:
     # With a budget, short rounds at the start find out how long a step takes.
     count = min(STEPS_PER_ROUND, total - done, steps if seconds is None else max(done, 1))
-    pace, started = (1 - progress) / (total - done), time.monotonic()
+    progress_per_step, started = (1 - progress) / (total - done), time.monotonic()
     if progress < pause:
-      count = min(count, int((pause - progress) / pace + .001) + 1)
-    yield Round(done, done + count, total, progress, pace)
+      count = min(count, int((pause - progress) / progress_per_step + .001) + 1)
+    yield Round(done, done + count, total, progress, progress_per_step)
     now = time.monotonic()
     if seconds is not None:
       # The first round pays for tracing too, so it says only whether any time is left.
       step_seconds = (now - started) / count if done else 0.
       affordable = (deadline - now) / max(step_seconds, 1e-9)
       total = min(steps, done + count + max(int(affordable), 0))
-    done, progress = done + count, progress + count * pace
+    done, progress = done + count, progress + count * progress_per_step
 
 
 class Loop:
@@ -67,12 +67,17 @@ class Loop:
     self._compiled: dict[object, Callable[..., Any]] = {}
     self._tracing = threading.Lock()
 
-  def advance(self, latents: Latents, memory: Any, inputs: Any, current: Round,
+  def advance(self, latents: Latents, state: Any, inputs: Any, current: Round,
               seed: int) -> tuple[Latents, Any, tf.Tensor, tf.Tensor, tf.Tensor]:
-    """Returns the latents, the memory, the last and the lowest cost, and whether all was finite."""
+    """Takes a round's steps.
+
+    Returns:
+      The latents, the optimizer's state, the last and the lowest relaxed cost, and whether all
+      gradients were finite.
+    """
     return self._call(
-        self._steps, list(latents), memory, inputs, tf.constant([current.first, current.last]),
-        tf.constant([current.total, current.progress, current.pace], tf.float32),
+        self._steps, list(latents), state, inputs, tf.constant([current.first, current.last]),
+        tf.constant([current.total, current.progress, current.progress_per_step], tf.float32),
         tf.constant(seed, tf.int64))
 
   def true_cost(self, latents: Latents, inputs: Any) -> tf.Tensor:
@@ -97,30 +102,30 @@ class Loop:
   def _rounded_cost(self, latents: Latents, inputs: Any) -> tf.Tensor:
     return self._objective.cost(latents, rounding.exact(), inputs)
 
-  def _steps(self, latents: Latents, memory: Any, inputs: Any, span: tf.Tensor,
+  def _steps(self, latents: Latents, state: Any, inputs: Any, span: tf.Tensor,
              timing: tf.Tensor, seed: tf.Tensor) -> Any:
     first, last = tf.unstack(span)
-    steps, progress, pace = tf.unstack(timing)
+    steps, progress, progress_per_step = tf.unstack(timing)
     prepared = self.method.update.prepare(
         self._objective, latents, self._objective.prepare(inputs),
         rounding.Noise(seed, -1 - first, self._objective.is_batched))
 
-    def step(index: tf.Tensor, latents: Latents, memory: Any, _: tf.Tensor, lowest: tf.Tensor,
+    def step(index: tf.Tensor, latents: Latents, state: Any, _: tf.Tensor, lowest: tf.Tensor,
              is_finite: tf.Tensor) -> Any:
       clock = updates.Clock(tf.cast(index, tf.float32), steps,
-                            progress + pace * tf.cast(index - first, tf.float32))
+                            progress + progress_per_step * tf.cast(index - first, tf.float32))
       noise = rounding.Noise(seed, index, self._objective.is_batched)
-      result = self.method.update(self._objective, latents, memory, prepared, clock, noise)
+      result = self.method.update(self._objective, latents, state, prepared, clock, noise)
       moved = [latent + move for latent, move
                in zip(latents, self._objective.hold(result.moves, inputs), strict=True)]
-      state = tf.nest.map_structure(lambda new, old: tf.ensure_shape(new, old.shape),
-                                    (moved, result.memory), (latents, memory))
+      carried = tf.nest.map_structure(lambda new, old: tf.ensure_shape(new, old.shape),
+                                      (moved, result.state), (latents, state))
       cost = tf.reduce_sum(result.cost)
-      return index + 1, *state, cost, tf.minimum(cost, lowest), is_finite & result.is_finite
+      return index + 1, *carried, cost, tf.minimum(cost, lowest), is_finite & result.is_finite
 
     return tf.while_loop(
         lambda index, *_: index < last, step,
-        (first, latents, memory, tf.constant(0.), tf.constant(math.inf), tf.constant(True)),
+        (first, latents, state, tf.constant(0.), tf.constant(math.inf), tf.constant(True)),
         parallel_iterations=1)[1:]
 
 
@@ -128,7 +133,7 @@ class Run:
   """One search in a `Loop`. Its owner may change `latents` between rounds.
 
   Attributes:
-    memory: The update's, as tensors in the shape of each latent. Its owner may put it away.
+    state: The optimizer's, as tensors in the shape of each latent. Its owner may put it away.
     relaxed_cost: Before the latest step, summed over the batch.
     is_finite: Whether all gradients so far were.
   """
@@ -141,7 +146,7 @@ class Run:
     self._inputs = inputs
     self._seed = seed
     self._retries = _MOST_RETRIES if loop.method.is_guarded else 0
-    self.memory: Any = [(tf.zeros_like(latent),) * 2 for latent in latents]
+    self.state: Any = [(tf.zeros_like(latent),) * 2 for latent in latents]
     self._best = (self.latents, self.true_cost()) if loop.method.keeps_best else None
 
   @property
@@ -152,14 +157,14 @@ class Run:
     return self._loop.true_cost(self.latents, self._inputs)
 
   def advance(self, current: Round) -> None:
-    latents, memory, cost, lowest, is_finite = self._loop.advance(
-        self.latents, self.memory, self._inputs, current, self._seed)
+    latents, state, cost, lowest, is_finite = self._loop.advance(
+        self.latents, self.state, self._inputs, current, self._seed)
     if self._retries and cost > _SWING * lowest:
       self._retries -= 1
       self._inputs = self._inputs._replace(free=[_DAMPING * each for each in self._inputs.free])
       self.advance(current)
       return
-    self.latents, self.memory, self.relaxed_cost = list(latents), memory, float(cost)
+    self.latents, self.state, self.relaxed_cost = list(latents), state, float(cost)
     self.is_finite &= bool(is_finite)
     if self._best:
       (best, lowest), cost = self._best, self.true_cost()

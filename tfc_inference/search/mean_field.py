@@ -15,7 +15,7 @@ from tfc_inference.tf_runtime import tf
 _CHANGES = (-1., 0., 1.)
 # A run of fewer steps has less momentum, because it cannot wait for that to turn.
 _SHORT_RUN = 30
-Memory = Sequence[Sequence[tf.Tensor]]
+State = Sequence[Sequence[tf.Tensor]]
 # A window, and the distortion's curvature in it.
 Prepared = tuple[objectives.Inputs, tf.Tensor]
 
@@ -29,7 +29,7 @@ class MeanField(updates.Update):
     curvatures: Factors for the parabola's. A high one pulls towards the nearest integer.
     stiffening: The power of the progress with which the second factor takes over.
     momentum: The share of a move that the next one repeats. It fades out at the end.
-    paces: The least, the first and the largest share of the way that a latent goes in a step.
+    step_sizes: The least, the first and the largest share of the way that a latent goes in a step.
     jitter: The width of the noise in an integer's cost, in temperatures. It breaks ties.
   """
 
@@ -37,7 +37,7 @@ class MeanField(updates.Update):
   curvatures: tuple[float, float]
   stiffening: float
   momentum: float
-  paces: tuple[float, float, float]
+  step_sizes: tuple[float, float, float]
   jitter: float = .5
 
   def _shares(self, costs: Sequence[tf.Tensor], offset: tf.Tensor, slope: tf.Tensor,
@@ -54,22 +54,22 @@ class MeanField(updates.Update):
     total = tf.add_n(weights)
     return [weight / total for weight in weights]
 
-  def _move(self, pull: tf.Tensor, memory: Sequence[tf.Tensor],
+  def _move(self, pull: tf.Tensor, state: Sequence[tf.Tensor],
             clock: updates.Clock) -> tuple[tf.Tensor, Sequence[tf.Tensor]]:
-    """A step along `pull`, and the next memory. A latent that swings to and fro slows down."""
-    slowing, last_move = memory
-    slowest, first, fastest = self.paces
-    pace = (first - slowing) * tf.where(pull * last_move < -.003, .5, 1.2)
-    pace = tf.clip_by_value(pace, slowest, fastest)
+    """A step along `pull`, and the next state. A latent that swings to and fro slows down."""
+    slowing, last_move = state
+    slowest, first, fastest = self.step_sizes
+    step_size = (first - slowing) * tf.where(pull * last_move < -.003, .5, 1.2)
+    step_size = tf.clip_by_value(step_size, slowest, fastest)
     momentum = (self.momentum * tf.sqrt(tf.minimum(clock.steps / _SHORT_RUN, 1.))
                 * (1 - clock.progress ** 4))
-    move = pace * pull + momentum * last_move
-    return move, (first - pace, move)
+    move = step_size * pull + momentum * last_move
+    return move, (first - step_size, move)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class OnFixedGrid(MeanField):
-  """For a `family.FixedGrid`, where an integer also changes the bits of its neighbours.
+  """For a `interface.FixedGrid`, where an integer also changes the bits of its neighbours.
 
   Attributes:
     context_limit: In bits. Many latents that all answer one large gradient overshoot together.
@@ -86,10 +86,10 @@ class OnFixedGrid(MeanField):
     assert isinstance(model, interface.FixedGrid)
     # The probe gives less than the step size implies. The geometric mean of the two does best.
     squares = model.step_sizes(inputs.rate_index)[..., :y.shape[-1]] * tf.sqrt(
-        probed_squares(objective, y, inputs._replace(turns=(), is_draft=True), noise))
+        probed_squares(objective, y, inputs._replace(conditioning=(), is_draft=True), noise))
     return inputs, distortion_curvatures(objective, y, inputs, squares)
 
-  def __call__(self, objective: objectives.ImageCost, latents: objectives.Latents, memory: Memory,
+  def __call__(self, objective: objectives.ImageCost, latents: objectives.Latents, state: State,
                inputs: Prepared, clock: updates.Clock, noise: rounding.Noise) -> updates.Step:
     (y,), (window, curvature), model = latents, inputs, objective.model
     assert isinstance(model, interface.FixedGrid)
@@ -102,10 +102,11 @@ class OnFixedGrid(MeanField):
     with tf.GradientTape(watch_accessed_variables=False) as tape:
       tape.watch([y, magnitudes])
       # Float16 is too narrow for these gradients.
-      price = model.price(y, window.rate_index, window.each_mask[0],
-                          tf.float32 if objective.dtype == tf.float16 else objective.dtype,
-                          magnitudes)
-      bits = [price(nearest + change) for change in _CHANGES]
+      rate_of = model.rate_function(y, window.rate_index, window.each_mask[0],
+                                    tf.float32 if objective.dtype == tf.float16
+                                    else objective.dtype,
+                                    magnitudes)
+      bits = [rate_of(nearest + change) for change in _CHANGES]
       rate = window.total([_weighted(shares, bits)])
     (slope, curvature, *by_context), is_finite = updates.finite(
         [slope, curvature, *tape.gradient(rate, [y, magnitudes])])
@@ -114,66 +115,67 @@ class OnFixedGrid(MeanField):
     costs = [own + by_magnitude * arithmetic.Floats.magnitude(nearest + change)
              for own, change in zip(bits, _CHANGES, strict=True)]
     down, _, up = self._shares(costs, offset, slope + by_value, curvature, clock, noise)
-    move, remembered = self._move(up - down - offset, memory[0], clock)
+    move, remembered = self._move(up - down - offset, state[0], clock)
     return updates.Step([move], [remembered], distortion + rate, is_finite)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class UnderHyperprior(MeanField):
-  """For a `family.Hyperprior`. The hyper-latents descend on the cost of y's three integers.
+  """For a `interface.Hyperprior`. The hyper-latents descend on the cost of y's three integers.
 
   Attributes:
-    side: Their update.
+    hyper: Their update.
     hyper_steps: How many it takes for one of y. They are cheap, as they need no synthesis.
     shift_weight: How much it counts that y's grid, and so the picture, moves with them.
   """
 
-  side: updates.Adam
+  hyper: updates.Adam
   hyper_steps: int = 2
   shift_weight: float = .4
 
   @property
   def pause(self) -> float:
     """The neighbours' hyper-latents are final here, and y must settle under them."""
-    return self.side.hyper_span
+    return self.hyper.hyper_span
 
   def prepare(self, objective: objectives.ImageCost, latents: objectives.Latents,
               inputs: objectives.Inputs, noise: rounding.Noise) -> Prepared:
     squares = probed_squares(objective, latents[0], inputs, noise)
     return inputs, distortion_curvatures(objective, latents[0], inputs, squares)
 
-  def __call__(self, objective: objectives.ImageCost, latents: objectives.Latents, memory: Memory,
+  def __call__(self, objective: objectives.ImageCost, latents: objectives.Latents, state: State,
                inputs: Prepared, clock: updates.Clock, noise: rounding.Noise) -> updates.Step:
     (y, start), (window, curvature), model = latents, inputs, objective.model
     assert isinstance(model, interface.Hyperprior)
     distortion, slope = distortion_and_slope(objective, y, window)
     (slope, curvature), is_finite = updates.finite([slope, curvature])
 
-    def hyper_step(index: tf.Tensor, z: tf.Tensor, hyper_state: Memory, *_: tf.Tensor) -> Any:
+    def hyper_step(index: tf.Tensor, z: tf.Tensor, hyper_state: State, *_: tf.Tensor) -> Any:
       own_clock = clock._replace(count=clock.count * self.hyper_steps + index)
       own_noise = noise.at(own_clock.count)
       with tf.GradientTape(watch_accessed_variables=False) as tape:
         tape.watch(z)
-        origin, price, hyper_bits = model.predict(
-            [y, z], self.side.quantizer(clock, own_noise), window.rate_index, window.each_mask)
+        origin, rate_of, hyper_bits = model.predict(
+            [y, z], self.hyper.quantizer(clock, own_noise), window.rate_index, window.each_mask)
         nearest = tf.stop_gradient(tf.round(y - origin))
         offset = y - origin - nearest
-        bits = [price(nearest + change) for change in _CHANGES]
+        bits = [rate_of(nearest + change) for change in _CHANGES]
         with tape.stop_recording():
           shares = self._shares(bits, offset, slope, curvature, clock, own_noise)
           pull = shares[2] - shares[0] - offset
           by_shift = self.shift_weight * (slope + curvature * pull)
         rate = window.total([_weighted(shares, bits), hyper_bits])
         cost = rate + window.total([by_shift * origin])
-      step = self.side.descend(rate, tape.gradient(cost, [z]), hyper_state, own_clock)
-      state = z + step.moves[0] * window.free[1], step.memory, pull, rate
+      step = self.hyper.descend(rate, tape.gradient(cost, [z]), hyper_state, own_clock)
+      carried = z + step.moves[0] * window.free[1], step.state, pull, rate
       return index + 1, *tf.nest.map_structure(
-          lambda new, old: tf.ensure_shape(new, old.shape), state, (z, hyper_state, y, distortion))
+          lambda new, old: tf.ensure_shape(new, old.shape), carried,
+          (z, hyper_state, y, distortion))
 
     _, z, hyper_state, pull, rate = tf.while_loop(
         lambda index, *_: index < self.hyper_steps, hyper_step,
-        (0., start, [tuple(memory[1])], y, distortion), parallel_iterations=1)
-    move, remembered = self._move(pull, memory[0], clock)
+        (0., start, [tuple(state[1])], y, distortion), parallel_iterations=1)
+    move, remembered = self._move(pull, state[0], clock)
     return updates.Step([move, z - start], [remembered, *hyper_state], distortion + rate, is_finite)
 
 

@@ -11,14 +11,22 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from tfc_inference import errors, options
-from tfc_inference.search import distortion, interface, mean_field, perceptual, rounding, updates
+from tfc_inference import errors
+from tfc_inference.options import Options
+from tfc_inference.search import (
+  distortion,
+  interface,
+  mean_field,
+  perceptual,
+  rounding,
+  sga,
+  updates,
+)
 from tfc_inference.tf_runtime import tf
 
-PAPER_STEPS = 2000
 # Time against gain. The time is in proportion to the steps, and the gain flattens.
-_ADAM_STEPS = {None: 250, "fast": 70, "default": 250, "best": 1200, "paper": PAPER_STEPS}
-_MEAN_FIELD_STEPS = {None: 30, "fast": 10, "default": 30, "best": 150, "paper": PAPER_STEPS}
+_ADAM_STEPS = {None: 250, "fast": 70, "default": 250, "best": 1200, "paper": sga.STEPS}
+_MEAN_FIELD_STEPS = {None: 30, "fast": 10, "default": 30, "best": 150, "paper": sga.STEPS}
 # Every change in z moves the grid of the y around it, so z settles first. A longer span
 # finds a better z, and leaves y fewer steps on its final grid.
 _HYPER_SPAN = .7
@@ -26,18 +34,9 @@ _HYPER_SPAN = .7
 _KEPT_RULES = 4
 
 
-def paper_temperature(progress: tf.Tensor) -> tf.Tensor:
-  """The supplement's `min(exp(-0.001 t), 0.5)` over 2000 steps."""
-  return tf.minimum(tf.exp(-.001 * PAPER_STEPS * progress), .5)
-
-
 def _deterministic_temperature(progress: tf.Tensor) -> tf.Tensor:
   """A4 runs colder than SGA in the authors' code. The paper does not give its schedule."""
-  return tf.minimum(tf.exp(-.004 * PAPER_STEPS * progress), .2)
-
-
-def _paper_rate(progress: tf.Tensor, steps: tf.Tensor) -> float:
-  return .005
+  return tf.minimum(tf.exp(-.004 * sga.STEPS * progress), .2)
 
 
 def _soft_rate(progress: tf.Tensor, steps: tf.Tensor) -> tf.Tensor:
@@ -72,7 +71,7 @@ class Method:
 
   update: updates.Update
   preset_steps: Mapping[str | None, int] = dataclasses.field(
-      default_factory=lambda: _ADAM_STEPS | {None: PAPER_STEPS}, hash=False)
+      default_factory=lambda: _ADAM_STEPS | {None: sga.STEPS}, hash=False)
   keeps_best: bool = False
   settles: bool = False
   is_guarded: bool = False
@@ -88,27 +87,27 @@ class _CallersAdam(updates.Adam):
     return step
 
 
-def _papers(rule: rounding.Rule, keeps_best: bool = False, **changes: Any) -> Method:
-  search_config = updates.Adam(rule, _paper_rate, paper_temperature)
-  return Method(dataclasses.replace(search_config, **changes), keeps_best=keeps_best)
+def _ablation(keeps_best: bool = False, **changes: Any) -> Method:
+  """One of the paper's alternatives to SGA, by what it changes."""
+  return Method(dataclasses.replace(sga.UPDATE, **changes), keeps_best=keeps_best)
 
 
 # In the mean-field updates, a higher first temperature and a lower first curvature let more
-# latents change their integer, and take more steps to settle. More momentum and pace get there
-# sooner, until neighbours overshoot together. `mean_field.MeanField` defines each number.
+# latents change their integer, and take more steps to settle. More momentum and longer steps get
+# there sooner, until neighbours overshoot together. `mean_field.MeanField` defines each number.
 METHODS = {
     "mean_field": Method(
         mean_field.OnFixedGrid(temperatures=(.35, .07), curvatures=(.55, 1.7), stiffening=4.,
-                               momentum=.35, paces=(.35, .4, .9)),
+                               momentum=.35, step_sizes=(.35, .4, .9)),
         _MEAN_FIELD_STEPS, settles=True, touch_up_start=.5),
     "soft": Method(updates.Adam(rounding.soft, _soft_rate, _soft_temperature, _soft_betas,
                                 _HYPER_SPAN), _ADAM_STEPS),
-    "sga": _papers(rounding.gumbel),
-    "map": _papers(rounding.identity, keeps_best=True),
-    "ste": _papers(rounding.straight_through, keeps_best=True,
-                   learning_rate=lambda progress, steps: 1e-4),
-    "noise": _papers(rounding.uniform_noise),
-    "anneal": _papers(rounding.expected, temperature=_deterministic_temperature),
+    "sga": Method(sga.UPDATE),
+    "map": _ablation(rule=rounding.identity, keeps_best=True),
+    "ste": _ablation(rule=rounding.straight_through, keeps_best=True,
+                     learning_rate=lambda progress, steps: 1e-4),
+    "noise": _ablation(rule=rounding.uniform_noise),
+    "anneal": _ablation(rule=sga.mean, temperature=_deterministic_temperature),
 }
 # The hyper-latents descend beside the mean field of y. Their noise and rate trade the distance that
 # z can go in a few dozen steps against how still the grid of y stands.
@@ -118,16 +117,18 @@ _HYPER_UPDATE = updates.Adam(
     lambda steps: (.5, .98), hyper_span=.74)
 HYPERPRIOR_MEAN_FIELD = Method(
     mean_field.UnderHyperprior(temperatures=(1., .07), curvatures=(.7, 2.), stiffening=7.,
-                               momentum=.65, paces=(.3, .45, .8), side=_HYPER_UPDATE),
+                               momentum=.65, step_sizes=(.3, .45, .8), hyper=_HYPER_UPDATE),
     _MEAN_FIELD_STEPS | {None: 40, "default": 40, "best": 200},
     touch_up_start=_HYPER_UPDATE.hyper_span)
 # Where a few pixels count far more than the rest, all the latents over them answer the same
 # gradient, and overshoot together. Shorter strides are safer, and need more steps.
-_CAUTIOUS_PACES = (.04, .18, .75)
+_CAUTIOUS_STEP_SIZES = (.04, .18, .75)
 
 
 @dataclasses.dataclass(frozen=True)
 class SearchConfig:
+  """What to search with, and for how long. With `reduced_precision` a device may use 16 bits."""
+
   method: Method
   steps: int
   reduced_precision: bool
@@ -140,38 +141,40 @@ MEASURES: dict[str, distortion.Measure] = {
     "perceptual": perceptual.measure}
 
 
-def measure_of(chosen: options.Options) -> distortion.Measure:
-  if callable(chosen.metric):
-    return distortion.CallersMeasure(chosen.metric)
-  return MEASURES[chosen.metric or ("perceptual" if chosen.target_ssimulacra2 else "mse")]
+def measure_of(options: Options) -> distortion.Measure:
+  if callable(options.metric):
+    return distortion.CallersMeasure(options.metric)
+  return MEASURES[options.metric or ("perceptual" if options.target_ssimulacra2 else "mse")]
 
 
-def search_config(chosen: options.Options, model: interface.Model | None = None) -> SearchConfig:
+def search_config(options: Options, model: interface.Model | None = None) -> SearchConfig:
   """The refinement of y that the options ask for. It may have no steps."""
-  name, measure = chosen.method, measure_of(chosen)
-  structure = model.structure if model else None
-  if name == "mean_field" and not (structure and measure.is_local):
-    other = "a metric of your own" if structure else "TFC's own models"
+  name, measure = options.method, measure_of(options)
+  has_mean_field = isinstance(model, interface.FixedGrid | interface.Hyperprior)
+  if name == "mean_field" and not (has_mean_field and measure.is_local):
+    other = "a metric of your own" if has_mean_field else "TFC's own models"
     raise errors.Error(f"mean_field does not work with {other}; use soft")
   if callable(name):
-    method = Method(_CallersAdam(rounding.CallersRule(name), _paper_rate, paper_temperature))
+    method = Method(
+        _CallersAdam(rounding.CallersRule(name), sga.UPDATE.learning_rate, sga.temperature))
   else:
     if name not in METHODS:
-      name = ("sga" if chosen.preset == "paper"
-              else "mean_field" if structure and measure.is_local else "soft")
+      name = ("sga" if options.preset == "paper"
+              else "mean_field" if has_mean_field and measure.is_local else "soft")
     method = METHODS[name]
-  if name == "mean_field" and structure == "hyperprior":
+  if name == "mean_field" and isinstance(model, interface.Hyperprior):
     method = HYPERPRIOR_MEAN_FIELD
   if model and isinstance(method.update, mean_field.MeanField) and measure.swings(model):
     method = dataclasses.replace(method, is_guarded=True,
-                                 update=dataclasses.replace(method.update, paces=_CAUTIOUS_PACES))
+                                 update=dataclasses.replace(method.update,
+                                                            step_sizes=_CAUTIOUS_STEP_SIZES))
   if isinstance(method.update, updates.Adam) and not measure.is_local:
     method = dataclasses.replace(method, update=_CallersAdam(**vars(method.update)))
   if model is not None and isinstance(method.update, _CallersAdam):
     _make_room(model, method, measure)
-  steps = method.preset_steps[chosen.preset] if chosen.steps is None else chosen.steps
-  return SearchConfig(method, steps if chosen.refines else 0,
-                      chosen.preset != "paper" and measure.is_local, measure, chosen.max_seconds)
+  steps = method.preset_steps[options.preset] if options.steps is None else options.steps
+  return SearchConfig(method, steps if options.refines else 0,
+                      options.preset != "paper" and measure.is_local, measure, options.max_seconds)
 
 
 def _make_room(model: interface.Model, method: Method, measure: distortion.Measure) -> None:

@@ -4,7 +4,6 @@ import abc
 import itertools
 from typing import Any, NamedTuple
 
-from tfc_inference.models.pyramid import colour_rotation
 from tfc_inference.networks import arithmetic
 from tfc_inference.search import distortion as distortion_lib
 from tfc_inference.search import interface, rounding
@@ -59,15 +58,15 @@ class Inputs(NamedTuple):
   Attributes:
     images: The uint8 pixels to pay for.
     weights: What a unit of the measure's first term costs in bits, for each pixel or image.
-    rate_index: The model's.
+    rate_index: From `Model.rate_index`.
     box: The first row and column of y that those pixels lie under, and the end of each.
     free: For each latent, the share of its moves that it makes, as `[1, rows, columns, 1]`.
-    masks: For padded latents, their `family.Masks`. The box must then be the whole.
-    mix: The price of each of the measure's terms beside the first's, as `[batch, terms]`.
+    masks: For padded latents, their `interface.Masks`. The box must then be the whole.
+    mix: The lambda of each of the measure's terms beside the first's, as `[batch, terms]`.
       Empty if there is one.
     clip_margin: Empty, or for each pixel how far past 255 to aim, or if negative how far below 0.
-    turns: Empty, or the `colours.field` of each image, for the positions in the box.
-    is_draft: Empty, or whether a `family.FixedGrid` may give a draft of the pixels.
+    conditioning: Empty, or that of each image's `LatentCoder`, for the positions in the box.
+    is_draft: Empty, or whether a `interface.FixedGrid` may give a draft of the pixels.
     reference: The measure's, once `ImageCost.prepare` has made it.
   """
 
@@ -79,7 +78,7 @@ class Inputs(NamedTuple):
   masks: Latents = ()
   mix: Any = ()
   clip_margin: Any = ()
-  turns: Any = ()
+  conditioning: Any = ()
   is_draft: Any = ()
   reference: Any = ()
 
@@ -138,6 +137,6 @@ class ImageCost(Objective):
       # The gradient of `slice` is far quicker than that of an index.
       y_hat = tf.slice(y_hat, [0, top, left, 0], [-1, bottom - top, right - left, y_hat.shape[-1]])
     pixels = self._synthesis(y_hat, inputs.rate_index, mask, *tf.nest.flatten(inputs.is_draft))
-    if tf.is_tensor(inputs.turns):
-      pixels = colour_rotation.turn(pixels, inputs.turns, mask)
+    if tf.is_tensor(inputs.conditioning):
+      pixels = self.model.conditioned(pixels, inputs.conditioning, mask)
     return tf.slice(pixels, [0] * 4, tf.concat([[-1], tf.shape(inputs.images)[1:3], [3]], 0))

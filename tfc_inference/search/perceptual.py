@@ -19,7 +19,7 @@ _CHANNELS = [sorted({term.channel for term in _TERMS if term.scale == scale})
 # What squared error and SSIMULACRA2's errors each cost, beside what squared error costs alone.
 # More of the first gives PSNR and sharp texture, and more of the second the score. Together they
 # keep a quality at its size.
-_SQUARED_PRICE, _PERCEIVED_PRICE = .48, .86
+_SQUARED_WEIGHT, _PERCEIVED_WEIGHT = .48, .86
 # The share of an unrefined picture's 4-norm that a search is expected to leave. No norm is taken
 # to be below the second share of all errors: a nearly flawless channel would make any error so
 # dear that the search swings.
@@ -87,7 +87,7 @@ class _Perceptual(distortion.Measure):
     total = _WEIGHTS @ norms + .01
     expected = np.maximum(_EXPECTED_NORM * norms, _LEAST_SHARE * total / _WEIGHTS)
     slopes = _WEIGHTS / _POWERS * expected ** (1 - _POWERS)
-    return np.array([_SQUARED_PRICE, *_PERCEIVED_PRICE * (squared + .01) / total * slopes])
+    return np.array([_SQUARED_WEIGHT, *_PERCEIVED_WEIGHT * (squared + .01) / total * slopes])
 
   def sensitivities(self, reference: _Reference, mix: tf.Tensor) -> tf.Tensor:
     # For each scale and channel: half the second derivative of its edge terms, and the slope of
@@ -95,11 +95,11 @@ class _Perceptual(distortion.Measure):
     factors: dict[tuple[int, int], list[tf.Tensor]] = {}
     for index, (term, norm) in enumerate(zip(_TERMS, reference.norms, strict=True)):
       own = factors.setdefault((term.scale, term.channel), [0., 0.])
-      price = mix[:, 1 + index, None, None, None]
+      lmbda = mix[:, 1 + index, None, None, None]
       if term.flaw == ssimulacra2.Flaw.DISSIMILARITY:
-        own[1] += price * (1 if term.power == 1 else 6 * norm ** 3)
+        own[1] += lmbda * (1 if term.power == 1 else 6 * norm ** 3)
       else:
-        own[0] += price * 6 * norm ** 2
+        own[0] += lmbda * 6 * norm ** 2
     size = -(-tf.shape(reference.originals)[1:3] // interface.STRIDE)
     slopes = ssimulacra2.slopes(
         tf.nn.avg_pool2d(reference.originals, interface.STRIDE, interface.STRIDE, "SAME"))

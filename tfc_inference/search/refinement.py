@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from tfc_inference import errors, options
-from tfc_inference.search import loop, methods, objectives, rounding, updates
+from tfc_inference.search import loop, methods, objectives, rounding, sga, updates
 from tfc_inference.system import startup
 from tfc_inference.tf_runtime import tf
 
@@ -55,7 +55,7 @@ def refine(cost: Cost, latents: Sequence[Any], *,
   start_cost = objective.cost(start, rounding.exact(), ())
   if callable(method):
     objective.cost(start, rounding.Quantizer(
-        rounding.CallersRule(method), methods.paper_temperature(0.), rounding.Noise(seed)), ())
+        rounding.CallersRule(method), sga.temperature(0.), rounding.Noise(seed)), ())
   try:
     run = loop.Run(loop.Loop(objective, search_config.method), start, (), seed)
     for current in loop.rounds(search_config.steps):

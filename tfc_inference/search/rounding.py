@@ -1,12 +1,11 @@
-"""Differentiable stand-ins for rounding, and the noise that they draw."""
+"""Differentiable stand-ins for rounding, other than `sga.py`, and the noise that they draw."""
 
 import dataclasses
-import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
 
-from tfc_inference import errors, tf_runtime
+from tfc_inference import errors
 from tfc_inference.tf_runtime import tf, tfc
 
 _TINY = 1e-5
@@ -46,12 +45,12 @@ class Noise:
   def normal(self, like: tf.Tensor) -> tf.Tensor:
     return tf.random.stateless_normal(*self._next(like))
 
-  def _sample(self, family: Callable[[tf.Tensor], Any], parameter: tf.Tensor) -> tf.Tensor:
-    """A draw from `family(parameter)`, a distribution of tensorflow-probability."""
+  def sample(self, distribution: Callable[[tf.Tensor], Any], parameter: tf.Tensor) -> tf.Tensor:
+    """A draw from `distribution(parameter)`, a distribution of tensorflow-probability."""
     seed = tf.cast(self._next(parameter)[1], tf.int32)
 
     def draw(own: tf.Tensor) -> tf.Tensor:
-      return family(own).sample(seed=seed)
+      return distribution(own).sample(seed=seed)
 
     return tf.vectorized_map(draw, parameter) if self._shared_by_batch else draw(parameter)
 
@@ -103,7 +102,7 @@ class CallersRule:
 class Quantizer:
   """A rule at one temperature: the `quantize` that a model is handed.
 
-  Hyper-latents go through `side`. They may have a temperature of their own, and
+  Hyper-latents go through `hyper`. They may have a temperature of their own, and
   where that is zero they are rounded and get no gradient.
   """
 
@@ -130,27 +129,6 @@ def exact(seed: int = 0) -> Quantizer:
   """Real rounding, which gives the true objective."""
   noise = Noise(seed, shared_by_batch=True)
   return Quantizer(straight_through, tf.constant(0.), noise)
-
-
-def up_logit(x: tf.Tensor, temperature: tf.Tensor) -> tf.Tensor:
-  """The log-odds of rounding up under Eq. 4 of Yang et al. (2020)."""
-  above_floor = tf.clip_by_value(x - tf.floor(x), _TINY, 1 - _TINY)
-  return (tf.atanh(above_floor) - tf.atanh(1 - above_floor)) / temperature
-
-
-def gumbel(x: tf.Tensor, temperature: tf.Tensor, noise: Noise) -> tf.Tensor:
-  """SGA. With two classes, a Gumbel-softmax is a relaxed Bernoulli distribution."""
-  goes_up = functools.partial(tf_runtime.tfp.distributions.RelaxedBernoulli, temperature)
-  logit = up_logit(x, temperature)
-  held = tf.stop_gradient(logit)
-  up = tf.stop_gradient(noise._sample(goes_up, held))
-  # The sample's own gradient is NaN where it is nearly 1, from an overflow in an unused branch.
-  return tf.floor(x) + up + up * (1 - up) / temperature * (logit - held)
-
-
-def expected(x: tf.Tensor, temperature: tf.Tensor, noise: Noise) -> tf.Tensor:
-  """Deterministic annealing: the mean of SGA's rounding."""
-  return tf.floor(x) + tf.sigmoid(up_logit(x, temperature))
 
 
 def identity(x: tf.Tensor, temperature: tf.Tensor, noise: Noise) -> tf.Tensor:

@@ -6,14 +6,17 @@ threads there are has no effect on the result.
 
 import dataclasses
 import threading
+import time
 from collections.abc import Callable, Sequence
 from concurrent import futures
+from typing import Any
 
 import numpy as np
 
 from tfc_inference import errors
 from tfc_inference.networks import tiles as tiles_lib
 from tfc_inference.search import interface, loop, methods, objectives, windows
+from tfc_inference.system import progress
 from tfc_inference.tf_runtime import devices, tf
 
 # Is told of each round when it is done, and of the windows' runs.
@@ -29,76 +32,127 @@ class Problem:
 
   Attributes:
     images: uint8 `[batch, height, width, 3]`.
-    rate_index: The model's.
-    prices: What a unit of each of the measure's terms costs in bits, as `[batch, terms]`.
-    weights: None, or a factor for that price as `[batch, height, width, 1]`.
+    rate_index: From `Model.rate_index`.
+    lambdas: What a unit of each of the measure's terms costs in bits, as `[batch, terms]`.
+    weights: None, or a factor for those as `[batch, height, width, 1]`.
     clip_margin: None, or that of `objectives.Inputs`, in the same shape.
-    turns: None, or the `colours.field` of each image.
+    conditioning: None, or that of each image's `LatentCoder`.
   """
 
   images: np.ndarray
   rate_index: tf.Tensor
-  prices: np.ndarray
+  lambdas: np.ndarray
   weights: np.ndarray | None = None
   clip_margin: np.ndarray | None = None
-  turns: np.ndarray | None = None
+  conditioning: np.ndarray | None = None
 
-  def only(self, index: int) -> "Problem":
-    own = slice(index, index + 1)
-    return Problem(self.images[own], self.rate_index, self.prices[own],
-                   *(None if each is None else each[own]
-                     for each in (self.weights, self.clip_margin, self.turns)))
+  @classmethod
+  def stack(cls, problems: Sequence["Problem"]) -> "Problem":
+    """Joins problems of one image each, which have one size and one rate index."""
+    def joined(name: str, default: float = 0.) -> Any:
+      parts = [getattr(problem, name) for problem in problems]
+      like = next((part for part in parts if part is not None), None)
+      return None if like is None else np.concatenate(
+          [np.full_like(like, default) if part is None else part for part in parts])
+
+    return cls(joined("images"), problems[0].rate_index, joined("lambdas"), joined("weights", 1.),
+               joined("clip_margin"), joined("conditioning"))
 
 
-def loop_for(model: interface.Model, search_config: methods.SearchConfig,
-             plan: devices.DeviceConfig) -> loop.Loop:
+class Search:
+  """Runs of one method, which share a time budget."""
+
+  def __init__(self, model: interface.Model, config: methods.SearchConfig,
+               device: devices.DeviceConfig, seed: int, show_progress: bool = False):
+    self.config = config
+    self._model, self._device, self._seed = model, device, seed
+    self._show_progress = show_progress
+    self._seconds_left = config.max_seconds
+
+  def refine(self, problem: Problem, latents: interface.Latents, steps: int | None = None,
+             start: float = 0., time_share: float = 1.) -> interface.Latents:
+    """As the function `refine`. The run may use `time_share` of the time that is left."""
+    left, started = self._seconds_left, time.monotonic()
+    if left is not None and left <= 0:
+      return latents
+    config = dataclasses.replace(self.config, steps=steps or self.config.steps,
+                                 max_seconds=left and left * time_share)
+    with progress.bar(config.steps, "refine", "step", enabled=self._show_progress) as bar:
+      def observe(done: loop.Round, runs: Sequence[loop.Run]) -> None:
+        bar.total = done.total
+        bar.update(done.last - bar.n)
+
+      latents = refine(self._model, config, self._device, problem, latents, self._seed, start,
+                       observe)
+    if left is not None:
+      self._seconds_left = left - (time.monotonic() - started)
+    return latents
+
+  def refine_batch(self, problems: Sequence[Problem], starts: Sequence[interface.Latents | None]
+                   ) -> tuple[interface.Latents | None, ...]:
+    """Refines single images together, where the model allows. One without latents is left out."""
+    todo = {index: latents for index, latents in enumerate(starts) if latents is not None}
+    found: dict[int, interface.Latents]
+    if len(todo) > 1 and self._model.is_flexible and self.config.measure.is_local:
+      batch = self.refine(Problem.stack([problems[index] for index in todo]),
+                          list(map(_stacked, zip(*todo.values(), strict=True))))
+      found = {index: [latent[place:place + 1] for latent in batch]
+               for place, index in enumerate(todo)}
+    else:
+      found = {index: self.refine(problems[index], latents, time_share=1 / (len(todo) - done))
+               for done, (index, latents) in enumerate(todo.items())}
+    return tuple(map(found.get, range(len(starts))))
+
+
+def _stacked(parts: Sequence[tf.Tensor]) -> tf.Tensor:
+  """An image's y may end before channels that are all zero."""
+  channels = max(part.shape[-1] for part in parts)
+  return tf.concat([tf.pad(part, [[0, 0]] * 3 + [[0, channels - part.shape[-1]]])
+                    for part in parts], 0)
+
+
+def loop_for(model: interface.Model, config: methods.SearchConfig,
+             device: devices.DeviceConfig) -> loop.Loop:
   """The compiled loop, made once for each model."""
-  dtype = tf.as_dtype(plan.dtype if search_config.reduced_precision else "float32")
-  xla = plan.xla and model.is_flexible
-  key = search_config.method, search_config.measure, dtype, xla
+  dtype = tf.as_dtype(device.dtype if config.reduced_precision else "float32")
+  xla = device.xla and model.is_flexible
+  key = config.method, config.measure, dtype, xla
   with _making_loops:
     if key not in model.loops:
-      objective = objectives.ImageCost(model, dtype, search_config.measure)
-      model.loops[key] = loop.Loop(objective, search_config.method, xla)
+      objective = objectives.ImageCost(model, dtype, config.measure)
+      model.loops[key] = loop.Loop(objective, config.method, xla)
   return model.loops[key]
 
 
-def refine(model: interface.Model, search_config: methods.SearchConfig, plan: devices.DeviceConfig,
-           problem: Problem,
-           latents: interface.Latents, seed: int, start: float = 0.,
+def refine(model: interface.Model, config: methods.SearchConfig, device: devices.DeviceConfig,
+           problem: Problem, latents: interface.Latents, seed: int, start: float = 0.,
            observer: Observer | None = None) -> interface.Latents:
-  """Takes `search_config.steps` steps, through the schedules from progress `start` to 1."""
-  if not search_config.measure.is_local:
-    plan = dataclasses.replace(plan, xla=False)
-  if len(problem.images) > 1 and not (model.is_flexible and search_config.measure.is_local):
-    seconds = search_config.max_seconds and search_config.max_seconds / len(problem.images)
-    results = [refine(model, dataclasses.replace(search_config, max_seconds=seconds), plan,
-                      problem.only(index), [latent[index:index + 1] for latent in latents], seed,
-                      start, observer) for index in range(len(problem.images))]
-    return [tf.concat(parts, 0) for parts in zip(*results, strict=True)]
+  """Takes `config.steps` steps, through the schedules from progress `start` to 1."""
+  if not config.measure.is_local:
+    device = dataclasses.replace(device, xla=False)
   current = [np.array(latent) for latent in latents]
   _, height, width, _ = problem.images.shape
-  is_lean = model.adapts and height * width >= tiles_lib.LARGE
-  side = (plan.tile_for(windows.reach(model), is_lean) if search_config.measure.is_local
+  is_lean = model.has_post_filter and height * width >= tiles_lib.LARGE
+  side = (device.tile_for(windows.context(model), is_lean) if config.measure.is_local
           else max(height, width))
-  optimizer = loop_for(model, search_config, plan)
+  optimizer = loop_for(model, config, device)
   tiles_lib.make_room(height, width)
-  active = tiles = [_Tile(model, plan, window, problem, optimizer, current, seed, number)
+  active = tiles = [_Tile(model, device, window, problem, optimizer, current, seed, number)
                     for number, window in enumerate(windows.cover(model, height, width, side))]
-  pool = futures.ThreadPoolExecutor(min(plan.threads, len(tiles)))
+  pool = futures.ThreadPoolExecutor(min(device.threads, len(tiles)))
   try:
-    for this_round in loop.rounds(search_config.steps, start, search_config.max_seconds,
-                                  search_config.method.update.pause):
+    for this_round in loop.rounds(config.steps, start, config.max_seconds,
+                                  config.method.update.pause):
       for job in [pool.submit(tile.advance, current, this_round) for tile in active]:
         job.result()
-      if plan.dtype != "float32" and search_config.reduced_precision and not all(
+      if device.dtype != "float32" and config.reduced_precision and not all(
           tile.run.is_finite for tile in active):
-        errors.log.warning("the search overflowed in %s; trying again in float32", plan.dtype)
-        return refine(model, search_config, dataclasses.replace(plan, dtype="float32"), problem,
+        errors.log.warning("the search overflowed in %s; trying again in float32", device.dtype)
+        return refine(model, config, dataclasses.replace(device, dtype="float32"), problem,
                       latents, seed, start, observer)
       moves = [tile.store(tile.run.latents, current) for tile in active]
       is_full = this_round.last - this_round.first == loop.STEPS_PER_ROUND
-      if search_config.method.settles and is_full:
+      if config.method.settles and is_full:
         active = [tile for tile, move in zip(active, moves, strict=True) if move > _SETTLED]
       if observer:
         observer(this_round, [tile.run for tile in tiles])
@@ -113,17 +167,17 @@ def refine(model: interface.Model, search_config: methods.SearchConfig, plan: de
 class _Tile:
   """The run of one window, and the traffic between it and the whole image's latents."""
 
-  def __init__(self, model: interface.Model, plan: devices.DeviceConfig, window: windows.Window,
+  def __init__(self, model: interface.Model, device: devices.DeviceConfig, window: windows.Window,
                problem: Problem, optimizer: loop.Loop, whole: Sequence[np.ndarray], seed: int,
                number: int):
-    self._plan = plan
+    self._device = device
     self._window = window
     self._strides = model.strides
     seen = [latent[windows.index(window.outer, stride)]
             for latent, stride in zip(whole, model.strides, strict=True)]
     self._channels = [latent.shape[-1] for latent in seen]
     self._padded = None
-    if plan.xla and model.is_flexible:
+    if device.xla and model.is_flexible:
       self._padded = devices.padded_shape(*(interface.STRIDE * n for n in seen[0].shape[1:3]))
       self._channels[0] = model.all_channels or self._channels[0]
     else:
@@ -132,21 +186,21 @@ class _Tile:
     inputs = self._inputs(problem, seen)
     self._is_free = [np.asarray(mask)[0, ..., 0] > 0 for mask in inputs.free]
     self.run = loop.Run(optimizer, self._load(whole), inputs, own_seed)
-    self._put_memory_away()
+    self._put_state_away()
 
   def advance(self, whole: Sequence[np.ndarray], current: loop.Round) -> None:
-    with self._plan.applied():
+    with self._device.applied():
       self.run.latents = self._load(whole)
-      self.run.memory = [tuple(_scattered(each, is_free) for each in own)
-                         for own, is_free in zip(self._memory, self._is_free, strict=True)]
+      self.run.state = [tuple(_scattered(each, is_free) for each in own)
+                        for own, is_free in zip(self._state, self._is_free, strict=True)]
       self.run.advance(current)
-      self._put_memory_away()
+      self._put_state_away()
 
-  def _put_memory_away(self) -> None:
+  def _put_state_away(self) -> None:
     """Keeps only that of the free latents, and in NumPy: TensorFlow never gives memory back."""
-    self._memory = [[np.asarray(each)[:, is_free] for each in own]
-                    for own, is_free in zip(self.run.memory, self._is_free, strict=True)]
-    self.run.memory = None
+    self._state = [[np.asarray(each)[:, is_free] for each in own]
+                   for own, is_free in zip(self.run.state, self._is_free, strict=True)]
+    self.run.state = None
 
   def store(self, latents: interface.Latents, whole: Sequence[np.ndarray]) -> float:
     """Writes the tile's own latents into `whole`, and returns the largest change."""
@@ -179,14 +233,14 @@ class _Tile:
     # Under XLA every shape must follow from the padded one, so weights stand in for the box.
     paid = window.outer if self._padded else window.free
     pixels, stride = windows.index(paid, 1), self._strides[0]
-    prices = problem.prices.reshape(len(problem.images), -1)
-    mix = tf.constant(prices / prices[:, :1], tf.float32)
+    lambdas = problem.lambdas.reshape(len(problem.images), -1)
+    mix = tf.constant(lambdas / lambdas[:, :1], tf.float32)
     # Weights and leeway broadcast, so one trace serves pictures with and without their own.
-    images, weights = problem.images[pixels], prices[:, 0, None, None, None].astype(np.float32)
+    images, weights = problem.images[pixels], lambdas[:, 0, None, None, None].astype(np.float32)
     clip_margin = (tf.zeros([1] * 4) if problem.clip_margin is None
                    else self._tensor(problem.clip_margin[pixels], 1))
-    turns = () if problem.turns is None else self._tensor(
-        problem.turns[windows.index(paid, stride)], stride, problem.turns.shape[-1])
+    conditioning = () if problem.conditioning is None else self._tensor(
+        problem.conditioning[windows.index(paid, stride)], stride, problem.conditioning.shape[-1])
     if problem.weights is not None or self._padded:
       weights = weights * (np.ones_like(images[..., :1]) if problem.weights is None
                            else problem.weights[pixels])
@@ -195,13 +249,13 @@ class _Tile:
           self._tensor(images, 1, 3), self._tensor(self._only_free(weights, 1), 1),
           problem.rate_index,
           tf.zeros([4], tf.int32), list(map(self._tensor, free, self._strides)),
-          list(map(self._tensor, masks, self._strides)), mix, clip_margin, turns)
+          list(map(self._tensor, masks, self._strides)), mix, clip_margin, conditioning)
     (top, bottom, _), (left, right, _) = (
         rows.indices(length) for rows, length
         in zip(window.index(window.free, stride)[1:], seen[0].shape[1:3], strict=True))
     return objectives.Inputs(tf.constant(images), tf.constant(weights), problem.rate_index,
                              tf.constant([top, left, bottom, right]), list(map(tf.constant, free)),
-                             mix=mix, clip_margin=clip_margin, turns=turns)
+                             mix=mix, clip_margin=clip_margin, conditioning=conditioning)
 
   def _only_free(self, array: np.ndarray, stride: int) -> np.ndarray:
     result, inside = np.zeros_like(array), self._window.index(self._window.free, stride)

@@ -26,13 +26,13 @@ class Step(NamedTuple):
 
   Attributes:
     moves: To add to each latent.
-    memory: For the next step: two arrays for each latent, which start as zeros.
+    state: For the next step: two arrays for each latent, which start as zeros.
     cost: The relaxed cost before the step.
     is_finite: Whether the gradients were.
   """
 
   moves: Sequence[tf.Tensor]
-  memory: Sequence[Sequence[tf.Tensor]]
+  state: Sequence[Sequence[tf.Tensor]]
   cost: tf.Tensor
   is_finite: tf.Tensor
 
@@ -50,7 +50,7 @@ class Update(Protocol):
     return inputs
 
   def __call__(self, objective: Any, latents: objectives.Latents,
-               memory: Sequence[Sequence[tf.Tensor]], inputs: Any, clock: Clock,
+               state: Sequence[Sequence[tf.Tensor]], inputs: Any, clock: Clock,
                noise: rounding.Noise) -> Step:
     ...
 
@@ -81,22 +81,22 @@ class Adam(Update):
                               self.hyper_temperature(clock.progress))
 
   def __call__(self, objective: objectives.Objective, latents: objectives.Latents,
-               memory: Sequence[Sequence[tf.Tensor]], inputs: Any, clock: Clock,
+               state: Sequence[Sequence[tf.Tensor]], inputs: Any, clock: Clock,
                noise: rounding.Noise) -> Step:
     cost, gradients = objective.gradient(latents, self.quantizer(clock, noise), inputs)
-    return self.descend(cost, gradients, memory, clock)
+    return self.descend(cost, gradients, state, clock)
 
   def descend(self, cost: tf.Tensor, gradients: objectives.Latents,
-              memory: Sequence[Sequence[tf.Tensor]], clock: Clock) -> Step:
+              state: Sequence[Sequence[tf.Tensor]], clock: Clock) -> Step:
     gradients, is_finite = finite(gradients)
     beta_1, beta_2 = self.betas(clock.steps)
     rate = (self.learning_rate(clock.progress, clock.steps)
             * tf.sqrt(1 - beta_2 ** (clock.count + 1)) / (1 - beta_1 ** (clock.count + 1)))
-    memory = [(mean + (1 - beta_1) * (gradient - mean),
-               square + (1 - beta_2) * (tf.square(gradient) - square))
-              for (mean, square), gradient in zip(memory, gradients, strict=True)]
-    return Step([-rate * mean / (tf.sqrt(square) + _EPSILON) for mean, square in memory],
-                memory, cost, is_finite)
+    state = [(mean + (1 - beta_1) * (gradient - mean),
+              square + (1 - beta_2) * (tf.square(gradient) - square))
+             for (mean, square), gradient in zip(state, gradients, strict=True)]
+    return Step([-rate * mean / (tf.sqrt(square) + _EPSILON) for mean, square in state],
+                state, cost, is_finite)
 
 
 def finite(gradients: Sequence[tf.Tensor]) -> tuple[list[tf.Tensor], tf.Tensor]:

@@ -54,7 +54,8 @@ def _grid(model: interface.Model) -> int:
   return math.lcm(tiles.GRID, *model.strides)
 
 
-def reach(model: interface.Model) -> int:
+def context(model: interface.Model) -> int:
+  """How many pixels before a tile its window starts."""
   return tiles.round_up(max(model.rate_receptive_field, model.margin), _grid(model))
 
 
@@ -65,7 +66,7 @@ def cover(model: interface.Model, height: int, width: int, longest: int) -> list
   def along(length: int) -> list[list[Span]]:
     side = tiles.round_up(-(-length // -(-length // longest)), _grid(model))
     return [[Span(max(start - before, 0), stop + behind if stop + behind < length else None)
-             for before, behind in ((0, 0), (margin, margin), (reach(model), after))]
+             for before, behind in ((0, 0), (margin, margin), (context(model), after))]
             for start, stop in itertools.pairwise([*range(0, length, side), length])]
 
   return [Window(*zip(rows, columns, strict=True))

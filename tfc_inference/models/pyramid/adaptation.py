@@ -57,7 +57,7 @@ class Adaptation(NamedTuple):
       weights *= weight_unit(backend.cast(self.precision, "float32"))
       pixels = wiener.apply(pixels, backend.reshape(weights, [-1, 3]), wiener.LIMIT * unit)
     if not backend.is_eager() or np.any(self.whole) or np.any(self.grid):
-      pixels = colour_rotation.turn(pixels, field)
+      pixels = colour_rotation.rotate(pixels, field)
     return pixels
 
   def parts(self, tables: gaussians.TableIndex,

@@ -7,8 +7,8 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from tfc_inference.models import base_codec, rates, weights
+from tfc_inference.models.pyramid import adapter, colour_rotation, decoder, freezing
 from tfc_inference.models.pyramid import architecture as architecture_lib
-from tfc_inference.models.pyramid import decoder, freezing
 from tfc_inference.networks import arithmetic, backends, tiles
 from tfc_inference.networks.backends import Array
 from tfc_inference.search import interface
@@ -18,7 +18,7 @@ from tfc_inference.tf_runtime import range_coding, tf
 _LARGEST_SYMBOL = 2 ** 14
 # In squared quantization steps: what a detail must exceed to pay for its bits, and what all must
 # gain, for each thousand positions, to pay for more than twice the channels in every step.
-_PRICE_OF_A_DETAIL, _LEAST_GAIN = 1.5, 5.
+_COST_OF_A_DETAIL, _LEAST_GAIN = 1.5, 5.
 SCALE_MIN, SCALE_MAX, NUM_SCALES = .04, 64., 80
 # Past this many nats the coder's escape code takes over, and the price rises slowly.
 _ESCAPE_NATS = 14.
@@ -34,7 +34,7 @@ class Codec(base_codec.Codec, interface.FixedGrid):
                tensors: Mapping[str, tf.Tensor] | None = None):
     super().__init__(source, tensors)
     self.architecture = self.decoder.architecture
-    self.adapts = self.architecture.adapts
+    self.adapts = self.has_post_filter = self.architecture.adapts
     self.floats = self.decoder.floats | freezing.context_floats(self.arrays)
     self.rate_receptive_field = self.architecture.context.receptive_field * interface.STRIDE
     self.all_channels = self.decoder.ends[-1]
@@ -42,6 +42,13 @@ class Codec(base_codec.Codec, interface.FixedGrid):
 
   def _ops(self, rate_index: tf.Tensor, dtype: tf.DType = tf.float32) -> arithmetic.Floats:
     return self.decoder.float_ops(rate_index, dtype, self.floats)
+
+  def latent_coder(self, size: tuple[int, int]) -> interface.LatentCoder:
+    return adapter.Adapter(self, size) if self.adapts else super().latent_coder(size)
+
+  def conditioned(self, pixels: tf.Tensor, conditioning: tf.Tensor,
+                  mask: tf.Tensor | None) -> tf.Tensor:
+    return colour_rotation.rotate(pixels, conditioning, mask)
 
   def analyze(self, images: Array, rate_index: tf.Tensor) -> interface.Latents:
     analyze = functools.partial(analyze_images, self.architecture, self._ops(rate_index))
@@ -54,7 +61,7 @@ class Codec(base_codec.Codec, interface.FixedGrid):
 
   def channels_in_use(self, y: np.ndarray) -> int:
     """Details take time, and a few small ones are not even worth their bits."""
-    gain = sum(np.maximum(np.square(row[..., self._trunk:]) - _PRICE_OF_A_DETAIL, 0).sum()
+    gain = sum(np.maximum(np.square(row[..., self._trunk:]) - _COST_OF_A_DETAIL, 0).sum()
                for row in np.moveaxis(y, 1, 0))
     return y.shape[-1] if gain > _LEAST_GAIN * (1 + y[..., 0].size / 1000) else self._trunk
 
@@ -62,9 +69,9 @@ class Codec(base_codec.Codec, interface.FixedGrid):
     count = self.decoder.ends.index(y.shape[-1]) + 1
     return backends.of(y).split(y, self.architecture.context.sizes[:count])
 
-  def price(self, context: tf.Tensor, rate_index: tf.Tensor, mask: tf.Tensor | None,
-            dtype: tf.DType = tf.float32,
-            magnitudes: tf.Tensor | None = None) -> Callable[[tf.Tensor], tf.Tensor]:
+  def rate_function(self, context: tf.Tensor, rate_index: tf.Tensor, mask: tf.Tensor | None,
+                    dtype: tf.DType = tf.float32,
+                    magnitudes: tf.Tensor | None = None) -> Callable[[tf.Tensor], tf.Tensor]:
     groups = [self._groups(arithmetic.masked(x, mask)) for x in (context, magnitudes)
               if x is not None]
     means, log_scales = zip(*self.architecture.context.predict(

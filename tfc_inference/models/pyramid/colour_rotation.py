@@ -64,7 +64,7 @@ def field(whole: Array, grid: Array, rows: Array, columns: Array) -> Array:
   return backend.concat([backend.reshape(each, [1, rows, columns, 9]) for each in parts], -1)
 
 
-def turn(pixels: Array, matrices: Array, mask: Array | None = None) -> Array:
+def rotate(pixels: Array, matrices: Array, mask: Array | None = None) -> Array:
   """Applies a field to float pixels in about 0..255."""
   backend = backends.of(pixels)
   x = backend.space_to_depth(pixels - _GRAY, tiles.STRIDE)
@@ -80,12 +80,12 @@ def turn(pixels: Array, matrices: Array, mask: Array | None = None) -> Array:
   return backend.depth_to_space(times(x, of_rest) + means, tiles.STRIDE) + _GRAY
 
 
-def turn_back(pixels: Array, matrices: Array) -> Array:
+def rotate_back(pixels: Array, matrices: Array) -> Array:
   """About the pixels that `turn` takes to these. Each pixel counts to three times the `RADIUS`."""
   transposed = np.eye(18, dtype=np.float32)[np.arange(18).reshape(2, 3, 3).swapaxes(1, 2).ravel()]
-  back = functools.partial(turn, matrices=matrices @ transposed)
+  back = functools.partial(rotate, matrices=matrices @ transposed)
   first = back(pixels)
-  return first + back(pixels - turn(first, matrices) + _GRAY) - _GRAY
+  return first + back(pixels - rotate(first, matrices) + _GRAY) - _GRAY
 
 
 def _corners(x: Array, mask: Array | None) -> Array:

@@ -125,7 +125,8 @@ class Decoder(base_decoder.Decoder):
     _, string = self.backend.cut(strings[0], 1)
 
     def read() -> adaptation_lib.Adaptation:
-      return adaptation_lib.read(self.y_tables.reader(string), self.family, *self.shape_of(size))
+      return adaptation_lib.read(self.y_tables.reader(string),
+                                 self.table_index, *self.shape_of(size))
 
     # A graph holds one synthesis for all files.
     adaptation = self.backend.branch(string != b"", read, lambda: (
@@ -154,7 +155,7 @@ class Decoder(base_decoder.Decoder):
             for side in (size[0], size[1])]
 
   @property
-  def family(self) -> gaussians.TableIndex:
+  def table_index(self) -> gaussians.TableIndex:
     return gaussians.TableIndex(self.arrays["y_counts"])
 
   def coder(self, rate_index: Array) -> SymbolCoder:
@@ -168,8 +169,8 @@ class Decoder(base_decoder.Decoder):
     offset = self.backend.cast(self.arrays["index_offset"], "float64")
     indexes = self.nearest_scale(fixed_point.clip(log_scale) + offset)
     if mean is None:
-      return None, self.family.centred(indexes)
-    return self.family.locate(fixed_point.clip(mean), indexes)
+      return None, self.table_index.centred(indexes)
+    return self.table_index.locate(fixed_point.clip(mean), indexes)
 
   def decode_latents(self, strings: Sequence[Array], size: base_decoder.Size,
                      rate_index: Array) -> Array:

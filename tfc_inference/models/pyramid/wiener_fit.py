@@ -22,14 +22,14 @@ class Squares(NamedTuple):
   slopes: np.ndarray
 
 
-def squares(pixels: np.ndarray, errors: np.ndarray, prices: np.ndarray, limit: float) -> Squares:
+def squares(pixels: np.ndarray, errors: np.ndarray, lambdas: np.ndarray, limit: float) -> Squares:
   """For `[1, height, width, 3]`, and the bits of a squared error as `[height, width]`."""
   curvatures, slopes = np.zeros([3 * wiener.TAPS] * 2), np.zeros([3 * wiener.TAPS, 3])
-  count = max(_STRIP // prices.shape[1], 4 * wiener.RADIUS)
-  for top in range(0, len(prices), count):
+  count = max(_STRIP // lambdas.shape[1], 4 * wiener.RADIUS)
+  for top in range(0, len(lambdas), count):
     above, own = min(top, wiener.RADIUS), slice(top, top + count)
     around = wiener.neighbours(pixels[:, top - above:top + count + wiener.RADIUS])
-    roots = np.sqrt(prices[own], dtype=np.float32).ravel()
+    roots = np.sqrt(lambdas[own], dtype=np.float32).ravel()
     features = roots * wiener.features([each[:, above:above + count] for each in around], limit)
     curvatures += features @ features.T
     slopes += features @ (roots * wiener.as_planes(errors[:, own]).reshape(3, -1)).T
