@@ -123,7 +123,7 @@ def closed(three, monkeypatch):
   """A subfolder that cannot be listed. Its mode would not stop root."""
   def scandir(path):
     if path == "A/closed":
-      raise PermissionError(errno.EACCES, "Permission denied")
+      raise PermissionError(errno.EACCES, "Permission denied", path)
     return real(path)
 
   os.mkdir("A/closed")
