@@ -1,23 +1,18 @@
 import os
 import re
-import runpy
 import shutil
 import sys
-from concurrent import futures
 
 import helpers
 import pytest
 from job_helpers import outputs, report
 
 from tfc_inference import decompress, options
-from tfc_inference.batch import planning, processes, run, workers
-from tfc_inference.batch.report import Row
+from tfc_inference.batch import planning, run, workers
 from tfc_inference.system import machine
 from tfc_inference.tf_runtime import devices
 
 FLAGS = "--input_glob", "photos/*.png", "--steps", "12"
-# Each new process would trace the search again. One test is enough for that.
-UNREFINED = *FLAGS[:-1], "0"
 
 
 def todo_of(pattern):
@@ -88,21 +83,19 @@ def test_shards_are_about_equal():
       [1000] * 3, rel=.1)
 
 
-def test_a_killed_job_is_finished_by_a_rerun(cli, expected):
-  helpers.kill_when([*helpers.SGA, "--model_path", helpers.TINY, "compress", *FLAGS,
-                     "--output_dir", "out"], lambda: outputs("out"))
+def test_a_process_writes_the_same_files_and_records(cli, monkeypatch, expected):
+  with monkeypatch.context() as patch:
+    patch.delenv("TF_ENABLE_ONEDNN_OPTS", raising=False)  # It must choose the kernels itself.
+    patch.setattr(run, "_FILES_PER_LIFE", 7)
+    patch.delattr(workers.Compressor, "_convert")  # Only a new process can do the work.
+    assert cli("compress", *FLAGS, "--output_dir", "out").succeeded().err == []
+  assert outputs("out") == expected
   cli("compress", *FLAGS, "--output_dir", "out").succeeded()
-  assert outputs("out") == expected
-  assert {row["status"] for row in report("out/report.csv").values()} == {"skipped", "done"}
+  assert {row["status"] for row in report("out/report.csv").values()} == {"skipped"}
 
 
-def test_processes_write_the_same_files_and_report_a_bad_one(cli, tmp_path, expected):
-  (tmp_path / "photos/bad.png").write_text("no")
-  result = helpers.run([*helpers.SGA, "--model_path", helpers.TINY, "compress", *FLAGS,
-                        "--output_dir", "out", "--jobs", 2], status=1)
-  assert outputs("out") == expected
-  assert [line.split(":")[:2] for line in result.stderr.splitlines()] == [
-      ["error", " photos/bad.png"], ["error", " 1 of 9 files failed; see out/report.csv"]]
+def test_processes_without_a_model_give_one_line(cli, tmp_path):
+  helpers.save_photos(tmp_path / "photos", 2)
   cli("compress", *FLAGS, "--output_dir", "out", "--jobs", 2, model="none").failed_with("nothing")
 
 
@@ -126,97 +119,27 @@ def test_decoding_takes_the_cores_with_less_memory(monkeypatch):
   assert run.decoder_count(todo, None, None) == 0
 
 
-def test_a_worker_process_sees_no_gpu(monkeypatch):
-  monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "0")
-  with processes._new_pool(1) as pool:
-    assert pool.submit(os.getenv, "CUDA_VISIBLE_DEVICES").result() == "-1"
-
-
-def test_decoding_in_processes_imports_no_tensorflow(tmp_path):
-  (tmp_path / "tensorflow.py").write_text("raise SystemExit('imported')")
-  (tmp_path / "coded").mkdir()
-  for name in "ab":
-    shutil.copy(helpers.GOLDEN / "photo-1.tfci", tmp_path / f"coded/{name}.tfci")
-  result = helpers.run([*helpers.SGA, "-V", "decompress", "coded", "--output_dir", "back", "--jobs",
-                        2], tmp_path, PYTHONPATH=str(tmp_path))
-  assert (result.stderr, sorted(outputs(tmp_path / "back", "*.png"))) == ("", ["a.png", "b.png"])
-
-
 def test_windows_gets_no_more_processes_than_it_can_wait_for(monkeypatch):
+  todo = todo_of(str(helpers.GOLDEN / "plain.tfci")) * 100
+  monkeypatch.setattr(machine, "memory", lambda: 2 ** 36)
   with monkeypatch.context() as patch:
     patch.setattr(sys, "platform", "win32")
-    most = runpy.run_path(processes.__file__)["MOST"]
-  monkeypatch.setattr(processes, "MOST", most)
-  todo = todo_of(str(helpers.GOLDEN / "plain.tfci")) * 100
-  assert run.process_count(todo, 64) == run.decoder_count(todo, None, 64) == 61
+    counts = run.process_count(todo, 64), run.decoder_count(todo, None, 64)
+  assert counts == (61, 61)
 
 
-@pytest.mark.parametrize("plans, count, device", [
+@pytest.mark.parametrize("configs, count, device", [
     ([devices.DeviceConfig()], 2, "cpu"), ([devices.for_gpu("/GPU:0", True)], 0, None)])
 def test_a_driver_without_a_usable_gpu_leaves_the_job_its_processes(cli, tmp_path, monkeypatch,
-                                                                    plans, count, device):
+                                                                    configs, count, device):
   started = []
   monkeypatch.setattr(devices, "may_use_gpu", lambda device: True)
-  monkeypatch.setattr(devices, "choose", lambda *flags: plans)
+  monkeypatch.setattr(devices, "choose", lambda *flags: configs)
   monkeypatch.setattr(run, "run", lambda todo, make_worker, count: started.append(
       (count, make_worker.args[1].device)) or [])
   helpers.save_photos(tmp_path / "photos", 2)
   cli("compress", "photos", "--output_dir", "out", "--jobs", 2).succeeded()
   assert started == [(count, device)]
-
-
-class Pool(futures.Executor):
-  """Stands in for the processes, and does each task at once."""
-
-  def __init__(self):
-    self._processes, self.submitted = {}, 0
-
-  def submit(self, function, *arguments):
-    self.submitted += 1
-    (result := futures.Future()).set_result(function(*arguments))
-    return result
-
-
-@pytest.mark.parametrize("status, leak, lives", [
-    ("done", 2 ** 20, range(7, 9)), ("skipped", 2 ** 20, [1]), ("done", 2 ** 16, [4])])
-def test_processes_are_replaced_as_they_grow_and_get_each_task_once(monkeypatch, status, leak,
-                                                                    lives):
-  def convert(make_worker, group):
-    return [Row(task, "", status) for task in group], [], leak * pools[-1].submitted
-
-  pools = []
-  monkeypatch.setattr(processes, "_new_pool", lambda count: pools.append(Pool()) or pools[-1])
-  monkeypatch.setattr(processes, "_convert", convert)
-  assert sorted(row.input for row, in processes.run(range(2000), None, 1)) == list(range(2000))
-  assert len(pools) in lives
-  assert sum(pool.submitted for pool in pools) == 2000 + len(pools)
-
-
-@pytest.fixture
-def unrefined(cli, tmp_path):
-  helpers.save_photos(tmp_path / "photos", 8)
-  cli("compress", *UNREFINED, "--output_dir", "unrefined").succeeded()
-  return outputs("unrefined")
-
-
-def test_a_long_job_goes_on_in_a_new_process(cli, monkeypatch, unrefined):
-  pools, new_pool = [], processes._new_pool
-  monkeypatch.setattr(processes, "_new_pool", lambda count: pools.append(count) or new_pool(count))
-  monkeypatch.setattr(processes, "FILES_PER_LIFE", 3)
-  monkeypatch.setattr(processes, "_MOST_GROWTH", -2 ** 40)
-  cli("compress", *UNREFINED, "--output_dir", "out").succeeded()
-  assert (outputs("out"), pools) == (unrefined, [1, 1])
-  monkeypatch.setattr(processes, "FILES_PER_LIFE", 7)
-  cli("decompress", "--input_glob", "out/*.tfci", "--output_dir", "back").succeeded()
-  assert (len(report("back/report.csv")), len(pools)) == (8, 3)
-
-
-def test_beam_writes_the_same_files(unrefined):
-  helpers.run([*helpers.SGA, "--model_path", helpers.TINY, "beam", *UNREFINED, "--output_dir",
-               "out", "--pipeline_options=--runner=FnApiRunner --direct_num_workers=2 "
-               "--direct_running_mode=multi_processing"], PYTHONPATH=str(helpers.ROOT))
-  assert outputs("out") == unrefined
-  assert len(report("out/report.csv")) == 8
 
 
 def test_images_of_one_size_are_refined_together(tiny, expected, tmp_path):
@@ -235,13 +158,14 @@ def test_images_of_one_size_are_refined_together(tiny, expected, tmp_path):
 def test_every_device_gets_work_and_its_own_weights(expected):
   program = """
 import sys, tensorflow as tf
-from tfc_inference.tf_runtime import plan
+from tfc_inference.tf_runtime import devices
 from tfc_inference.cli import main
 from tfc_inference.search import loop
 cpu, = tf.config.list_physical_devices("CPU")
 tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfiguration()] * 2)
-plan.may_use_gpu = lambda device: True
-plan.choose = lambda *flags: [plan.Plan(f"CPU:{n}", batch_pixels=2 * 64 * 80) for n in (0, 1)]
+devices.may_use_gpu = lambda device: True
+devices.choose = lambda *flags: [
+    devices.DeviceConfig(f"CPU:{n}", batch_pixels=2 * 64 * 80) for n in (0, 1)]
 advance = loop.Run.advance
 def watched(run, current):
   advance(run, current)

@@ -22,10 +22,11 @@ _PNG_END = b"IEND\xaeB`\x82"
 
 
 class Origin:
-  """The making of one task's output from these contents of its input."""
+  """A task, with the contents and the stamp of its input. `settings` is that of its worker."""
 
-  def __init__(self, task: tasks.Task, data: bytes, settings: str):
-    self._task = task
+  def __init__(self, task: tasks.Task, data: bytes, settings: str,
+               stamp: stamps.Stamp | None = None):
+    self.task, self.data, self._stamp = task, data, stamp
     self._digest = hashlib.sha256(settings.encode("utf-8", "surrogateescape") + data).digest()
     name = os.fsencode(task.name)
     self._record = files.join(task.output_dir, FOLDER, _short(name + b"\0" + self._digest))
@@ -33,8 +34,8 @@ class Origin:
     self._old_record = files.join(task.output_dir, FOLDER, _short(name))
 
   def finished_size(self) -> int | None:
-    """None if the output is missing or damaged. Raises if its name is taken by something else."""
-    if not files.exists(path := self._task.output):
+    """The output's size in bytes, or None if it is missing or damaged. Raises if it is not ours."""
+    if not files.exists(path := self.task.output):
       return None
     written = _contents(self._record).split()
     if files.is_stream(path) or not (written or _contents(self._old_record) == self._digest):
@@ -50,17 +51,17 @@ class Origin:
                          "settings; remove it or use another --output_dir")
     return len(data)
 
-  def finish(self, data: bytes, stamp: stamps.Stamp | None = None) -> None:
+  def finish(self, data: bytes) -> None:
     """Writes the output. Raises if another job has taken its name meanwhile."""
-    path = self._task.output
+    path = self.task.output
     was_there = files.exists(path)
     if was_there and self.finished_size() is not None:  # The same job runs twice.
       return
     files.write(self._record, _short(data).encode() + b"\n" + _contents(self._record))
     if was_there:
       errors.log.warning("%s was damaged or cut short, and is made again", path)
-      files.write(path, data, stamp)
-    elif not files.create(path, data, stamp) and self.finished_size() is None:
+      files.write(path, data, self._stamp)
+    elif not files.create(path, data, self._stamp) and self.finished_size() is None:
       raise errors.Error(f"{path} is being written by another job; use another --output_dir")
     if files.exists(self._old_record):
       with contextlib.suppress(errors.Error):
@@ -76,7 +77,7 @@ def _contents(path: str) -> bytes:
 
 
 def _is_whole(data: bytes, path: str) -> bool:
-  """A whole file may be somebody's work, such as a picture that was retouched."""
+  """Whether an output is an undamaged file, and so may be somebody's work, like a retouched one."""
   try:
     if data.startswith(png.SIGNATURE):  # Decoding would overlook a wrong checksum.
       PngImagePlugin.PngImageFile(io.BytesIO(data)).verify()

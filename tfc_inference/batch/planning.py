@@ -14,7 +14,7 @@ from tfc_inference.system import files, finding, stamps
 
 @dataclasses.dataclass(frozen=True)
 class Shard:
-  """A file's shard follows from its own name, so files that come and go move no other."""
+  """Part `index` of `count` of a job. A name's hash chooses its part, so new files move none."""
 
   count: int = 1
   index: int = 0
@@ -26,61 +26,65 @@ class Shard:
 
 @dataclasses.dataclass(frozen=True)
 class Job:
-  """What there is to do.
+  """The tasks of one shard of a batch job, and what was found beside them.
 
   Attributes:
     todo: The tasks.
-    unreadable: A line for each folder that could not be searched.
+    unreadable: An error message for each folder that could not be listed.
     others: The files of a folder that are no inputs.
     root: The stamp of the input folder, for an output folder that is new.
     folders: The folders below the output folder, and the stamps of their originals.
   """
 
   todo: Sequence[tasks.Task]
-  unreadable: Mapping[str, str]
+  unreadable: finding.Unreadable
   others: Sequence[str] = ()
   root: stamps.Stamp | None = None
   folders: Mapping[str, stamps.Stamp] = dataclasses.field(default_factory=dict)
 
   def make_folders(self, output_dir: str) -> None:
-    """Before any output, so that none lies in the open even for a moment."""
+    """Creates the output folders with their originals' permissions. Call it before any output."""
     if self.root:
       stamps.make_folder(files.plain(output_dir), self.root)
     for path, stamp in self.folders.items():
       stamps.make_folder(path, stamp)
 
   def date_folders(self) -> None:
-    """After the last output, since each one moves the date of its folder."""
+    """Gives the output folders their originals' dates. Call it after the last output."""
     for path, stamp in self.folders.items():
       stamps.set_date(path, stamp)
 
 
 def of_pattern(pattern: str, output_dir: str, suffix: str, shard: Shard | None = None) -> Job:
-  """Every shard agrees on the names."""
+  """The job for the files that match. The outputs' names end in `suffix`, and suit all shards."""
   paths, unreadable = finding.search(pattern)
   # A pattern that covers the output folder must not feed on the job's results.
-  is_own = _own_files(output_dir, suffix)
-  paths = [path for path in paths if not is_own(path)]
+  paths = [path for path in paths if not _is_own(path, output_dir, suffix)]
   if not paths and not unreadable:
     raise errors.Error(f"{pattern}: only this job's own outputs match")
   # Machines may have the same files at different places.
-  start = tasks.from_root(finding.fixed_start(pattern)).rstrip("/") + "/"
+  start = finding.fixed_start(pattern)
   return Job([tasks.Task(path, output_dir, name + suffix)
-              for path, name in zip(paths, tasks.distinct_names(paths) if paths else [],
-                                    strict=True)
-              if not shard or shard.has(tasks.from_root(path).removeprefix(start))], unreadable)
+              for path, name in zip(paths, tasks.distinct_names(paths), strict=True)
+              if not shard or shard.has(tasks.name_in(start, path) or tasks.from_root(path))],
+             unreadable)
 
 
 def of_folder(folder: str, output_dir: str, suffix: str, shard: Shard | None = None) -> Job:
-  """Keeps the tree. The inputs are pictures if `suffix` is .tfci, and otherwise .tfci files."""
-  names, unreadable = _names_in(folder)
+  """The job for a tree: for its images if the outputs' `suffix` is .tfci, else its .tfci files."""
+  if not files.is_folder(folder):
+    raise errors.Error(f"{folder}: " + (
+        "this is not a folder; for one file, give the output's name in place of --output_dir"
+        if files.exists(folder) else "there is no such folder; for a pattern, use --input_glob"))
+  names, unreadable = finding.tree(folder)
+  names = [name for name in names if origins.FOLDER not in name.split("/")[:-1]]
   is_input = recognition.is_picture if suffix == tasks.TFCI else _is_coded
-  outputs, is_own = tasks.tree_names(names, suffix), _own_files(output_dir, suffix)
+  outputs = tasks.tree_names(names, suffix)
   todo, others = [], []
   for name in filter(shard.has, names) if shard else names:
     if _is_taken(path := files.join(folder, name), is_input):
       todo.append(tasks.Task(path, output_dir, outputs[name]))
-    elif not (is_own(path) or _is_report(path)):
+    elif not (_is_own(path, output_dir, suffix) or _is_report(path)):
       others.append(path)
   if not (todo or unreadable or (names and shard and shard.count > 1)):
     kind = "picture" if suffix == tasks.TFCI else ".tfci file"
@@ -94,12 +98,12 @@ def of_folder(folder: str, output_dir: str, suffix: str, shard: Shard | None = N
   return Job(todo, unreadable, others, files.stamp_of(folder), folders)
 
 
-def pictures(place: str) -> tuple[list[str], dict[str, str]]:
-  """`finding.search` for a pattern, and the same for the pictures under a folder."""
+def pictures(place: str) -> tuple[list[str], finding.Unreadable]:
+  """The paths that match a pattern or are images under a folder, and the unreadable folders."""
   if not is_folder(place):
     return finding.search(place)
   job = of_folder(place, place, tasks.TFCI)
-  return [task.source for task in job.todo], dict(job.unreadable)
+  return [task.source for task in job.todo], job.unreadable
 
 
 def is_folder(pattern: str) -> bool:
@@ -107,24 +111,15 @@ def is_folder(pattern: str) -> bool:
   return "*" not in pattern and files.is_folder(pattern)
 
 
-def _names_in(folder: str) -> tuple[list[str], dict[str, str]]:
-  """Without the records of earlier jobs."""
-  if not files.is_folder(folder):
-    raise errors.Error(f"{folder}: " + (
-        "this is not a folder; for one file, give the output's name in place of --output_dir"
-        if files.exists(folder) else "there is no such folder; for a pattern, use --input_glob"))
-  names, unreadable = finding.tree(folder)
-  return [name for name in names if origins.FOLDER not in name.split("/")[:-1]], unreadable
-
-
 def _is_coded(head: bytes, name: str) -> bool:
+  """Whether a file with these first bytes and this name is meant to be a .tfci file."""
   # macOS leaves a ._NAME of its own format beside each file on a foreign disk.
   own = os.path.basename(name)
   return features.is_tfci(head) or (own.lower().endswith(tasks.TFCI) and not own.startswith("._"))
 
 
 def _is_taken(path: str, is_input: Callable[[bytes, str], bool]) -> bool:
-  """A file that cannot be read is taken unless its name speaks against it. Its worker fails."""
+  """Whether a file is an input. An unreadable one is, unless its name speaks against it."""
   if files.is_stream(files.plain(path)):  # Reading it could wait for ever.
     return False
   try:
@@ -141,12 +136,8 @@ def _is_report(path: str) -> bool:
     return False
 
 
-def _own_files(output_dir: str, suffix: str) -> Callable[[str], bool]:
-  inside = tasks.from_root(output_dir).rstrip("/") + "/"
-
-  def is_own(path: str) -> bool:
-    name = (whole := tasks.from_root(path)).removeprefix(inside)
-    return name != whole and (name.endswith(suffix) or bool(report.NAME.fullmatch(name))
-                              or name.startswith(origins.FOLDER + "/"))
-
-  return is_own
+def _is_own(path: str, output_dir: str, suffix: str) -> bool:
+  """Whether a file may be this job's own output, report or record."""
+  name = tasks.name_in(output_dir, path)
+  return bool(name) and (name.endswith(suffix) or bool(report.NAME.fullmatch(name))
+                         or name.startswith(origins.FOLDER + "/"))

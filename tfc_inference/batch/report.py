@@ -26,8 +26,7 @@ class Row:
   psnr: float | None = None
   error: str = ""
   input_bytes: int | None = None
-  # For the job's one warning. It is no column.
-  drops_exif: bool = False
+  drops_exif: bool = False  # For the job's one warning. It is no column.
 
   def columns(self) -> dict[str, Any]:
     return {name: getattr(self, name) for name in COLUMNS}
@@ -39,12 +38,13 @@ NAME = re.compile(r"report(-\d+-of-\d+)?\.csv")
 
 
 def path_in(output_dir: str, num_shards: int = 1, shard_index: int = 0) -> str:
+  """The path of a shard's report."""
   shard = f"-{shard_index}-of-{num_shards}" if num_shards > 1 else ""
   return files.join(output_dir, f"report{shard}.csv")
 
 
 def write(rows: Iterable[Row], path: str) -> None:
-  """Keeps the rows of other jobs in the same folder, as far as they still hold."""
+  """Writes the report, and keeps those rows of other jobs in it that are still true."""
   folder, own = os.path.dirname(path), [row.columns() for row in rows]
   for row in own:  # As they will be read again.
     row.update({name: _encoded(row[name]).decode() for name in ("input", "output")})
@@ -56,7 +56,7 @@ def write(rows: Iterable[Row], path: str) -> None:
 
 
 def _read(path: str) -> list[dict[str, Any]]:
-  """Empty for a file that is no report. An older one lacks the last columns."""
+  """A report's rows as text, or none for another kind of file. Older reports lack some columns."""
   data = files.read(path).removeprefix(b"\xef\xbb\xbf") if files.exists(path) else b""
   if data.startswith(START):
     with contextlib.suppress(csv.Error):
@@ -66,7 +66,7 @@ def _read(path: str) -> list[dict[str, Any]]:
 
 
 def _recall_figures(own: list[dict[str, Any]], earlier: list[dict[str, Any]]) -> None:
-  """A skipped file keeps the rate and the PSNR that were measured when it was made."""
+  """Gives each skipped row of `own` the bpp and PSNR of the run that made its output."""
   known = {(row["input"], row["output"], row["bytes"]): row for row in earlier}
   for row in own:
     made = known.get((row["input"], row["output"], str(row["bytes"])))
@@ -76,19 +76,18 @@ def _recall_figures(own: list[dict[str, Any]], earlier: list[dict[str, Any]]) ->
 
 def _still_true(earlier: list[dict[str, Any]], own: list[dict[str, Any]],
                 folder: str) -> Iterable[dict[str, Any]]:
-  """A relative path in an earlier row may start from another working directory."""
+  """The earlier rows that are not outdated. Their paths may start from another directory."""
   inputs = {tasks.from_root(row["input"]) for row in own}
   outputs = {tasks.from_root(row["output"]) for row in own if row["output"]}
   pairs = {(row["input"], os.path.basename(row["output"])) for row in own}
-  inside = tasks.from_root(folder).rstrip("/") + "/"
   for row in earlier:
     if row["output"]:
       output = tasks.from_root(row["output"])
       is_stale = (output in outputs or (row["input"], os.path.basename(output)) in pairs
-                  or (output.startswith(inside) and _is_gone(row["output"])))
+                  or (tasks.name_in(folder, row["output"]) and _is_gone(row["output"])))
     else:
       is_stale = (tasks.from_root(row["input"]) in inputs or _is_gone(row["input"])
-                  or _can_be_listed(row["input"]))
+                  or (os.path.isdir(row["input"]) and os.access(row["input"], os.R_OK | os.X_OK)))
     if not is_stale:
       yield row
 
@@ -99,12 +98,8 @@ def _is_gone(path: str) -> bool:
   return False
 
 
-def _can_be_listed(path: str) -> bool:
-  return os.path.isdir(path) and os.access(path, os.R_OK | os.X_OK)
-
-
-def write_csv(path: str, columns: Sequence[str],
-              rows: Iterable[Mapping[str, object]]) -> None:
+def write_csv(path: str, columns: Sequence[str], rows: Iterable[Mapping[str, object]]) -> None:
+  """Writes a table in UTF-8, with floats rounded to six decimals."""
   text = io.StringIO()
   writer = csv.writer(text)
   writer.writerow(columns)
@@ -117,7 +112,7 @@ def _encoded(text: str) -> bytes:
 
 
 def _cell(value: object) -> object:
-  """Keeps a spreadsheet from running text as a formula."""
+  """A value as it is written. A quote keeps a spreadsheet from running text as a formula."""
   if isinstance(value, float):
     return round(value, 6)
   if isinstance(value, str) and (value.lstrip().startswith(("=", "+", "-", "@"))

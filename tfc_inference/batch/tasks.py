@@ -15,6 +15,8 @@ _SYNONYMS = ({".jpg", ".jpeg", ".jpe", ".jfif"}, {".tif", ".tiff"})
 
 @dataclasses.dataclass(frozen=True)
 class Task:
+  """The path of an input, and the name of its output below `output_dir`."""
+
   source: str
   output_dir: str
   name: str
@@ -25,7 +27,7 @@ class Task:
 
 
 def name_key(path: str) -> str:
-  """Equal for files whose names collide on some file system."""
+  """A key that is equal for files whose base names collide on some file system."""
   return _folded(os.path.basename(path))
 
 
@@ -34,20 +36,26 @@ def _folded(name: str) -> str:
 
 
 def distinct_names(paths: Sequence[str]) -> list[str]:
-  """Each file's own name, behind the folders that tell equal names apart."""
+  """A name for each path: its base name, behind the folders that tell equal ones apart."""
   counts = collections.Counter(map(name_key, paths))
   whole = list(map(from_root, paths))
-  root = posixpath.commonpath(list(map(posixpath.dirname, whole)))
+  root = posixpath.commonpath(list(map(posixpath.dirname, whole)) or ["/"])
   return [posixpath.basename(path) if counts[name_key(path)] == 1
           else path.removeprefix(root).lstrip("/") for path in whole]
 
 
 def from_root(path: str) -> str:
-  """With slashes on any system, and a bucket or a drive as the first folder."""
+  """The absolute path with slashes, in which a bucket or a drive is the first folder."""
   if files.is_remote(path := files.plain(path)):
     return posixpath.normpath("/" + path.partition("://")[2].lstrip("/"))
   drive, rest = os.path.splitdrive(os.path.abspath(path))
   return "/" + (drive.rstrip(":") + rest).replace(os.sep, "/").lstrip("/")
+
+
+def name_in(folder: str, path: str) -> str:
+  """The name of `path` below `folder`, with slashes, or "" if it is elsewhere. Ignores links."""
+  name = (whole := from_root(path)).removeprefix(from_root(folder).rstrip("/") + "/")
+  return "" if name == whole else name
 
 
 def folders_of(names: Sequence[str]) -> list[str]:

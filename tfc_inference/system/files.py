@@ -33,7 +33,7 @@ def is_remote(path: str) -> bool:
 
 
 def plain(path: str) -> str:
-  """Without `file://`, which hides that a file is local and has a date and permissions."""
+  """The path without `file://`, which would hide that it is local and has a stamp."""
   return path.removeprefix("file://") if path.startswith("file:///") and os.sep == "/" else path
 
 
@@ -48,7 +48,7 @@ def is_stream(path: str) -> bool:
 
 
 def join(folder: str, *names: str) -> str:
-  """A remote path has slashes on any system."""
+  """`os.path.join`, but a remote path has slashes on any system."""
   return (posixpath if is_remote(folder) else os.path).join(folder, *names)
 
 
@@ -69,6 +69,7 @@ def explained(path: str, action: str) -> Iterator[None]:
 
 
 def failure(path: str, action: str, error: Exception) -> str:
+  """The one-line message for a failure to `action` a path, such as "read" or "list"."""
   if scheme := _UNKNOWN_SCHEME.search(str(error)):
     return (f"{path}: this TensorFlow has no file system for {scheme[1]}://; mount the store, "
             "and give its local path")
@@ -91,6 +92,7 @@ def is_folder(path: str) -> bool:
 
 
 def names_in(folder: str) -> list[str]:
+  """The sorted names of a folder's files and subfolders."""
   with explained(folder, "list"):
     if not is_remote(folder):
       return sorted(os.listdir(folder))
@@ -100,7 +102,7 @@ def names_in(folder: str) -> list[str]:
 
 
 def names_under(folder: str) -> list[str]:
-  """The files at any depth, with slashes."""
+  """The names of the files at any depth, relative to `folder` and with slashes."""
   names = []
   for name in names_in(folder):
     path = join(folder, name)
@@ -122,7 +124,7 @@ def is_temporary(path: str) -> bool:
 
 
 def identity(path: str) -> object:
-  """Equal for two paths that lead to the same file."""
+  """A key that is equal for two paths that lead to the same file."""
   path = path.removeprefix("file://")
   if is_remote(path):
     return path
@@ -183,7 +185,10 @@ def check_writable(path: str) -> None:
 
 
 def write(path: str, data: bytes, stamp: stamps.Stamp | None = None) -> None:
-  """Makes `data` appear at `path` whole or not at all. A file that it replaces gains no reader."""
+  """Makes `data` appear at `path` whole or not at all, and creates its folder.
+
+  The file gets the date and permissions of `stamp`, but no reader that a file it replaces lacked.
+  """
   with explained(path, "write"):
     if is_standard_output(path):
       sys.stdout.buffer.write(data)
@@ -228,14 +233,14 @@ def _rename_to_free_name(source: str, target: str) -> None:
 
 
 def _target(path: str) -> str:
-  """Where the contents go, in a folder that now exists."""
+  """Creates the folder of `path`, and returns the path with its links resolved."""
   make_folder(os.path.dirname(path := plain(path)))
   return path if is_remote(path) else os.path.realpath(path)
 
 
 @contextlib.contextmanager
 def _temporary(beside: str, data: bytes, readers: stamps.Stamp | None = None) -> Iterator[str]:
-  """A closed file that holds `data`, and that is gone afterwards."""
+  """Yields the path of a closed file that holds `data`, and removes it afterwards."""
   path, mode = temporary_beside(beside), 0o600 if readers else 0o666
   try:
     if is_remote(path):
@@ -257,7 +262,7 @@ def _temporary(beside: str, data: bytes, readers: stamps.Stamp | None = None) ->
 
 @contextlib.contextmanager
 def locked(path: str) -> Iterator[None]:
-  """One process at a time, where the file system has locks. The file at `path` stays."""
+  """Holds an exclusive lock on the file at `path`, where the file system has locks."""
   with contextlib.ExitStack() as stack:
     if not is_remote(path := plain(path)):
       with contextlib.suppress(OSError, errors.Error):
@@ -266,7 +271,7 @@ def locked(path: str) -> Iterator[None]:
 
 
 def lock(descriptor: int, waits: bool) -> None:
-  """Until the file is closed. Raises an `OSError` if that cannot be had."""
+  """Locks an open file until it is closed. Raises an `OSError` if it cannot."""
   if sys.platform == "win32":
     import msvcrt
     msvcrt.locking(descriptor, msvcrt.LK_LOCK if waits else msvcrt.LK_NBLCK, 1)

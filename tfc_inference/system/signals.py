@@ -1,4 +1,4 @@
-"""Lets a cluster's SIGTERM and a closed terminal end a command as Ctrl-C does."""
+"""Lets SIGTERM from a cluster and SIGHUP from a closed terminal end a command as SIGINT does."""
 
 import contextlib
 import signal
@@ -12,7 +12,7 @@ _ENDING = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP")
 
 @contextlib.contextmanager
 def as_interrupts() -> Iterator[list[int]]:
-  """Each raises `KeyboardInterrupt`. Yields a list that takes their numbers."""
+  """Makes these signals raise `KeyboardInterrupt`. Yields a list that takes their numbers."""
   received: list[int] = []
 
   def interrupt(number: int, frame: Any) -> None:
@@ -25,7 +25,7 @@ def as_interrupts() -> Iterator[list[int]]:
 
 @contextlib.contextmanager
 def held() -> Iterator[None]:
-  """Makes them wait for the end of the block."""
+  """Delays these signals until the block ends."""
   received: list[int] = []
   with _handled_by(lambda number, frame: received.append(number)):
     yield
@@ -35,7 +35,7 @@ def held() -> Iterator[None]:
 
 @contextlib.contextmanager
 def _handled_by(handler: Callable[[int, Any], None]) -> Iterator[None]:
-  """A signal that is ignored, as under `nohup`, stays so."""
+  """Sets their handler for a block. A signal that is ignored, as under `nohup`, stays so."""
   is_main = threading.current_thread() is threading.main_thread()
   earlier = {number: signal.signal(number, handler) for number in _ENDING
              if is_main and signal.getsignal(number) not in (signal.SIG_IGN, None)}

@@ -12,6 +12,8 @@ _ACL = "system.posix_acl_access"
 
 @dataclasses.dataclass(frozen=True)
 class Stamp:
+  """A file's permission bits, user and group IDs, modification time and POSIX access list."""
+
   mode: int
   owner: int
   group: int
@@ -20,7 +22,7 @@ class Stamp:
 
 
 def of(path: str) -> Stamp | None:
-  """None for whatever is no local file or folder."""
+  """The stamp of a local file or folder, or None for anything else."""
   try:
     status = os.stat(path)
   except (OSError, ValueError):
@@ -36,7 +38,7 @@ def of(path: str) -> Stamp | None:
 
 
 def joint(stamps: Iterable[Stamp | None]) -> Stamp | None:
-  """For an output of several inputs: the latest date, and only the readers that all have."""
+  """The stamp for an output of several inputs: the latest date, and the readers that all have."""
   result = None
   for stamp in filter(None, stamps):
     result = dataclasses.replace(narrowed(result or stamp, stamp),
@@ -62,7 +64,7 @@ def _for_any_group(mode: int) -> int:
 
 
 def set_readers(descriptor: int, stamp: Stamp) -> None:
-  """Goes as far as the user's rights and the file system allow. Windows has no such modes."""
+  """Gives an open file the stamp's owner and permissions, as far as the system allows."""
   if os.name != "posix":
     return
   with contextlib.suppress(OSError):
@@ -82,7 +84,7 @@ def set_readers(descriptor: int, stamp: Stamp) -> None:
 
 
 def _set_acl(descriptor: int, acl: bytes) -> bool:
-  """Whether the file now has this list. One that it inherited from its folder is removed."""
+  """Sets an access list, or with b"" removes an inherited one. Returns whether one was set."""
   with contextlib.suppress(OSError, AttributeError):
     if acl:
       os.setxattr(descriptor, _ACL, acl)
@@ -97,7 +99,7 @@ def set_date(path: str, stamp: Stamp) -> None:
 
 
 def renew(path: str, stamp: Stamp | None) -> None:
-  """For an earlier output, whose input may have been touched or closed since."""
+  """Updates an earlier output to its input's new date, and removes readers that the input lost."""
   if stamp is None or (own := of(path)) is None:
     return
   if (mode := narrowed(own, stamp).mode | own.mode & stat.S_IRWXU) != own.mode:
@@ -108,7 +110,7 @@ def renew(path: str, stamp: Stamp | None) -> None:
 
 
 def make_folder(path: str, stamp: Stamp) -> None:
-  """Leaves a folder that exists as it is. Whoever writes there next reports a failure."""
+  """Creates a folder with these permissions, if there is none. Its next writer reports failure."""
   with contextlib.suppress(OSError):
     os.makedirs(path, 0o700 if os.name == "posix" else 0o777)
     descriptor = os.open(path, os.O_RDONLY)
