@@ -80,9 +80,11 @@ def groups(todo: Sequence[Task], device_config: devices.DeviceConfig) -> list[li
 
 def process_count(todo: Sequence[Task], jobs: int | None) -> int:
   """The `count` of `run` for compressing on the CPU. `jobs` is the user's wish, if any."""
-  if jobs is None and (jobs := min(len(todo) // _ENCODED_PER_PROCESS, machine.cores())) > 1:
-    jobs = min(jobs, devices.processes(
-        max(size[0] * size[1] if size else 0 for size in map(size_of, todo))))
+  if jobs is None:
+    jobs = min(len(todo) // _ENCODED_PER_PROCESS, machine.cores())
+    if jobs > 1:
+      jobs = min(jobs, devices.processes(
+          max(size[0] * size[1] if size else 0 for size in map(size_of, todo))))
   return _startable(jobs, todo)
 
 
@@ -142,8 +144,9 @@ def _in_processes(todo: Sequence[Task], make_worker: MakeWorker,
       # A pool starts a process for each of its first tasks, so these are empty ones.
       checks = [pool.submit(_work, make_worker, []) for _ in range(count)]
       if is_first:
+        is_first = False
         yield _relay(checks[0])[0]
-      life, is_worn, is_first, running = count * _FILES_PER_LIFE, False, False, set()
+      life, is_worn, running = count * _FILES_PER_LIFE, False, set[futures.Future]()
       while running or (waiting and not is_worn):
         while waiting and not is_worn and len(running) < _QUEUED * count:
           running.add(pool.submit(_work, make_worker, [waiting.popleft()]))
