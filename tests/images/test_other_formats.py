@@ -36,12 +36,12 @@ from shown import (
 )
 
 from tfc_inference import Error
-from tfc_inference.images import formats, image_files, profiles, variants
+from tfc_inference.images import colour, formats, image_files, minor_formats
 
 PHOTO = Image.fromarray(RGB)
 LA = np.dstack([GRAY, ALPHA])
 JPEG = helpers.encoded(PHOTO, "JPEG")
-P3 = profiles.from_primaries(profiles.BY_CODE_POINT[12])
+P3 = colour.make_profile(colour.PRIMARIES_BY_CODE_POINT[12])
 
 
 def refused(data, cause):
@@ -61,7 +61,7 @@ def turned(pixels, turn):
   return np.asarray(ImageOps.exif_transpose(image))
 
 
-@pytest.mark.parametrize("kind", variants.CHECKED)
+@pytest.mark.parametrize("kind", minor_formats.CHECKED)
 def test_a_checked_format_is_read_as_another_reader_or_its_standard_has_it(kind):
   by_hand = {"PPM": b"P6 32 24 255\n" + RGB.tobytes(), "TIFF": tiff_of(RGB),
              "TGA": struct.pack("<2xB9xHHBB", 2, 32, 24, 24, 32) + RGB[..., ::-1].tobytes()}
@@ -184,7 +184,7 @@ def test_apples_png():
 
 
 LIGHT = np.rint((RGB / 255 * .3) ** 2.2 * 65535).astype(np.uint16)
-LINEAR = profiles.from_primaries(profiles.SRGB, 1.)
+LINEAR = colour.make_profile(colour.SRGB_PRIMARIES, 1.)
 
 
 def test_deep_linear_shadows_keep_their_levels():
@@ -196,7 +196,7 @@ def test_deep_linear_shadows_keep_their_levels():
   for data in (png_of(LIGHT, cICP=b"\1\x08\0\1"), psd(LIGHT, 3, resources={1039: LINEAR}),
                png_of(LIGHT, iCCP=b"a\0\0" + zlib.compress(LINEAR))):
     assert check(data, srgb, DEEP, within=1).colour == {}
-  wide = b"a\0\0" + zlib.compress(profiles.from_primaries(profiles.ADOBE_RGB, 1.))
+  wide = b"a\0\0" + zlib.compress(colour.make_profile(colour.ADOBE_PRIMARIES, 1.))
   check_colour(png_of(np.uint16((RED / 255) ** 2.2 * 65535), iCCP=wide), FROM_ADOBE)
 
 

@@ -27,7 +27,8 @@ from shown import (
 )
 
 from tfc_inference import Error
-from tfc_inference.images import image_files, tiff_files
+from tfc_inference.images import image_files
+from tfc_inference.images import tiff as tiff_lib
 
 
 def written(*pages, **options):
@@ -51,7 +52,7 @@ STORAGE = [{}, {"rowsperstrip": 5, "compression": "lzw", "byteorder": ">"},
            {"compression": "lzma"}]
 
 
-@pytest.mark.parametrize("kind, samples, bits, extras", sorted(tiff_files.CHECKED))
+@pytest.mark.parametrize("kind, samples, bits, extras", sorted(tiff_lib.CHECKED))
 def test_each_layout_that_is_left_to_pillow(kind, samples, bits, extras):
   stored = RGBA[..., :samples] >> max(8 - bits, 0)
   expected, options = stored * np.uint8(255 // (2 ** min(bits, 8) - 1)), {}

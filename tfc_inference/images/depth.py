@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from PIL import ExifTags, Image
 
-from tfc_inference.images import pillow, source
+from tfc_inference.images import opening, source
 
 WIDE_MODES = ("I", "F", "I;16", "I;16B", "I;16L", "I;16N")
 REDUCED = source.REDUCED
@@ -54,10 +54,10 @@ def colour_samples(image: Image.Image, data: bytes, layout: str) -> np.ndarray:
 
 
 def _unpacked(data: bytes, layout: str, other: str) -> np.ndarray:
-  image: Any = pillow.header(data)
+  image: Any = opening.header(data)
   image.tile = [tile._replace(args=other if tile.args == layout else (other, *tile.args[1:]))
                 for tile in image.tile]
-  pillow.load(image)
+  opening.load(image)
   return np.asarray(image)
 
 

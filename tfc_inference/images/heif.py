@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from tfc_inference import errors
-from tfc_inference.images import attachments, boxes, metadata, profiles, source
+from tfc_inference.images import colour, metadata, source
 
 _Properties = Sequence[tuple[bytes, bytes]]
 _PICTURES = (b"av01", b"hvc1", b"avc1", b"vvc1", b"jpeg", b"j2k1", b"unci", b"grid", b"iovl",
@@ -62,8 +62,8 @@ def take_apart_heic(data: bytes) -> source.Source:
 
 def _described(data: bytes) -> tuple[source.Source, _Properties]:
   """What both kinds say in the same way, and the properties of the main picture."""
-  result, top = source.Source(data), boxes.first(data)
-  meta = boxes.first(top.get(b"meta", b"")[4:])
+  result, top = source.Source(data), source.first_boxes(data)
+  meta = source.first_boxes(top.get(b"meta", b"")[4:])
   if b"pitm" not in meta or b"iprp" not in meta:
     if b"moov" not in top:
       raise errors.damaged("no picture")
@@ -77,17 +77,17 @@ def _described(data: bytes) -> tuple[source.Source, _Properties]:
   if b"moov" in top or _pictures(meta) - {primary}:
     result.losses.append(source.MORE_FRAMES)
   if b"mpvd" in top or (b"sefd" in top and b"MotionPhoto_Data" in top[b"sefd"]):
-    result.losses.append(attachments.VIDEO)
+    result.losses.append(source.VIDEO)
   if b"tmap" in meta.get(b"iinf", b"") or b"hdrgainmap" in meta[b"iprp"]:
-    result.losses.append(attachments.GAIN_MAP)
+    result.losses.append(source.GAIN_MAP)
   if b"auxid:2" in meta[b"iprp"] or b"auxiliary:depth" in meta[b"iprp"]:
-    result.losses.append(attachments.DEPTH_MAP)
+    result.losses.append(source.DEPTH_MAP)
   return result, properties
 
 
 def _properties(data: bytes, wanted: int) -> Iterator[tuple[bytes, bytes]]:
-  listed = list(boxes.each(boxes.first(data)[b"ipco"]))
-  for table in (body for name, body in boxes.each(data) if name == b"ipma"):
+  listed = list(source.boxes(source.first_boxes(data)[b"ipco"]))
+  for table in (body for name, body in source.boxes(data) if name == b"ipma"):
     entry = struct.Struct(">IB" if table[0] else ">HB")
     kind, mask, place = ("H", 0x7fff, 8) if table[3] & 1 else ("B", 0x7f, 8)
     for _ in range(int.from_bytes(table[4:8], "big")):
@@ -101,12 +101,12 @@ def _properties(data: bytes, wanted: int) -> Iterator[tuple[bytes, bytes]]:
 def _pictures(meta: dict[bytes, bytes]) -> set[int]:
   """The items that are pictures of their own, and no tile, thumbnail or alpha of another."""
   items, infos, links = set(), meta.get(b"iinf", b"\0"), meta.get(b"iref", b"\0")
-  for _, entry in boxes.each(infos[8 if infos[0] else 6:]):
+  for _, entry in source.boxes(infos[8 if infos[0] else 6:]):
     item, kind = struct.unpack_from(">I2x4s" if entry[0] > 2 else ">H2x4s", entry, 4)
     if kind in _PICTURES and not entry[3] & 1:
       items.add(item)
   number = "I" if links[0] else "H"
-  for name, link in boxes.each(links[4:]):
+  for name, link in source.boxes(links[4:]):
     item, count = struct.unpack_from(f">{number}H", link)
     if name == b"dimg":
       items -= set(struct.unpack_from(f">{number}H{count}{number}", link)[2:])
@@ -126,9 +126,9 @@ def _colour(primaries: int, transfer: int) -> dict[str, Any]:
   primaries = 1 if primaries == 2 else primaries
   transfer = _SRGB_TRANSFER if transfer in (1, 2, 6, 14, 15) else transfer
   info: dict[str, Any] = {"colour_chunks": {"cICP": bytes([primaries, transfer, 0, 1])}}
-  if transfer == _SRGB_TRANSFER and primaries in profiles.BY_CODE_POINT:
+  if transfer == _SRGB_TRANSFER and primaries in colour.PRIMARIES_BY_CODE_POINT:
     # For the many viewers and formats that do not know cICP.
-    info["implied_profile"] = profiles.from_primaries(profiles.BY_CODE_POINT[primaries])
+    info["implied_profile"] = colour.make_profile(colour.PRIMARIES_BY_CODE_POINT[primaries])
   return info
 
 

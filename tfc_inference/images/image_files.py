@@ -12,17 +12,31 @@ from tfc_inference import errors
 from tfc_inference.images import (
   colour,
   depth,
+  heif,
+  jpeg,
+  jpeg2000,
+  jpegxl,
   metadata,
+  minor_formats,
   opening,
   pictures,
-  pillow,
   png,
+  recognition,
   samples,
   source,
   tiff,
-  variants,
 )
 from tfc_inference.system import files
+
+_BY_KIND = {
+    "AVIF": heif.take_apart_avif, "BMP": minor_formats.take_apart_bmp, "camera raw": tiff.take_apart_raw,
+    "GIF": minor_formats.take_apart_gif, "HEIC": heif.take_apart_heic, "JPEG": jpeg.take_apart,
+    "JPEG 2000": jpeg2000.take_apart, "JPEG XL": jpegxl.take_apart, "Photoshop": minor_formats.take_apart_psd,
+    "PNG": png.take_apart, "TIFF": tiff.take_apart}
+
+
+def _take_apart(data: bytes) -> source.Source:
+  return _BY_KIND.get(recognition.kind_of(data) or "", source.Source)(data)
 
 
 def read_size(path: str) -> tuple[int, int]:
@@ -30,11 +44,11 @@ def read_size(path: str) -> tuple[int, int]:
   with errors.about(path):
     data = files.read(path)
     with opening.explained():
-      file = opening.take_apart(data)
+      file = _take_apart(data)
       if file.reader:
         pictures.check_size(*file.reader.size)
         return file.reader.size
-      with pillow.header(file.data) as image:
+      with opening.header(file.data) as image:
         left, top, right, bottom = file.crop or (0, 0, *image.size)
         return bottom - top, right - left
 
@@ -57,13 +71,13 @@ def from_file(data: bytes, path: str, warn: bool = True,
 def decode(data: bytes, keep_metadata: bool = False) -> tuple[pictures.Picture, list[str]]:
   """Returns the picture, and a line for each thing that it leaves out."""
   with opening.explained():
-    file = opening.take_apart(data)
-    if data.startswith(tiff.SIGNATURES):
+    file = _take_apart(data)
+    if data.startswith(metadata.TIFF_SIGNATURES):
       file.info["exif"] = metadata.of_tiff(data, file.losses) if keep_metadata else b""
     if file.reader:
       picture, info = _from_reader(file.reader, file)
     else:
-      with pillow.header(file.data) as image:
+      with opening.header(file.data) as image:
         picture, info = _from_pillow(image, file)
     picture = _as_shown(picture, info, file, keep_metadata)
   return picture, list(dict.fromkeys(file.losses))
@@ -80,7 +94,7 @@ def _from_reader(reader: source.Reader,
 def _from_pillow(image: Image.Image,
                  file: source.Source) -> tuple[pictures.Picture, Mapping[Any, Any]]:
   losses = file.losses
-  variants.judge(image, file)
+  minor_formats.judge(image, file)
   file.check_whole()
   if _has_more_frames(image):
     losses.append(source.MORE_FRAMES)
@@ -94,7 +108,7 @@ def _from_pillow(image: Image.Image,
   info = colour.with_exif(info, metadata.from_info(info, []).exif)
   layout = depth.colour_layout(image)
   try:
-    pillow.load(image)
+    opening.load(image)
   except OSError as error:
     if not any(source.is_unchecked(loss) for loss in losses):
       raise

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from PIL import JpegImagePlugin
 
 from tfc_inference import errors
-from tfc_inference.images import attachments, source
+from tfc_inference.images import source
 
 SIGNATURE = b"\xff\xd8\xff"
 _END = b"\xff\xd9"
@@ -47,7 +47,7 @@ def take_apart(data: bytes) -> source.Source:
   if match:
     result.data = b"".join([*kept, data[copied:match.end()]])
     has_frames = source.MORE_FRAMES in result.losses
-    result.losses += attachments.in_trailer(data[match.end():], result.info.get("xmp", b""),
+    result.losses += source.trailer_losses(data[match.end():], result.info.get("xmp", b""),
                                             has_frames)
     result.check_whole = functools.partial(_check_scans, result, segments)
     return result

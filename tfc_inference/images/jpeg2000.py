@@ -12,9 +12,9 @@ import numpy as np
 from PIL import Image
 
 from tfc_inference import errors
-from tfc_inference.images import boxes, pillow, source
+from tfc_inference.images import opening, source
 
-_SIGNATURE = boxes.make(b"jP  ", b"\r\n\x87\n")
+_SIGNATURE = source.make_box(b"jP  ", b"\r\n\x87\n")
 _STREAM = b"\xff\x4f\xff\x51"
 _TILE, _END = b"\xff\x90", b"\xff\xd9"
 _CHANNELS_AT = 42
@@ -26,17 +26,17 @@ _EXIF, _XMP = b"JpgTiffExif->JP2", bytes.fromhex("be7acfcb97a942e89c71999491e3af
 def take_apart(data: bytes) -> source.Source:
   result, header, stream = source.Source(data), dict[bytes, bytes](), data
   if not data.startswith(_STREAM):
-    top = list(boxes.each(data))
+    top = list(source.boxes(data))
     streams = [body for name, body in top if name == b"jp2c"]
     if not streams:
       raise errors.damaged("no pixels")
     if len(streams) > 1:
       result.losses.append(source.MORE_FRAMES)
-    stream, header = streams[0], boxes.first(dict(top).get(b"jp2h", b""))
+    stream, header = streams[0], source.first_boxes(dict(top).get(b"jp2h", b""))
     for body in (body for name, body in top if name == b"uuid" and body[:16] in (_EXIF, _XMP)):
       result.info["exif" if body.startswith(_EXIF) else "xmp"] = body[16:]
     result.turn = 1
-  resolutions = boxes.first(header.get(b"res ", b""))
+  resolutions = source.first_boxes(header.get(b"res ", b""))
   if resolution := resolutions.get(b"resd") or resolutions.get(b"resc"):
     down, down_by, across, across_by, down_power, across_power = struct.unpack(">4H2b", resolution)
     if down_by and across_by:
@@ -103,12 +103,12 @@ def _space(colour: bytes, file: source.Source) -> int | None:
 
 
 def _decoded(stream: bytes, size: tuple[int, int], count: int, bits: int) -> np.ndarray:
-  header = boxes.make(b"ihdr", struct.pack(">IIHBB2x", *size, count, bits - 1, 7)) + boxes.make(
+  header = source.make_box(b"ihdr", struct.pack(">IIHBB2x", *size, count, bits - 1, 7)) + source.make_box(
       b"colr", struct.pack(">B2xI", 1, _GRAY if count < 3 else _SRGB))
-  data = b"".join([_SIGNATURE, boxes.make(b"ftyp", b"jp2 \0\0\0\0jp2 "),
-                   boxes.make(b"jp2h", header), boxes.make(b"jp2c", stream)])
-  with pillow.header(data) as image:
-    pillow.load(image)
+  data = b"".join([_SIGNATURE, source.make_box(b"ftyp", b"jp2 \0\0\0\0jp2 "),
+                   source.make_box(b"jp2h", header), source.make_box(b"jp2c", stream)])
+  with opening.header(data) as image:
+    opening.load(image)
     return np.atleast_3d(np.array(image))
 
 

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from tfc_inference import errors
-from tfc_inference.images import attachments, boxes, pictures, profiles, source
+from tfc_inference.images import colour, pictures, source
 
 _SUCCESS, _NEEDS_BUFFER, _BASIC_INFO, _COLOUR, _FRAME_DONE = 0, 5, 0x40, 0x100, 0x1000
 _ORIGINAL, _DECODED = 0, 1  # Which of the two colour spaces.
@@ -122,7 +122,7 @@ def take_apart(data: bytes) -> source.Source:
 
 
 def _note_boxes(data: bytes, result: source.Source) -> None:
-  for name, body in boxes.each(data):
+  for name, body in source.boxes(data):
     if name == b"brob" and body[:4] in (b"Exif", b"xml "):
       codecs = source.library("JPEG XL", "imagecodecs")
       try:
@@ -135,7 +135,7 @@ def _note_boxes(data: bytes, result: source.Source) -> None:
     elif name == b"xml ":
       result.info["xmp"] = body
     elif name == b"jhgm":
-      result.losses.append(attachments.GAIN_MAP)
+      result.losses.append(source.GAIN_MAP)
 
 
 def _read(file: source.Source) -> source.Samples:
@@ -170,7 +170,7 @@ def _ask_for_gamut(decoder: _Decoder, info: _Info, losses: list[str]) -> None:
   """Some versions of libjxl fail to give a lossy file in its profile, but all take primaries."""
   wanted = _Encoding(space=info.colours == 1, white=_D65, primaries=_P3, curve=_SRGB_CURVE)
   if info.colours > 1:
-    if points := profiles.primaries(decoder.profile(_ORIGINAL)):
+    if points := colour.primaries_of(decoder.profile(_ORIGINAL)):
       own = _Encoding(0, _CUSTOM, points[:2], _CUSTOM, points[2:], _SRGB_CURVE)
       if decoder.status("SetPreferredColorProfile", ctypes.byref(own)) == _SUCCESS:
         return

@@ -5,14 +5,19 @@ import dataclasses
 import io
 import re
 import struct
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from PIL import ExifTags, Image
 
-from tfc_inference.images import attachments, pictures, tiff
+from tfc_inference.images import pictures, source
 
+TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_SHORT, _LONG = 3, 4
+# `struct`'s letters for a value, by its type.
+_TYPES = {1: "B", 3: "H", 4: "I", 5: "II", 8: "h", 9: "i", 10: "ii", 11: "f", 12: "d", 13: "I",
+          16: "Q", 17: "q", 18: "Q"}
 EXIF_LABEL = b"Exif\0\0"
 _Tag = ExifTags.Base
 _XMP_ORIENTATION = re.compile(rb"""(tiff:Orientation\s*(?:=\s*["']|>)\s*)([1-8])""")
@@ -23,6 +28,114 @@ _DESCRIPTIVE_TAGS = (
     _Tag.XPAuthor, _Tag.XPKeywords, _Tag.XPSubject)
 _MOST_STRETCH = .01
 _DAMAGED = "the EXIF data is damaged, and what cannot be read of it is left out"
+
+
+class TagDirectory:
+  """A table of tags. It raises `struct.error` if there is none.
+
+  Attributes:
+    data: The whole structure, which `set` and the like change in place.
+    order: Of its bytes, as `struct` writes that.
+    start: The table's place in it.
+    is_damaged: Whether a tag or its value lies outside it.
+  """
+
+  def __init__(self, data: bytes | bytearray, start: int | None = None):
+    if data[:4] not in TIFF_SIGNATURES:
+      raise struct.error("not a TIFF structure")
+    self.data = data if isinstance(data, bytearray) else bytearray(data)
+    self.order = "<" if data.startswith(b"II") else ">"
+    # BigTIFF has longer counts and places.
+    self._word, self._word_bytes, count_type = ("Q", 8, "Q") if b"+" in data[:4] else ("I", 4, "H")
+    self._entry_bytes = 4 + 2 * self._word_bytes
+    self.start = self._read(self._word, self._word_bytes)[0] if start is None else start
+    first = self.start + struct.calcsize(count_type)
+    self._end = first + self._entry_bytes * self._read(count_type, self.start)[0]
+    self.is_damaged = self._end > len(data)
+    self._places = {}
+    for place in range(first, min(self._end, len(data)) - self._entry_bytes + 1, self._entry_bytes):
+      if self._value(place)[2] > len(data):
+        self.is_damaged = True
+      else:
+        self._places[self._read("H", place)[0]] = place
+
+  def _read(self, layout: str, place: int) -> tuple[int, ...]:
+    if not 0 <= place < len(self.data):
+      raise struct.error("a place outside the structure")
+    return struct.unpack_from(self.order + layout, self.data, place)
+
+  def _value(self, place: int) -> tuple[int, int, int]:
+    """An entry's type, and where its values start and end."""
+    kind, count, start = self._read("H" + 2 * self._word, place + 2)
+    size = count * struct.calcsize(self.order + _TYPES.get(kind, "B"))
+    if size <= self._word_bytes:
+      start = place + 4 + self._word_bytes
+    return kind, start, start + size
+
+  def __contains__(self, tag: int) -> bool:
+    return tag in self._places
+
+  @property
+  def opens_in_pillow(self) -> bool:
+    return not self.data.startswith(TIFF_SIGNATURES[3])
+
+  @property
+  def next_start(self) -> int:
+    """0 after the last table."""
+    is_there = self._end + self._word_bytes <= len(self.data)
+    return self._read(self._word, self._end)[0] if is_there else 0
+
+  def bytes_of(self, tag: int) -> bytes:
+    return bytes(self.data[slice(*self._value(self._places[tag])[1:])]) if tag in self else b""
+
+  def values(self, tag: int) -> Sequence[float]:
+    """The numbers of a tag. A fraction over 0 counts as 0."""
+    if tag not in self or (kind := self._value(self._places[tag])[0]) not in _TYPES:
+      return []
+    return [value[0] if len(value) == 1 else value[1] and value[0] / value[1]
+            for value in struct.iter_unpack(self.order + _TYPES[kind], self.bytes_of(tag))]
+
+  def get(self, tag: int) -> float | None:
+    """The value of a tag that holds one unsigned number."""
+    values = self.values(tag)
+    return values[0] if len(values) == 1 and 0 <= values[0] < 2 ** 64 else None
+
+  def set(self, tag: int, value: int) -> None:
+    """Changes a tag, if it is there, to a 16-bit number."""
+    if tag in self:
+      struct.pack_into(f"{self.order}H{self._word}HH", self.data, self._places[tag] + 2, _SHORT, 1,
+                       value, 0)
+
+  def replace(self, tag: int, values: Sequence[int]) -> None:
+    """Changes a tag that is there to 32-bit numbers."""
+    packed = struct.pack(f"{self.order}{len(values)}I", *values)
+    if len(packed) > self._word_bytes:
+      packed = struct.pack(self.order + self._word, self.append(packed))
+    struct.pack_into(f"{self.order}H{self._word}{self._word_bytes}s", self.data,
+                     self._places[tag] + 2, _LONG, len(values), packed)
+
+  def append(self, data: bytes) -> int:
+    """Returns its place."""
+    self.data += data
+    return len(self.data) - len(data)
+
+  def make_first(self) -> None:
+    struct.pack_into(self.order + self._word, self.data, self._word_bytes, self.start)
+
+  def exchange(self, first: int, second: int) -> None:
+    """Gives each of two tags the other's value, if both are there."""
+    if first in self._places and second in self._places:
+      one, other = (slice(self._places[tag] + 2, self._places[tag] + self._entry_bytes)
+                    for tag in (first, second))
+      self.data[one], self.data[other] = self.data[other], self.data[one]
+
+  def child(self, tag: int) -> "TagDirectory | None":
+    start = self.get(tag)
+    return None if start is None else TagDirectory(self.data, int(start))
+
+  def unlink_next(self) -> None:
+    if self.next_start:
+      self.data[self._end:self._end + self._word_bytes] = bytes(self._word_bytes)
 
 
 def from_info(info: Mapping[Any, Any], losses: list[str]) -> pictures.Metadata:
@@ -36,7 +149,7 @@ def from_info(info: Mapping[Any, Any], losses: list[str]) -> pictures.Metadata:
   if not exif:
     return pictures.Metadata(b"", xmp, dpi)
   try:
-    tags = tiff.Directory(exif)
+    tags = TagDirectory(exif)
   except struct.error:
     losses.append(_DAMAGED)
     return pictures.Metadata(b"", xmp, dpi)
@@ -45,7 +158,7 @@ def from_info(info: Mapping[Any, Any], losses: list[str]) -> pictures.Metadata:
   return pictures.Metadata(exif, xmp, dpi or _resolution(tags))
 
 
-def _resolution(tags: tiff.Directory) -> tuple[float, float] | None:
+def _resolution(tags: TagDirectory) -> tuple[float, float] | None:
   per_inch = {2: 1., 3: 2.54}.get(int(tags.get(_Tag.ResolutionUnit) or 2), 0)
   return pictures.resolution(
       (tags.get(tag) or 0) * per_inch for tag in (_Tag.XResolution, _Tag.YResolution))
@@ -83,7 +196,7 @@ def check_pixel_shape(info: Mapping[Any, Any], found: pictures.Metadata, is_kept
   """A viewer that heeds two unequal resolutions shows another shape without them."""
   aspect = pictures.resolution(info.get("aspect"))
   if found.exif and not aspect and not found.dpi:
-    tags = tiff.Directory(found.exif)
+    tags = TagDirectory(found.exif)
     aspect = pictures.resolution([tags.get(_Tag.XResolution), tags.get(_Tag.YResolution)])
   for pair, advice in ((aspect, ""), (None if is_kept else found.dpi,
                                       "; --keep_metadata keeps their shape")):
@@ -95,7 +208,7 @@ def check_pixel_shape(info: Mapping[Any, Any], found: pictures.Metadata, is_kept
 
 def orientation(found: pictures.Metadata) -> int:
   """From 1, which is upright, to 8."""
-  value = tiff.Directory(found.exif).get(_Tag.Orientation) if found.exif else None
+  value = TagDirectory(found.exif).get(_Tag.Orientation) if found.exif else None
   if value is None and (match := _XMP_ORIENTATION.search(found.xmp)):
     value = int(match[2])
   return int(value) if value and 1 <= value <= 8 else 1
@@ -112,13 +225,13 @@ def upright(pixels: np.ndarray, turn: int) -> np.ndarray:
 
 def reset(found: pictures.Metadata, turn: int) -> pictures.Metadata:
   """The metadata for a picture to which that orientation was applied."""
-  xmp = _XMP_ORIENTATION.sub(rb"\g<1>1", attachments.without_pointers(found.xmp))
+  xmp = _XMP_ORIENTATION.sub(rb"\g<1>1", source.without_pointers(found.xmp))
   found = dataclasses.replace(found, xmp=xmp)
   if turn > 4 and found.dpi:
     found = dataclasses.replace(found, dpi=(found.dpi[1], found.dpi[0]))
   if not found.exif or turn == orientation(found) == 1:
     return found
-  tags = tiff.Directory(found.exif)
+  tags = TagDirectory(found.exif)
   tags.set(_Tag.Orientation, 1)
   tags.unlink_next()  # The thumbnail, which is not turned.
   if turn > 4:

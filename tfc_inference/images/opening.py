@@ -1,38 +1,98 @@
 """Hands a file to the module that knows its format, and explains what goes wrong."""
 
 import contextlib
+import io
 import re
+import struct
 from collections.abc import Iterator
+from typing import Any
 
-from PIL import Image
+from PIL import ExifTags, Image, ImageFile
 
 from tfc_inference import errors
-from tfc_inference.images import (
-    bmp,
-    gif,
-    heif,
-    jpeg,
-    jpeg2000,
-    jpegxl,
-    pillow,
-    png,
-    psd,
-    raw,
-    recognition,
-    source,
-    tiff_files,
-)
+from tfc_inference.images import pictures, recognition, source
 
-OWN_FORMAT = pillow.OWN_FORMAT
-format_of = pillow.format_of
-_BY_KIND = {
-    "AVIF": heif.take_apart_avif, "BMP": bmp.take_apart, "camera raw": raw.take_apart,
-    "GIF": gif.take_apart, "HEIC": heif.take_apart_heic, "JPEG": jpeg.take_apart,
-    "JPEG 2000": jpeg2000.take_apart, "JPEG XL": jpegxl.take_apart, "Photoshop": psd.take_apart,
-    "PNG": png.take_apart, "TIFF": tiff_files.take_apart}
+# The name that `register_pillow` gives to .tfci files, which are no inputs for the encoder.
+OWN_FORMAT = "TFCI"
+# Their first bytes are proof enough.
+_WITH_SIGNATURE = ("PNG", "JPEG", "WEBP", "TIFF", "GIF", "AVIF", "JPEG2000")
 # How libraries say that a file is whole, but beyond them.
 _BEYOND = re.compile(r"unsupported|not (yet )?(supported|implemented|available)|cannot find loader"
                      r"|unable to locate|no decoding plugin|security limit", re.IGNORECASE)
+
+
+class _ShortFirstRead(io.BytesIO):
+  """Keeps the size out of the bytes by which Pillow's WebP reader applies its limit."""
+
+  def read(self, size: int | None = -1) -> bytes:
+    return super().read(min(size, 16) if size is not None and self.tell() == 0 else size)
+
+
+def _accepting(head: bytes) -> Iterator[tuple[str, Any]]:
+  """The formats that may start so, the common ones first, and what opens each."""
+  tried = set()
+  for register in (Image.preinit, Image.init):
+    register()
+    for name in [name for name in Image.ID if name not in tried and name != OWN_FORMAT]:
+      tried.add(name)
+      factory, accept = Image.OPEN[name]
+      with contextlib.suppress(SyntaxError, IndexError, TypeError, struct.error):
+        verdict = accept is None or accept(head[:16])
+        # A string says that Pillow was built without the format.
+        if verdict and not isinstance(verdict, str):
+          yield name, factory
+
+
+def header(data: bytes, check_size: bool = True) -> ImageFile.ImageFile:
+  """The image, not loaded yet."""
+  kind, cause = recognition.kind_of(data), None
+  for name, factory in _accepting(data):
+    try:
+      image = factory((_ShortFirstRead if name == "WEBP" else io.BytesIO)(data), "")
+    except (SyntaxError, IndexError, TypeError, struct.error) as error:
+      if name == (kind or "").upper():
+        cause = errors.first_line(error)
+      continue
+    if check_size:
+      pictures.check_size(image.height, image.width)
+    return image
+  if cause and not cause.startswith(("cannot handle", "unknown")):
+    raise errors.damaged(cause)
+  if kind:
+    raise source.unsupported(f"this {kind} file" + (f" ({cause})" if cause else ""))
+  raise errors.Error("not an image that Pillow reads; give a PNG, JPEG, WebP, TIFF, BMP or "
+                     "PPM file")
+
+
+def format_of(head: bytes) -> str | None:
+  """Pillow's name for the format of a file that starts so."""
+  if recognition.kind_of(head) == "PNG":
+    return "PNG"  # Spares importing all of Pillow's plugins.
+  for name, factory in _accepting(head):
+    if name in _WITH_SIGNATURE:
+      return name
+    with contextlib.suppress(Exception):
+      return factory(io.BytesIO(head), "").format
+  return None
+
+
+def load(image: Any) -> None:
+  """Decodes the pixels, and refuses a cut file even if the program lets Pillow take them."""
+  if image.format == "TIFF":  # It applies Pillow's limit if it has to allocate.
+    stored = image.tag_v2[ExifTags.Base.ImageWidth], image.tag_v2[ExifTags.Base.ImageLength]
+    image.im = Image.new(image.mode, stored, None).im
+  read = getattr(image, "load_read", lambda size: image.fp.read(size))
+
+  def read_or_refuse(size: int) -> bytes:
+    if data := read(size):
+      return data
+    raise errors.damaged("pixels are missing")
+
+  image.load_read = read_or_refuse
+  try:
+    image.load()
+  finally:
+    del image.load_read
 
 
 @contextlib.contextmanager
@@ -50,7 +110,3 @@ def explained() -> Iterator[None]:
     if isinstance(error, NotImplementedError) or _BEYOND.search(cause):
       raise source.unsupported(f"this variant of the format ({cause})") from error
     raise errors.damaged(cause) from error
-
-
-def take_apart(data: bytes) -> source.Source:
-  return _BY_KIND.get(recognition.kind_of(data) or "", source.Source)(data)

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from PIL import Image
 
 from tfc_inference import errors
-from tfc_inference.images import attachments, pictures, source
+from tfc_inference.images import pictures, source
 
 SIGNATURE = b"\x89PNG\r\n\x1a\n"
 XMP_KEYWORD = b"XML:com.adobe.xmp"
@@ -55,7 +55,7 @@ def take_apart(data: bytes) -> source.Source:
     result.losses.append(source.NO_END)
   elif not is_stream_intact:
     result.losses.append("a checksum is wrong, but the pixels are whole")
-  result.losses += attachments.in_trailer(data[end:] if has_end else b"",
+  result.losses += source.trailer_losses(data[end:] if has_end else b"",
                                           result.info.get("xmp", b""))
   pixels = b"".join(stream)
   if is_apples:
@@ -134,7 +134,7 @@ def _note(name: str, body: bytes, header: bytes, result: source.Source, used: in
   elif name == "acTL" and int.from_bytes(body[:4], "big") > 1:
     result.losses.append(source.MORE_FRAMES)
   elif name == "gdAT":
-    result.losses.append(attachments.GAIN_MAP)
+    result.losses.append(source.GAIN_MAP)
   elif name[0].isupper() and name != "CgBI":  # A capital says that the picture depends on it.
     result.losses.append(source.unchecked(f"PNG with a {name} chunk"))
   else:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from tfc_inference.images import depth, profiles, source
+from tfc_inference.images import colour, depth, source
 
 _LINEAR, _SRGB_TRANSFER = 8, 13  # In cICP.
 _GAMMA = 2.2
@@ -28,10 +28,10 @@ def perceptual(info: Mapping[Any, Any]) -> tuple[np.ndarray, dict[Any, Any]] | N
     chunks = chunks | {"cICP": bytes([points[0], _SRGB_TRANSFER, *points[2:]])}
     return _srgb(_SHADES), {**info, "colour_chunks": chunks, "icc_profile": None, "srgb": 0}
   if profile:
-    light = profiles.curve(profile, _SHADES)
+    light = colour._linear_light(profile, _SHADES)
     if light is None or light[len(light) // 2] < _MOST_MIDDLE_LIGHT:
       return None
-    return _srgb(light), {**info, "icc_profile": profiles.with_srgb_curve(profile)}
+    return _srgb(light), {**info, "icc_profile": colour.with_srgb_curve(profile)}
   if "srgb" in info or not info.get("gamma") or .5 ** (1 / info["gamma"]) < _MOST_MIDDLE_LIGHT:
     return None
   return _SHADES ** (1 / info["gamma"] / _GAMMA), {**info, "gamma": 1 / _GAMMA}

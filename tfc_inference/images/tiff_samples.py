@@ -11,7 +11,7 @@ import numpy as np
 from PIL import ExifTags
 
 from tfc_inference import errors
-from tfc_inference.images import pictures, pillow, source, tiff
+from tfc_inference.images import metadata, opening, pictures, source
 
 _Tag = ExifTags.Base
 # Those that know nothing of pixels: none, LZW, two of deflate, PackBits, LZMA and Zstandard.
@@ -23,7 +23,7 @@ _DIFFERENCES, _FLOAT_DIFFERENCES = 2, 3
 _MOST_SAMPLES = 64
 
 
-def piece_tags(tags: tiff.Directory) -> tuple[int, int]:
+def piece_tags(tags: metadata.TagDirectory) -> tuple[int, int]:
   """The tags of where the strips or tiles start, and of their lengths."""
   if _Tag.TileOffsets in tags:
     return _Tag.TileOffsets, _Tag.TileByteCounts
@@ -48,7 +48,7 @@ class Layout:
   lengths: tuple[int, ...]
 
   @classmethod
-  def of(cls, tags: tiff.Directory) -> "Layout":
+  def of(cls, tags: metadata.TagDirectory) -> "Layout":
     def whole(tag: int) -> tuple[int, ...]:
       return tuple(map(int, tags.values(tag)))
 
@@ -117,7 +117,7 @@ def check_pieces(layout: Layout, file_size: int) -> None:
     raise errors.damaged("pixels are missing")
 
 
-def read(tags: tiff.Directory, layout: Layout) -> source.Samples:
+def read(tags: metadata.TagDirectory, layout: Layout) -> source.Samples:
   mode, alpha = layout.mode or "L", layout.alpha_index
   wanted = list(range(len(mode)))
   if alpha is not None and len(mode) + alpha < layout.samples:
@@ -133,7 +133,7 @@ def read(tags: tiff.Directory, layout: Layout) -> source.Samples:
   return source.Samples(values, mode, 0 if is_premultiplied else None)
 
 
-def _plane(tags: tiff.Directory, layout: Layout, index: int, samples: int) -> np.ndarray:
+def _plane(tags: metadata.TagDirectory, layout: Layout, index: int, samples: int) -> np.ndarray:
   (down, across), (rows, columns), (height, width) = layout.grid, layout.piece, layout.size
   pictures.check_size(rows, columns)
   size, pieces = layout.bits // 8, slice(index * down * across, (index + 1) * down * across)
@@ -164,7 +164,7 @@ def _plane(tags: tiff.Directory, layout: Layout, index: int, samples: int) -> np
   return words.view(f"{layout.number}{size}")[:height, :width]
 
 
-def _unpacked(tags: tiff.Directory, entries: dict[ExifTags.Base, list[int]]) -> np.ndarray:
+def _unpacked(tags: metadata.TagDirectory, entries: dict[ExifTags.Base, list[int]]) -> np.ndarray:
   """The pixels of the file, if it had these tags alone."""
   end = len(tags.data)
   if end >= 2 ** 32 - 2 ** 24:
@@ -179,6 +179,6 @@ def _unpacked(tags: tiff.Directory, entries: dict[ExifTags.Base, list[int]]) -> 
   if any(start + length > end for start, length in zip(
       entries[_Tag.StripOffsets], entries[_Tag.StripByteCounts], strict=False)):
     raise errors.damaged("pixels are missing")
-  with pillow.header(data, check_size=False) as image:
-    pillow.load(image)
+  with opening.header(data, check_size=False) as image:
+    opening.load(image)
     return np.asarray(image)
