@@ -1,9 +1,12 @@
-"""Photoshop, BMP and AVIF files, written from their specifications."""
+"""Photoshop files as psd-tools writes them, and JP2, BMP and AVIF from their specifications."""
 
 import struct
 
 import imagecodecs
 import numpy as np
+from psd_tools import psd as photoshop
+from psd_tools.constants import Compression, Tag
+from psd_tools.psd import color_mode_data, header, image_data, image_resources, layer_and_mask
 
 
 def box(name, body):
@@ -11,26 +14,42 @@ def box(name, body):
 
 
 def psd(planes, kind, layers=0, resources=(), palette=b"", packed=False, version=1, bits=None):
-  """Takes `[height, width, channels]`. Of the layers only their count is written."""
+  """Takes `[height, width, channels]`. The layers are empty; their count has Photoshop's sign."""
   planes = np.atleast_3d(planes)
   (height, width, channels), bits = planes.shape, bits or 8 * planes.itemsize
-  rows = planes.transpose(2, 0, 1).reshape(-1, width).astype(planes.dtype.newbyteorder(">"))
-  rows = [(np.packbits(row) if bits == 1 else row).tobytes() for row in rows]
-  if packed:
-    rows = [imagecodecs.packbits_encode(row) for row in rows]
-    rows.insert(0, np.array([len(row) for row in rows], f">u{2 * version}").tobytes())
+  planes = planes.transpose(2, 0, 1).astype(planes.dtype.newbyteorder(">"))
+  file = photoshop.PSD(
+      header.FileHeader(b"8BPS", version, channels, height, width, bits, kind),
+      color_mode_data.ColorModeData(palette),
+      image_resources.ImageResources([(key, image_resources.ImageResource(key=key, data=body))
+                                      for key, body in dict(resources).items()]),
+      image_data=image_data.ImageData(Compression.RLE if packed else Compression.RAW))
+  file.image_data.set_data([(np.packbits(plane, -1) if bits == 1 else plane).tobytes()
+                            for plane in planes], file.header)
+  if layers:
+    stack = (layers, layer_and_mask.LayerRecords([layer_and_mask.LayerRecord()] * abs(layers)),
+             layer_and_mask.ChannelImageData([layer_and_mask.ChannelDataList()] * abs(layers)))
+    blocks = photoshop.TaggedBlocks()
+    if bits > 8:
+      blocks.set_data(Tag(b"Lr%d" % bits), *stack)
+    file.layer_and_mask_information = layer_and_mask.LayerAndMaskInformation(
+        layer_and_mask.LayerInfo(*stack if bits <= 8 else ()),
+        layer_and_mask.GlobalLayerMaskInfo(), blocks)
+  data = file.tobytes()
+  assert len(list(photoshop.PSD.frombytes(data)._iter_layers())) == abs(layers)
+  return data
 
-  def part(body, size=4 * version):
-    return len(body).to_bytes(size, "big") + body
 
-  count = part(struct.pack(">h", layers))
-  if bits > 8:
-    count = part(b"") + bytes(4) + b"8BIMLr%d" % bits + count
-  listed = b"".join(struct.pack(">4sH2x", b"8BIM", number) + part(body, 4) + bytes(len(body) % 2)
-                    for number, body in dict(resources).items())
-  header = struct.pack(">4sH6xHIIHH", b"8BPS", version, channels, height, width, bits, kind)
-  return b"".join([header, part(palette, 4), part(listed, 4), part(count if layers else b""),
-                   struct.pack(">H", packed), *rows])
+def jp2(pixels, *boxes, colour=None, **options):
+  """A file with further `boxes` in its header, which OpenJPEG is checked to accept."""
+  stream = imagecodecs.jpeg2k_encode(pixels, codecformat="j2k", **{"reversible": True, **options})
+  shape, bits = np.atleast_3d(pixels).shape, options.get("bitspersample", 8 * pixels.itemsize)
+  boxes = (box(b"ihdr", struct.pack(">IIHBB2x", *shape, bits - 1, 7)),
+           box(b"colr", colour or struct.pack(">B2xI", 1, 16 + (shape[2] < 3))), *boxes)
+  data = b"".join([box(b"jP  ", b"\r\n\x87\n"), box(b"ftyp", b"jp2 \0\0\0\0jp2 "),
+                   box(b"jp2h", b"".join(boxes)), box(b"jp2c", stream)])
+  assert imagecodecs.jpeg2k_decode(data).shape[:2] == shape[:2]
+  return data
 
 
 def bmp(pixels, bits, palette=b"", alpha_mask=0, space=b"sRGB", numbers=(0,) * 12, profile=b""):

@@ -10,7 +10,7 @@ from PIL import Image, ImageFile
 
 from tfc_inference import api, errors, options
 from tfc_inference.format import extras, features, summary
-from tfc_inference.images import depth, image_files, metadata, opening, pictures
+from tfc_inference.images import image_files, metadata, opening, pictures
 from tfc_inference.models import loading
 
 _FORMAT = opening.OWN_FORMAT
@@ -39,7 +39,7 @@ def register_pillow(model: "loading.Model | None" = None) -> None:
 
 @contextlib.contextmanager
 def _as_os_error() -> Iterator[None]:
-  """What Pillow's users catch for a bad file."""
+  """Turns our `Error` into the `OSError` that Pillow's users catch for a bad file."""
   try:
     yield
   except errors.Error as error:
@@ -67,7 +67,7 @@ class _File(ImageFile.ImageFile):
 
 
 class _Decoder(ImageFile.PyDecoder):
-  """Its argument is the registered model."""
+  """Decodes a whole file at once. Its one argument is the registered model, or None."""
 
   _pulls_fd = True
 
@@ -83,7 +83,7 @@ class _Decoder(ImageFile.PyDecoder):
 def _save(model: "loading.Model | None", image: Image.Image, fp: IO[bytes], filename: Any) -> None:
   given = image.encoderinfo
   pictures.check_size(image.height, image.width)
-  losses = [depth.REDUCED] if image.mode in depth.WIDE_MODES else []
+  losses: list[str] = []
   picture = dataclasses.replace(image_files.from_image(image, image.info | given, losses),
                                 metadata=metadata.from_info(given, losses))
   for loss in losses:

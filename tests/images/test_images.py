@@ -1,3 +1,4 @@
+import io
 import struct
 
 import helpers
@@ -6,7 +7,7 @@ import pytest
 from crafted import SRGB, SWAPPED, png
 from PIL import Image, PngImagePlugin
 
-from tfc_inference import Error
+from tfc_inference import Error, errors
 from tfc_inference.images import image_files
 
 PHOTO = Image.fromarray(helpers.photo(24, 32))
@@ -57,21 +58,21 @@ def test_exif_orientation_is_applied_once(kind, orientation, turns):
   np.testing.assert_array_equal(picture.pixels, np.rot90(np.asarray(PHOTO), turns))
 
 
-def test_further_frames_get_a_warning(cli):
-  PHOTO.save("é a.WEBP", save_all=True, append_images=[PHOTO.rotate(180)])
-  assert cli("compress", "é a.WEBP", "--steps", 0).succeeded().err == [
-      "warning: é a.WEBP: only the first frame is kept"]
+def test_further_frames_get_a_warning(tmp_path, monkeypatch):
+  path, lines = str(tmp_path / "é a.WEBP"), []
+  monkeypatch.setattr(errors.log, "warning", lambda text, *values: lines.append(text % values))
+  PHOTO.save(path, save_all=True, append_images=[PHOTO.rotate(180)])
+  image_files.read(path)
+  assert lines == [f"{path}: only the first frame is kept"]
 
 
-def test_the_colour_space_reaches_the_decoded_file(cli):
+def test_the_colour_space_reaches_the_decoded_file():
   linear = PngImagePlugin.PngInfo()
   linear.add(b"gAMA", struct.pack(">I", 100000))
   for saved, expected in (({"icc_profile": SWAPPED}, {"icc_profile": SWAPPED}),
                           ({"icc_profile": SRGB}, {}), ({"pnginfo": linear}, {"gamma": 1.})):
-    PHOTO.save("in.png", **saved)
-    cli("compress", "in.png", "--steps", 0).succeeded()
-    cli("decompress", "in.png.tfci").succeeded()
-    assert Image.open("in.png.tfci.png").info == expected
+    picture, _ = image_files.decode(helpers.encoded(PHOTO, "PNG", **saved))
+    assert Image.open(io.BytesIO(image_files.encode_png(picture))).info == expected
 
 
 def test_a_broken_profile_is_dropped_with_a_warning():

@@ -15,8 +15,9 @@ import numpy as np
 import pillow_heif
 import pytest
 from crafted import SWAPPED, chunk, png_of, tiff_of, with_segment
-from crafted_formats import bmp, box, psd, with_properties
+from crafted_formats import bmp, box, jp2, psd, with_properties
 from PIL import ExifTags, Image, ImageOps
+from psd_tools.psd.image_resources import VersionInfo
 from shown import (
   ALPHA,
   DEEP,
@@ -36,7 +37,7 @@ from shown import (
 )
 
 from tfc_inference import Error
-from tfc_inference.images import colour, formats, image_files, minor_formats
+from tfc_inference.images import colour, formats, image_files, minor_formats, pictures
 
 PHOTO = Image.fromarray(RGB)
 LA = np.dstack([GRAY, ALPHA])
@@ -49,15 +50,15 @@ def refused(data, cause):
     image_files.decode(data)
 
 
-def oriented(turn):
+def oriented(orientation):
   exif = Image.Exif()
-  exif[ExifTags.Base.Orientation] = turn
+  exif[ExifTags.Base.Orientation] = orientation
   return exif
 
 
-def turned(pixels, turn):
+def turned(pixels, orientation):
   image = Image.fromarray(pixels)
-  image.getexif()[ExifTags.Base.Orientation] = turn
+  image.getexif()[ExifTags.Base.Orientation] = orientation
   return np.asarray(ImageOps.exif_transpose(image))
 
 
@@ -112,12 +113,8 @@ def test_photoshop(options):
   check(psd(GRAY, 8, **options), GRAY, "inks")
   check_colour(psd(RED, 3, resources={1039: SWAPPED}, **options), FROM_SWAPPED)
   refused(psd(RGB, 3, **options)[:-9], "pixels are missing")
-  refused(psd(RGB, 3, resources={1057: b"\0\0\0\1\0"}, **options), "Maximize Compatibility")
-
-
-def jp2(pixels, *header, **options):
-  stream = imagecodecs.jpeg2k_encode(pixels, codecformat="j2k", **{"reversible": True, **options})
-  return box(b"jP  ", b"\r\n\x87\n") + box(b"jp2h", b"".join(header)) + box(b"jp2c", stream)
+  refused(psd(RGB, 3, resources={1057: VersionInfo(has_composite=False)}, **options),
+          "Maximize Compatibility")
 
 
 @pytest.mark.parametrize("options", [{}, {"reversible": False, "level": 80}], ids=str)
@@ -127,24 +124,44 @@ def test_jpeg_2000_keeps_white_and_black_at_any_depth(bits, options):
     values = np.rint(pixels / 255 * (2 ** bits - 1)).astype(np.uint16 if bits > 8 else np.uint8)
     values[:4], values[-4:] = 2 ** bits - 1, 0
     data = jp2(values, bitspersample=bits, **options)
-    expected = imagecodecs.jpeg2k_decode(data[data.index(b"jp2c") + 4:]) / (2 ** bits - 1) * 255
+    expected = imagecodecs.jpeg2k_decode(data) / (2 ** bits - 1) * 255
     check(data, np.rint(expected), *[DEEP] * (bits > 8), within=1)
 
 
 def test_jpeg_2000_means_what_its_header_says():
   for method in (b"\2", b"\3"):
-    check_colour(jp2(RED, box(b"colr", method + b"\0\0" + SWAPPED)), FROM_SWAPPED)
+    check_colour(jp2(RED, colour=method + b"\0\0" + SWAPPED), FROM_SWAPPED)
   roles = struct.pack(">13H", 4, 0, 1, 0, 1, 0, 3, 2, 0, 2, 3, 0, 1)
   check(jp2(RGBA[..., ::-1].copy(), box(b"cdef", roles)), RGBA)
   colours = RGB.reshape(-1, 3)[:128].repeat(2, 0)
-  check(jp2(GRAY, box(b"pclr", b"\1\0\3\7\7\7" + colours.tobytes())), colours[GRAY])
-  check(jp2(inks(RGB), box(b"colr", b"\1\0\0\0\0\0\x0c")), RGB)
-  check(jp2(np.asarray(PHOTO.convert("YCbCr")), box(b"colr", b"\1\0\0\0\0\0\x12")), RGB, within=3)
+  indexed = jp2(GRAY, box(b"pclr", b"\1\0\3\7\7\7" + colours.tobytes()),
+                box(b"cmap", b"\0\0\1\0\0\0\1\1\0\0\1\2"), colour=b"\1\0\0\0\0\0\x10")
+  check(indexed, colours[GRAY])
+  check(indexed, imagecodecs.jpeg2k_decode(indexed))
+  check(jp2(inks(RGB), colour=b"\1\0\0\0\0\0\x0c"), RGB)
+  check(jp2(np.asarray(PHOTO.convert("YCbCr")), colour=b"\1\0\0\0\0\0\x12"), RGB, within=3)
+  exif = box(b"uuid", b"JpgTiffExif->JP2" + oriented(6).tobytes())
+  check(jp2(RGB) + exif, RGB, "orientation in the metadata is not applied")
   tiled = helpers.encoded(PHOTO, "JPEG2000", tile_size=(16, 16), no_jp2=True)
   check(tiled, RGB)
   for data in (jp2(RGB)[:-99], tiled[:-99] + tiled[-2:],
                tiled[:tiled.rindex(b"\xff\x90")] + tiled[-2:]):
     refused(data, "damaged")
+
+
+def test_jpeg_2000_channels_may_differ():
+  # Lossless samples are coded around the middle of their range, which is 128 or 8.
+  stream = bytearray(imagecodecs.jpeg2k_encode(np.dstack([RGB, GRAY // 16 + 120]),
+                                               codecformat="j2k", reversible=True))
+  stream[51] = 3  # Four bits of alpha.
+  check(bytes(stream), np.dstack([RGB, GRAY // 16 * 17]))
+  check(jp2((GRAY.astype(np.int16) - 128) << 8), GRAY, DEEP, within=1)
+  # By opj_compress, from 10-bit YCbCr 4:2:0 that is white on the left and black on the right.
+  subsampled = base64.b64decode(
+      "/0//UQAvAAAAAAAEAAAABAAAAAAAAAAAAAAABAAAAAQAAAAAAAAAAAADCQEBCQICCQIC/1IADAAAAAEAAAQEAAH/"
+      "XAAEQFD/ZAAlAAFDcmVhdGVkIGJ5IE9wZW5KUEVHIHZlcnNpb24gMi41LjT/kAAKAAAAAAAqAAH/k9+wuBxG6BCp"
+      "zBYg2aDxOt9bS6tpdW0uraXXgID/2Q==")
+  check(subsampled, np.broadcast_to(np.uint8([255, 255, 0, 0])[:, None], [4, 4, 3]), DEEP)
 
 
 def test_bmp():
@@ -265,13 +282,14 @@ def test_pixels_that_are_not_square_get_a_warning():
     assert "not square (2 to 1)" in image_files.decode(data)[1][0]
 
 
-@pytest.mark.parametrize("turn", range(1, 9))
-def test_an_avif_is_cropped_and_then_turned(turn, tmp_path):
+@pytest.mark.parametrize("orientation", range(1, 9))
+def test_an_avif_is_cropped_and_then_turned(orientation, tmp_path):
   options = {"speed": 10, "subsampling": "4:4:4"}
   whole = image_files.decode(helpers.encoded(PHOTO, "AVIF", **options))[0].pixels
   crop = box(b"clap", struct.pack(">4IiIiI", 20, 1, 10, 1, -4, 1, 6, 2))
-  data = with_properties(helpers.encoded(PHOTO, "AVIF", exif=oriented(turn), **options), crop)
-  check(data, turned(whole[10:20, 2:22], turn))
+  data = with_properties(helpers.encoded(PHOTO, "AVIF", exif=oriented(orientation), **options),
+                         crop)
+  check(data, turned(whole[10:20, 2:22], orientation))
   (tmp_path / "a").write_bytes(data)
   assert image_files.read_size(str(tmp_path / "a")) == (10, 20)
 
@@ -291,16 +309,16 @@ def heic(pixels, *more, mode=None, **options):
   return output.getvalue()
 
 
-@pytest.mark.parametrize("turn", range(1, 9))
-def test_a_heic_photo_is_upright_and_in_its_colours(turn):
+@pytest.mark.parametrize("orientation", range(1, 9))
+def test_a_heic_photo_is_upright_and_in_its_colours(orientation):
   pixels = RGB.copy()
   pixels[:8, :8] = RED[0, 0]
-  data = heic(pixels, exif=oriented(turn).tobytes(), icc_profile=P3)
-  picture = check(data, turned(pixels, turn), within=2)
-  is_red = (turned(pixels, turn) == RED[0, 0]).all(-1)
+  data = heic(pixels, exif=oriented(orientation).tobytes(), icc_profile=P3)
+  picture = check(data, turned(pixels, orientation), within=2)
+  is_red = (turned(pixels, orientation) == RED[0, 0]).all(-1)
   assert helpers.distance(np.median(in_srgb(picture)[is_red], 0), np.array(FROM_P3)) <= 3
   kept = image_files.decode(data, keep_metadata=True)[0]
-  assert kept.orientation == turn
+  assert kept.orientation == orientation
   assert Image.open(io.BytesIO(image_files.encode_png(kept))).getexif().get(0x112, 1) == 1
 
 
@@ -350,17 +368,32 @@ def test_lossy_jpeg_xl_comes_in_the_colours_of_its_profile():
   check_colour(data, (233, 35, 54), within=3)
 
 
-@pytest.mark.parametrize("data, kind", [(box(b"ftyp", b"heic\0\0\0\0"), "HEIC"),
-                                        (b"\xff\x0a\x41", "JPEG XL")])
-def test_without_the_extra_the_line_names_it(data, kind, monkeypatch):
-  for name in ("pillow_heif", "pi_heif", "imagecodecs._jpegxl"):
+@pytest.fixture
+def pillow_alone(monkeypatch):
+  for name in ("pillow_heif", "imagecodecs", "imagecodecs._jpegxl", "tifffile"):
     monkeypatch.setitem(sys.modules, name, None)
-  refused(data, rf"{kind} file.*\.\[formats\]")
 
 
-def test_the_extra_is_imported_only_for_a_file_that_needs_it():
+@pytest.mark.parametrize("data, line", [
+    (box(b"ftyp", b"heic\0\0\0\0"), r"HEIC file.*'\.\[formats\]'"),
+    (b"\xff\x0a\x41", r"JPEG XL file.*imagecodecs.*'\.'"),
+    (jp2(deep(RGB)), r"JPEG 2000 file.*imagecodecs.*'\.'"),
+    (tiff_of(deep(RGB)), r"TIFF file.*tifffile.*'\.'")], ids=["HEIC", "JXL", "JP2", "TIFF"])
+def test_without_a_library_the_line_says_what_to_install(data, line, pillow_alone):
+  refused(data, line)
+
+
+@pytest.mark.parametrize("name", ["a.tif", "a.jp2", "a.j2k"])
+def test_outputs_are_checked_with_pillow_alone(name, pillow_alone):
+  for pixels in (GRAY, LA, RGB, RGBA):
+    data, losses = formats.encode(pictures.Picture.from_array(pixels), name)
+    assert losses == []
+    check(data, pixels)
+
+
+def test_a_library_is_imported_only_for_a_file_that_needs_it():
   code = ("import sys; from tfc_inference.images import formats, image_files;"
           "image_files.decode(sys.stdin.buffer.read());"
-          "print(sys.modules.keys() & {'imagecodecs', 'pillow_heif', 'rawpy'})")
+          "print(sys.modules.keys() & {'imagecodecs', 'pillow_heif', 'rawpy', 'tifffile'})")
   assert subprocess.check_output([sys.executable, "-c", code], input=JPEG,
                                  cwd=helpers.ROOT).strip() == b"set()"

@@ -28,7 +28,7 @@ from shown import (
 
 from tfc_inference import Error
 from tfc_inference.images import image_files
-from tfc_inference.images import tiff as tiff_lib
+from tfc_inference.images.tiff import CHECKED
 
 
 def written(*pages, **options):
@@ -52,8 +52,9 @@ STORAGE = [{}, {"rowsperstrip": 5, "compression": "lzw", "byteorder": ">"},
            {"compression": "lzma"}]
 
 
-@pytest.mark.parametrize("kind, samples, bits, extras", sorted(tiff_lib.CHECKED))
-def test_each_layout_that_is_left_to_pillow(kind, samples, bits, extras):
+@pytest.mark.parametrize("kind, samples, bits, extras", [
+    *sorted(CHECKED), (1, 1, 16, ()), (2, 3, 16, ()), (2, 4, 16, (2,))])
+def test_each_common_layout(kind, samples, bits, extras):
   stored = RGBA[..., :samples] >> max(8 - bits, 0)
   expected, options = stored * np.uint8(255 // (2 ** min(bits, 8) - 1)), {}
   if kind == 0:
@@ -157,7 +158,7 @@ def test_a_preview_is_not_the_picture():
     (tiff_of(RGB, tags={278: 8}), "pixels are missing"),
     (tiff(deep(RGB), photometric="rgb", planarconfig="separate")[:-9], "pixels are missing"),
     (tiff_of(RGBA, tags={262: 5, 332: 2}), "other inks"),
-    (tiff_of(RGB, tags={258: 12}), "3 x 12 bits.*cannot be read"),
+    (tiff_of(deep(RGB), tags={262: 6}), "3 x 16 bits.*cannot be read"),
     (tiff_of(RGB, tags={259: 50002}), "compression 50002 cannot be read")],
                          ids=["strips", "cut", "inks", "depth", "compression"])
 def test_a_refusal_has_its_true_cause(data, cause):
@@ -165,17 +166,52 @@ def test_a_refusal_has_its_true_cause(data, cause):
     image_files.decode(data)
 
 
+@pytest.mark.parametrize("pixels", [GRAY, RGB], ids=["L", "RGB"])
+def test_twelve_bits_are_unpacked(pixels):
+  bits = np.unpackbits(deep(pixels)[..., None].view(np.uint8), -1)[..., :12]
+  tags = {256: 32, 258: 12, 262: pixels.ndim - 1, 277: pixels[0, 0].size}
+  check(tiff_of(np.packbits(bits).reshape(24, -1), tags=tags), pixels, DEEP)
+
+
 def test_an_unchecked_layout_is_read_with_a_warning():
-  packed = np.packbits(np.pad(np.unpackbits(GRAY[..., None], -1), [(0, 0), (0, 0), (0, 4)]))
-  check(tiff_of(packed.reshape(24, -1), tags={256: 32, 258: 12}), GRAY, DEEP, "unchecked", within=1)
+  check(tiff(deep(GRAY), compression="png"), GRAY, DEEP, "unchecked")
 
 
-def camera_file(is_dng=True, turn=1):
+@pytest.mark.parametrize("compression", [None, "zlib", "lzw"])
+def test_the_lengths_of_strips_may_be_missing(compression, caplog):
+  data = tiff(deep(RGB), rowsperstrip=5, compression=compression)
+  place = tifffile.TiffFile(io.BytesIO(data)).pages[0].tags["StripByteCounts"].offset
+  check(data[:place] + b"\xff\x7f" + data[place + 2:], RGB, DEEP)
+  assert not caplog.records
+
+
+@pytest.mark.parametrize("storage", [{"rowsperstrip": 5}, {"tile": (16, 16)}], ids=str)
+@pytest.mark.parametrize("compression", ["lzw", "packbits", "zlib"])
+def test_a_segment_that_ends_early_is_refused(compression, storage):
+  data = bytearray(tiff(deep(RGB), compression=compression, **storage))
+  page = tifffile.TiffFile(io.BytesIO(data)).pages[0]
+  place = page.tags["TileByteCounts" if page.is_tiled else "StripByteCounts"].valueoffset
+  data[place:place + 2] = (page.databytecounts[0] // 2).to_bytes(2, "little")
+  with pytest.raises(Error, match="damaged"):
+    image_files.decode(bytes(data))
+
+
+def test_the_length_of_a_single_strip_may_be_wrong():
+  for length in (0, 100, 60000):
+    check(tiff_of(deep(RGB), tags={279: length}), RGB, DEEP)
+
+
+def test_floats_may_be_predicted_as_integers():
+  image = Image.fromarray(np.float32(GRAY / 255))
+  check(helpers.encoded(image, "TIFF", compression="tiff_lzw", tiffinfo={317: 2}), GRAY, DEEP)
+
+
+def camera_file(is_dng=True, orientation=1):
   """A thumbnail, and below it the sensor's data."""
   light = (RGB / 255) ** 2.2 * 4095
   sensor = light[..., 1].copy()
   sensor[::2, ::2], sensor[1::2, 1::2] = light[::2, ::2, 0], light[1::2, 1::2, 2]
-  tags = [(271, "s", 0, "Maker"), (272, "s", 0, "Model"), (274, "H", 1, turn)]
+  tags = [(271, "s", 0, "Maker"), (272, "s", 0, "Model"), (274, "H", 1, orientation)]
   return written(
       (RGB[::4, ::4], {"subfiletype": 1, "subifds": 1,
                        "extratags": tags + [(50706, "B", 4, b"\1\4\0\0")] * is_dng}),
@@ -183,12 +219,12 @@ def camera_file(is_dng=True, turn=1):
           (33421, "H", 2, (2, 2)), (33422, "B", 4, b"\0\1\1\2"), (50717, "H", 1, 4095)]}))
 
 
-@pytest.mark.parametrize("turn", range(1, 9))
-def test_a_raw_file_is_developed_as_libraw_does(turn):
-  data = camera_file(turn=turn)
+@pytest.mark.parametrize("orientation", range(1, 9))
+def test_a_raw_file_is_developed_as_libraw_does(orientation):
+  data = camera_file(orientation=orientation)
   with rawpy.imread(io.BytesIO(data)) as file:
     expected = file.postprocess(use_camera_wb=True, gamma=(2.4, 12.92))
-  assert expected.shape[:2] == ((32, 24) if turn > 4 else (24, 32))
+  assert expected.shape[:2] == ((32, 24) if orientation > 4 else (24, 32))
   check(data, expected, "camera raw data is developed")
   assert b"Maker" in image_files.decode(data, keep_metadata=True)[0].metadata.exif
 

@@ -1,4 +1,4 @@
-"""Brings any colour mode to gray or RGB, and keeps its colour space."""
+"""Colour spaces: keeps a file's own, converts CMYK and Lab, and reads and writes ICC profiles."""
 
 import contextlib
 import io
@@ -17,8 +17,8 @@ ADOBE_PRIMARIES = (.3127, .329, .64, .33, .21, .71, .15, .06)
 ADOBE_GAMMA = 563 / 256
 # By their number in ITU-T H.273.
 PRIMARIES_BY_CODE_POINT = {9: (.3127, .329, .708, .292, .17, .797, .131, .046),
-                 11: (.314, .351, .68, .32, .265, .69, .15, .06),
-                 12: (.3127, .329, .68, .32, .265, .69, .15, .06)}
+                           11: (.314, .351, .68, .32, .265, .69, .15, .06),
+                           12: (.3127, .329, .68, .32, .265, .69, .15, .06)}
 _D50 = np.array([.9642, 1., .8249])
 _BRADFORD = np.array([[.8951, .2664, -.1614], [-.7502, 1.7135, .0367], [.0389, -.0685, 1.0296]])
 _SRGB_CURVE = (2.4, 1 / 1.055, .055 / 1.055, 1 / 12.92, .04045)
@@ -26,9 +26,146 @@ _COLORANTS, _CURVES = (b"rXYZ", b"gXYZ", b"bXYZ"), (b"rTRC", b"gTRC", b"bTRC")
 _HEADER_BYTES = 128
 _SRGB_CODE_POINTS = bytes([1, 13, 0, 1])
 _SRGB_GAMMA = (.45455,)
-_SRGB_PRIMARIES = SRGB_PRIMARIES
 _Tag = ExifTags.Base
 _EXIF_SRGB, _EXIF_ADOBE = 1, 2
+_LINEAR_TRANSFER, SRGB_TRANSFER = 8, 13  # In cICP.
+# The middle shade is 22% of white's light in sRGB, 29% at a gamma of 1.8, and 50% if linear.
+_MOST_MIDDLE_LIGHT = .35
+
+
+def normalize(image: Image.Image, info: Mapping[Any, Any],
+              losses: list[str]) -> tuple[Image.Image, dict[str, bytes]]:
+  """Returns an L, LA, RGB or RGBA image and a `Picture.colour` for it.
+
+  Args:
+    image: An image with 8 bits a channel at most.
+    info: Pillow's `info` of the file.
+    losses: Gets a line if the colour space cannot be kept.
+  """
+  mode = "L" if image.mode in ("1", "L", "LA", "La") else "RGB"
+  alpha = "A" if image.has_transparency_data else ""
+  if image.mode == "La":
+    image = image.convert("LA")
+  # Where a file has cICP, it overrules the rest, which is for viewers that do not know it.
+  chunks, profile = info.get("colour_chunks", {}), info.get("icc_profile")
+  if chunks.get("cICP") == _SRGB_CODE_POINTS:
+    return image.convert(mode + alpha), {}
+  if "cICP" not in chunks:
+    chunks = {}
+  if not profile and mode == "RGB" and image.mode not in ("CMYK", "LAB"):
+    profile = info.get("implied_profile")
+  if profile and not (chunks and len(profile) > pictures.MAX_PROFILE_BYTES):
+    try:
+      plain, space = _with_profile(image, mode, alpha, profile)
+      return plain, space | chunks
+    except (OSError, TypeError, ImageCms.PyCMSError):
+      losses.append("the colour profile is unusable and is dropped")
+  return image.convert(mode + alpha), _png_chunks(info) | chunks
+
+
+def gamma_encoding(info: Mapping[Any, Any]) -> tuple[np.ndarray, dict[Any, Any]] | None:
+  """For samples that are about linear in light, a lookup table to a usual curve and a new `info`.
+
+  The table has 65,536 values from 0 to 1. In 8 linear bits the shadows would have a few levels.
+  """
+  chunks, profile = info.get("colour_chunks", {}), info.get("icc_profile")
+  shades = np.linspace(0, 1, 2 ** 16)
+  if points := chunks.get("cICP"):
+    if points[1] != _LINEAR_TRANSFER:
+      return None
+    chunks = chunks | {"cICP": bytes([points[0], SRGB_TRANSFER, *points[2:]])}
+    return _srgb(shades), {**info, "colour_chunks": chunks, "icc_profile": None, "srgb": 0}
+  if profile:
+    light = _linear_light(profile, shades)
+    if light is None or light[len(light) // 2] < _MOST_MIDDLE_LIGHT:
+      return None
+    return _srgb(light), {**info, "icc_profile": with_srgb_curve(profile)}
+  if "srgb" in info or not info.get("gamma") or .5 ** (1 / info["gamma"]) < _MOST_MIDDLE_LIGHT:
+    return None
+  return shades ** (1 / info["gamma"] / 2.2), {**info, "gamma": 1 / 2.2}
+
+
+def _srgb(light: np.ndarray) -> np.ndarray:
+  return np.where(light < .0031308, 12.92 * light, 1.055 * light ** (1 / 2.4) - .055).clip(0, 1)
+
+
+def profile_from_tags(tags: metadata.TagDirectory) -> bytes | None:
+  """An ICC profile for the colour space that EXIF or TIFF tags name, or None for sRGB."""
+  space, rule, gamma = None, b"", None
+  with contextlib.suppress(struct.error):
+    if details := tags.child(ExifTags.IFD.Exif):
+      space, gamma = details.get(_Tag.ColorSpace), details.get(_Tag.Gamma)
+      if rules := details.child(ExifTags.IFD.Interop):
+        rule = rules.bytes_of(ExifTags.Interop.InteropIndex)
+  if space == _EXIF_SRGB:
+    return None
+  if space == _EXIF_ADOBE or rule.startswith(b"R03"):
+    return make_profile(ADOBE_PRIMARIES, ADOBE_GAMMA)
+  primaries = [*(tags.values(_Tag.WhitePoint) or SRGB_PRIMARIES[:2]),
+               *tags.values(_Tag.PrimaryChromaticities)]
+  if len(primaries) != len(SRGB_PRIMARIES) or np.allclose(primaries, SRGB_PRIMARIES, atol=2e-3):
+    return None
+  return make_profile(primaries, gamma or 2.2)  # TIFF's default.
+
+
+def with_exif(info: Mapping[Any, Any], exif: bytes) -> Mapping[Any, Any]:
+  """`info`, with the colour space that EXIF declares if nothing else declares one."""
+  if not exif or info.get("icc_profile") or info.keys() & {"srgb", "gamma", "colour_chunks"}:
+    return info
+  return {"implied_profile": profile_from_tags(metadata.TagDirectory(exif)), **info}
+
+
+def palette(image: Image.Image) -> np.ndarray | None:
+  """`Picture.palette` for a loaded image."""
+  if image.mode not in ("P", "PA"):
+    return None
+  colours = np.array(image.getpalette("RGBA") or [], np.uint8).reshape(-1, 4)
+  transparency = image.info.get("transparency")
+  if isinstance(transparency, bytes):
+    colours[:len(transparency), 3] = list(transparency[:len(colours)])
+  elif isinstance(transparency, int):
+    colours[transparency:transparency + 1, 3] = 0
+  return colours if len(colours) else None
+
+
+def _with_profile(image: Image.Image, mode: str, alpha: str,
+                  profile: bytes) -> tuple[Image.Image, dict[str, bytes]]:
+  source = ImageCms.ImageCmsProfile(io.BytesIO(profile))
+  srgb = ImageCms.createProfile("sRGB")
+  if image.mode in ("CMYK", "LAB"):
+    return ImageCms.buildTransform(source, srgb, image.mode, "RGB").apply(image), {}
+  to_srgb = ImageCms.buildTransform(source, srgb, mode, "RGB")
+  plain = image.convert(mode + alpha)
+  if _changes_nothing(to_srgb, mode):
+    return plain, {}
+  if len(profile) <= pictures.MAX_PROFILE_BYTES:
+    return plain, {"iCCP": profile}
+  converted = to_srgb.apply(plain.convert(mode)).convert(mode)
+  if alpha:
+    converted.putalpha(plain.getchannel("A"))
+  return converted, {}
+
+
+def _changes_nothing(transform: ImageCms.ImageCmsTransform, mode: str) -> bool:
+  """Whether a transform to sRGB is the identity, so that its profile need not be stored."""
+  cube = np.mgrid[0:256:17, 0:256:17, 0:256:17].T.reshape(64, 64, 3)
+  probe = Image.fromarray(cube.astype(np.uint8)).convert(mode)
+  before = np.asarray(probe.convert("RGB"), int)
+  return np.abs(np.asarray(transform.apply(probe)) - before).max() <= 1
+
+
+def _png_chunks(info: Mapping[Any, Any]) -> dict[str, bytes]:
+  """The gAMA and cHRM chunks for the gamma and primaries in `info`, unless they say sRGB."""
+  gamma = (info["gamma"],) if "gamma" in info else ()
+  primaries = tuple(info.get("chromaticity", ()))
+  if len(primaries) != len(SRGB_PRIMARIES):
+    primaries = ()
+  is_srgb = np.allclose((gamma or _SRGB_GAMMA) + (primaries or SRGB_PRIMARIES),
+                        _SRGB_GAMMA + SRGB_PRIMARIES, atol=1e-3)
+  if is_srgb or "srgb" in info:
+    return {}
+  return {name: struct.pack(f">{len(values)}I", *(round(v * 1e5) for v in values))
+          for name, values in (("gAMA", gamma), ("cHRM", primaries)) if values}
 
 
 def make_profile(primaries: Sequence[float], gamma: float | None = None) -> bytes | None:
@@ -51,7 +188,7 @@ def make_profile(primaries: Sequence[float], gamma: float | None = None) -> byte
 
 
 def with_srgb_curve(profile: bytes) -> bytes:
-  """Takes a profile for which `curve` gives one."""
+  """A profile with the primaries of a matrix or gray `profile`, and sRGB's tone curve."""
   tags = _profile_tags(profile)
   kept = {name: tags[name] for name in (*_COLORANTS, b"chad") if name in tags}
   return _profile(profile[16:20], kept | {name: _curve(None) for name in (*_CURVES, b"kTRC")
@@ -59,7 +196,7 @@ def with_srgb_curve(profile: bytes) -> bytes:
 
 
 def primaries_of(profile: bytes) -> tuple[float, ...] | None:
-  """Those of an RGB profile, as they are under D50."""
+  """The x and y of white, red, green and blue under D50, or None if `profile` has none."""
   try:
     tags = _profile_tags(profile)
     lights = np.array([struct.unpack_from(">3i", tags[name], 8) for name in _COLORANTS], float)
@@ -126,111 +263,3 @@ def _profile(space: bytes, tags: dict[bytes, bytes]) -> bytes:
   header = struct.pack(">I4xI4s4s4s6H4s28x", start + len(body), 0x4300000, b"mntr", space, b"XYZ ",
                        2000, 1, 1, 0, 0, 0, b"acsp") + _fixed(_D50)
   return header.ljust(_HEADER_BYTES, b"\0") + struct.pack(">I", len(tags)) + table + body
-
-
-def normalize(image: Image.Image, info: Mapping[Any, Any],
-              losses: list[str]) -> tuple[Image.Image, dict[str, bytes]]:
-  """Returns an L, LA, RGB or RGBA image and a `Picture.colour` for it.
-
-  Args:
-    image: An image with 8 bits a channel at most.
-    info: Pillow's `info` of the file.
-    losses: Gets a line if the colour space cannot be kept.
-  """
-  mode = "L" if image.mode in ("1", "L", "LA", "La") else "RGB"
-  alpha = "A" if image.has_transparency_data else ""
-  if image.mode == "La":
-    image = image.convert("LA")
-  # Where a file has cICP, it overrules the rest, which is for viewers that do not know it.
-  chunks, profile = info.get("colour_chunks", {}), info.get("icc_profile")
-  if chunks.get("cICP") == _SRGB_CODE_POINTS:
-    return image.convert(mode + alpha), {}
-  if "cICP" not in chunks:
-    chunks = {}
-  if not profile and mode == "RGB" and image.mode not in ("CMYK", "LAB"):
-    profile = info.get("implied_profile")
-  if profile and not (chunks and len(profile) > pictures.MAX_PROFILE_BYTES):
-    try:
-      plain, space = _with_profile(image, mode, alpha, profile)
-      return plain, space | chunks
-    except (OSError, TypeError, ImageCms.PyCMSError):
-      losses.append("the colour profile is unusable and is dropped")
-  return image.convert(mode + alpha), _png_chunks(info) | chunks
-
-
-def profile_from_tags(tags: metadata.TagDirectory) -> bytes | None:
-  """Cameras embed no profile for Adobe RGB, but name it in EXIF, or give its primaries."""
-  space, rule, gamma = None, b"", None
-  with contextlib.suppress(struct.error):
-    if details := tags.child(ExifTags.IFD.Exif):
-      space, gamma = details.get(_Tag.ColorSpace), details.get(_Tag.Gamma)
-      if rules := details.child(ExifTags.IFD.Interop):
-        rule = rules.bytes_of(ExifTags.Interop.InteropIndex)
-  if space == _EXIF_SRGB:
-    return None
-  if space == _EXIF_ADOBE or rule.startswith(b"R03"):
-    return make_profile(ADOBE_PRIMARIES, ADOBE_GAMMA)
-  primaries = [*(tags.values(_Tag.WhitePoint) or _SRGB_PRIMARIES[:2]),
-               *tags.values(_Tag.PrimaryChromaticities)]
-  if len(primaries) != len(_SRGB_PRIMARIES) or np.allclose(primaries, _SRGB_PRIMARIES, atol=2e-3):
-    return None
-  return make_profile(primaries, gamma or 2.2)  # TIFF's default.
-
-
-def with_exif(info: Mapping[Any, Any], exif: bytes) -> Mapping[Any, Any]:
-  """`info`, with the colour space that EXIF declares if nothing else declares one."""
-  if not exif or info.get("icc_profile") or info.keys() & {"srgb", "gamma", "colour_chunks"}:
-    return info
-  return {"implied_profile": profile_from_tags(metadata.TagDirectory(exif)), **info}
-
-
-def palette(image: Image.Image) -> np.ndarray | None:
-  """`Picture.palette` for a loaded image."""
-  if image.mode not in ("P", "PA"):
-    return None
-  colours = np.array(image.getpalette("RGBA") or [], np.uint8).reshape(-1, 4)
-  transparency = image.info.get("transparency")
-  if isinstance(transparency, bytes):
-    colours[:len(transparency), 3] = list(transparency[:len(colours)])
-  elif isinstance(transparency, int):
-    colours[transparency:transparency + 1, 3] = 0
-  return colours if len(colours) else None
-
-
-def _with_profile(image: Image.Image, mode: str, alpha: str,
-                  profile: bytes) -> tuple[Image.Image, dict[str, bytes]]:
-  source = ImageCms.ImageCmsProfile(io.BytesIO(profile))
-  srgb = ImageCms.createProfile("sRGB")
-  if image.mode in ("CMYK", "LAB"):
-    return ImageCms.buildTransform(source, srgb, image.mode, "RGB").apply(image), {}
-  to_srgb = ImageCms.buildTransform(source, srgb, mode, "RGB")
-  plain = image.convert(mode + alpha)
-  if _changes_nothing(to_srgb, mode):
-    return plain, {}
-  if len(profile) <= pictures.MAX_PROFILE_BYTES:
-    return plain, {"iCCP": profile}
-  converted = to_srgb.apply(plain.convert(mode)).convert(mode)
-  if alpha:
-    converted.putalpha(plain.getchannel("A"))
-  return converted, {}
-
-
-def _changes_nothing(transform: ImageCms.ImageCmsTransform, mode: str) -> bool:
-  """An sRGB profile says nothing, and can be as large as the coded picture."""
-  cube = np.mgrid[0:256:17, 0:256:17, 0:256:17].T.reshape(64, 64, 3)
-  probe = Image.fromarray(cube.astype(np.uint8)).convert(mode)
-  before = np.asarray(probe.convert("RGB"), int)
-  return np.abs(np.asarray(transform.apply(probe)) - before).max() <= 1
-
-
-def _png_chunks(info: Mapping[Any, Any]) -> dict[str, bytes]:
-  gamma = (info["gamma"],) if "gamma" in info else ()
-  primaries = tuple(info.get("chromaticity", ()))
-  if len(primaries) != len(_SRGB_PRIMARIES):
-    primaries = ()
-  is_srgb = np.allclose((gamma or _SRGB_GAMMA) + (primaries or _SRGB_PRIMARIES),
-                        _SRGB_GAMMA + _SRGB_PRIMARIES, atol=1e-3)
-  if is_srgb or "srgb" in info:
-    return {}
-  return {name: struct.pack(f">{len(values)}I", *(round(v * 1e5) for v in values))
-          for name, values in (("gAMA", gamma), ("cHRM", primaries)) if values}

@@ -113,8 +113,9 @@ def _image_for(picture: pictures.Picture, name: str, suffix: str) -> Image.Image
 
 
 def _lost(picture: pictures.Picture, written: pictures.Picture) -> Iterator[str]:
-  turn = metadata.orientation(picture.metadata)
-  picture = dataclasses.replace(picture, pixels=metadata.upright(picture.pixels, turn))
+  """Names each part of `picture` that `written`, which was read back from its file, lacks."""
+  orientation = metadata.orientation_of(picture.metadata)
+  picture = dataclasses.replace(picture, pixels=metadata.upright(picture.pixels, orientation))
   alphas = [np.full(each.size, 255, np.uint8) if each.alpha is None else each.alpha
             for each in (picture, written)]
   if picture.size != written.size:

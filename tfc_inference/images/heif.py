@@ -16,10 +16,10 @@ _PICTURES = (b"av01", b"hvc1", b"avc1", b"vvc1", b"jpeg", b"j2k1", b"unci", b"gr
              b"iden")
 _TRACK_COLOUR = re.compile(rb"colr(nclx.{7})", re.DOTALL)
 _HIGH_DEPTH = 0x40
-_SRGB_TRANSFER = 13
 
 
 def take_apart_avif(data: bytes) -> source.Source:
+  """Notes the depth and the crop of an AVIF file, which Pillow decodes."""
   result, properties = _described(data)
   found = dict(properties)
   if b"pixi" in found:
@@ -31,24 +31,20 @@ def take_apart_avif(data: bytes) -> source.Source:
     result.losses.append(source.REDUCED)
   if b"clap" in found and b"ispe" in found:
     _note_crop(properties, result)
-  if b"pasp" in found:
-    result.info["aspect"] = struct.unpack(">II", found[b"pasp"])[::-1]
   return result
 
 
 def take_apart_heic(data: bytes) -> source.Source:
-  # The second has the same interface, and no encoder under the GPL.
-  library = source.library("HEIC", "pillow_heif", "pi_heif")
-  result, properties = _described(data)
+  """Prepares a HEIC file for libheif, which crops and orients it."""
+  library = source.library("HEIC", "pillow_heif")
+  result = _described(data)[0]
   file = library.open_heif(io.BytesIO(data), convert_hdr_to_8bit=False)
   result.info |= {key: file.info[key] for key in ("icc_profile", "exif", "xmp")
                   if file.info.get(key)}
   if "icc_profile" not in file.info and "colour_chunks" not in result.info and (
       points := file.info.get("nclx_profile")):
     result.info |= _colour(points["color_primaries"], points["transfer_characteristics"])
-  result.is_turned = True
-  if shape := dict(properties).get(b"pasp"):
-    result.info["aspect"] = struct.unpack(">II", shape)[::-1]
+  result.is_upright = True
 
   def read() -> source.Samples:
     values = np.atleast_3d(np.asarray(file))
@@ -56,7 +52,7 @@ def take_apart_heic(data: bytes) -> source.Source:
                           0 if file.premultiplied_alpha else None)
 
   result.info["may_be_dark"] = True
-  result.reader = source.Reader(file.size[::-1], read)
+  result.size, result.read = file.size[::-1], read
   return result
 
 
@@ -73,7 +69,9 @@ def _described(data: bytes) -> tuple[source.Source, _Properties]:
   primary = int.from_bytes(meta[b"pitm"][4:], "big")
   properties = list(_properties(meta[b"iprp"], primary))
   _note_colour(properties, result)
-  result.turn = _turn(properties)
+  result.orientation = _orientation(properties)
+  if aspect := dict(properties).get(b"pasp"):
+    result.info["aspect"] = struct.unpack(">II", aspect)[::-1]
   if b"moov" in top or _pictures(meta) - {primary}:
     result.losses.append(source.MORE_FRAMES)
   if b"mpvd" in top or (b"sefd" in top and b"MotionPhoto_Data" in top[b"sefd"]):
@@ -86,6 +84,7 @@ def _described(data: bytes) -> tuple[source.Source, _Properties]:
 
 
 def _properties(data: bytes, wanted: int) -> Iterator[tuple[bytes, bytes]]:
+  """The name and contents of each property of item `wanted`, from an `iprp` box."""
   listed = list(source.boxes(source.first_boxes(data)[b"ipco"]))
   for table in (body for name, body in source.boxes(data) if name == b"ipma"):
     entry = struct.Struct(">IB" if table[0] else ">HB")
@@ -124,33 +123,36 @@ def _note_colour(properties: _Properties, result: source.Source) -> None:
 def _colour(primaries: int, transfer: int) -> dict[str, Any]:
   # 2 is "unspecified", and viewers show the curves of video as sRGB's.
   primaries = 1 if primaries == 2 else primaries
-  transfer = _SRGB_TRANSFER if transfer in (1, 2, 6, 14, 15) else transfer
+  transfer = colour.SRGB_TRANSFER if transfer in (1, 2, 6, 14, 15) else transfer
   info: dict[str, Any] = {"colour_chunks": {"cICP": bytes([primaries, transfer, 0, 1])}}
-  if transfer == _SRGB_TRANSFER and primaries in colour.PRIMARIES_BY_CODE_POINT:
+  if transfer == colour.SRGB_TRANSFER and primaries in colour.PRIMARIES_BY_CODE_POINT:
     # For the many viewers and formats that do not know cICP.
     info["implied_profile"] = colour.make_profile(colour.PRIMARIES_BY_CODE_POINT[primaries])
   return info
 
 
-def _turn(properties: _Properties) -> int:
+def _orientation(properties: _Properties) -> int:
+  """The EXIF orientation that equals the rotations and mirrorings among `properties`."""
   stored = shown = np.arange(6).reshape(2, 3)
   for name, body in properties:
     if name == b"irot":
       shown = np.rot90(shown, body[0] & 3)
     elif name == b"imir":
       shown = np.flip(shown, body[0] & 1)
-  return next(turn for turn in range(1, 9) if np.array_equal(metadata.upright(stored, turn), shown))
+  return next(each for each in range(1, 9) if np.array_equal(metadata.upright(stored, each), shown))
 
 
 def _note_crop(properties: _Properties, result: source.Source) -> None:
   """The crop is given by its size and its centre, in the picture as turned so far."""
   place = [name for name, _ in properties].index(b"clap")
-  turn, numbers = _turn(properties[:place]), struct.unpack(">4IiIiI", properties[place][1])
+  orientation, numbers = _orientation(properties[:place]), struct.unpack(">4IiIiI",
+                                                                         properties[place][1])
   whole = struct.unpack_from(">II", dict(properties)[b"ispe"], 4)
   if all(numbers[1::2]):
     width, height, x, y = (a / b for a, b in zip(numbers[::2], numbers[1::2], strict=True))
-    x, y = -x if turn in (2, 3, 6, 7) else x, -y if turn in (3, 4, 7, 8) else y
-    if turn > 4:
+    x = -x if orientation in (2, 3, 6, 7) else x
+    y = -y if orientation in (3, 4, 7, 8) else y
+    if orientation > 4:
       width, height, x, y = height, width, y, x
     left, top = int(x + (whole[0] - width) / 2), int(y + (whole[1] - height) / 2)
     right, bottom = left + round(width), top + round(height)

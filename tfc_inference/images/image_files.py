@@ -1,6 +1,10 @@
-"""Reads image files as a viewer shows them, and writes PNG."""
+"""Reads image files as a viewer shows them, and writes PNG.
 
-import dataclasses
+Every file takes one path. The module of its format parses it into a `Source`, and Pillow or that
+module decodes the pixels. `from_image` reduces them to 8-bit gray or RGB with a colour space, and
+the result is cropped and oriented.
+"""
+
 import io
 from collections.abc import Mapping
 from typing import Any
@@ -11,7 +15,6 @@ from PIL import ExifTags, Image
 from tfc_inference import errors
 from tfc_inference.images import (
   colour,
-  depth,
   heif,
   jpeg,
   jpeg2000,
@@ -22,39 +25,40 @@ from tfc_inference.images import (
   pictures,
   png,
   recognition,
-  samples,
   source,
   tiff,
 )
 from tfc_inference.system import files
 
-_BY_KIND = {
-    "AVIF": heif.take_apart_avif, "BMP": minor_formats.take_apart_bmp, "camera raw": tiff.take_apart_raw,
-    "GIF": minor_formats.take_apart_gif, "HEIC": heif.take_apart_heic, "JPEG": jpeg.take_apart,
-    "JPEG 2000": jpeg2000.take_apart, "JPEG XL": jpegxl.take_apart, "Photoshop": minor_formats.take_apart_psd,
-    "PNG": png.take_apart, "TIFF": tiff.take_apart}
-
-
-def _take_apart(data: bytes) -> source.Source:
-  return _BY_KIND.get(recognition.kind_of(data) or "", source.Source)(data)
+_PARSERS = {
+    "AVIF": heif.take_apart_avif, "BMP": minor_formats.take_apart_bmp,
+    "camera raw": tiff.take_apart_raw, "GIF": minor_formats.take_apart_gif,
+    "HEIC": heif.take_apart_heic, "JPEG": jpeg.take_apart, "JPEG 2000": jpeg2000.take_apart,
+    "JPEG XL": jpegxl.take_apart, "Photoshop": minor_formats.take_apart_psd, "PNG": png.take_apart,
+    "TIFF": tiff.take_apart}
+_Tag = ExifTags.Base
+# 16-bit samples that stay below this many bits are probably a sensor's, unscaled.
+_SUSPECT_BITS = 14
+# Floats that are mostly above this cannot have 1 for white.
+_SUSPECT_FLOAT = 8
+_BLOCK_PIXELS = 2 ** 20
 
 
 def read_size(path: str) -> tuple[int, int]:
-  """Height and width as stored, without decoding."""
+  """The height and width of an image file as stored, without decoding its pixels."""
   with errors.about(path):
     data = files.read(path)
     with opening.explained():
       file = _take_apart(data)
-      if file.reader:
-        pictures.check_size(*file.reader.size)
-        return file.reader.size
+      if file.read:
+        return file.size
       with opening.header(file.data) as image:
         left, top, right, bottom = file.crop or (0, 0, *image.size)
         return bottom - top, right - left
 
 
 def read(path: str, warn: bool = True, keep_metadata: bool = False) -> pictures.Picture:
-  """Decodes to 8 bits, upright. What is dropped is logged if `warn` is set."""
+  """Decodes an image file to 8 bits, upright. What is left out is logged if `warn` is set."""
   return from_file(files.read(path), path, warn, keep_metadata)
 
 
@@ -69,76 +73,49 @@ def from_file(data: bytes, path: str, warn: bool = True,
 
 
 def decode(data: bytes, keep_metadata: bool = False) -> tuple[pictures.Picture, list[str]]:
-  """Returns the picture, and a line for each thing that it leaves out."""
+  """Returns the picture in a file's contents, and a warning for each thing that it leaves out."""
   with opening.explained():
     file = _take_apart(data)
     if data.startswith(metadata.TIFF_SIGNATURES):
       file.info["exif"] = metadata.of_tiff(data, file.losses) if keep_metadata else b""
-    if file.reader:
-      picture, info = _from_reader(file.reader, file)
-    else:
-      with opening.header(file.data) as image:
-        picture, info = _from_pillow(image, file)
-    picture = _as_shown(picture, info, file, keep_metadata)
+    stored = file.read() if file.read else _read_with_pillow(file)
+    info = colour.with_exif(file.info, metadata.from_info(file.info, []).exif)
+    picture = _as_shown(from_image(stored, info, file.losses), info, file, keep_metadata)
   return picture, list(dict.fromkeys(file.losses))
 
 
-def _from_reader(reader: source.Reader,
-                 file: source.Source) -> tuple[pictures.Picture, Mapping[Any, Any]]:
-  pictures.check_size(*reader.size)
-  read = reader.read()
-  info = colour.with_exif(file.info, metadata.from_info(file.info, []).exif)
-  return _from_samples(read, info, file.losses), info
+def _take_apart(data: bytes) -> source.Source:
+  file = _PARSERS.get(recognition.kind_of(data) or "", source.Source)(data)
+  if file.read:
+    pictures.check_size(*file.size)
+  return file
 
 
-def _from_pillow(image: Image.Image,
-                 file: source.Source) -> tuple[pictures.Picture, Mapping[Any, Any]]:
-  losses = file.losses
-  minor_formats.judge(image, file)
-  file.check_whole()
-  if _has_more_frames(image):
-    losses.append(source.MORE_FRAMES)
-  if is_deep := depth.is_deep(image):
-    losses.append(depth.REDUCED)
-  if image.format == "TIFF":
-    image.info.pop("dpi", None)  # Pillow makes one up.
-    if file.turn is None:  # It applies XMP's orientation as it loads.
-      file.turn, file.is_turned = image.getexif().get(ExifTags.Base.Orientation), True
-  info: Mapping[Any, Any] = image.info | file.info
-  info = colour.with_exif(info, metadata.from_info(info, []).exif)
-  layout = depth.colour_layout(image)
-  try:
-    opening.load(image)
-  except OSError as error:
-    if not any(source.is_unchecked(loss) for loss in losses):
-      raise
-    raise errors.Error(f"this {image.format} file is damaged, or of a variant that cannot be read "
-                       f"({errors.first_line(error)}); export the picture as PNG") from error
-  if is_deep and samples.perceptual(info) and (deep := samples.of_pillow(image, file.data, layout)):
-    picture = _from_samples(deep, info, losses)
-  else:
-    shallow = depth.reduce_colour(image, file.data, layout, info, losses) if layout else image
-    picture = from_image(file.mend(shallow), info, losses)
-  if key := info.get("colour_key"):
-    stored = depth.colour_samples(image, file.data, layout) if layout else (
-        np.asarray(image.convert("L") if image.mode == "1" else image))
-    alpha = np.any(np.atleast_3d(stored) != key, -1) * np.uint8(255)
-    picture = dataclasses.replace(picture, pixels=np.dstack([picture.pixels, alpha]))
-  return picture, info
-
-
-def _from_samples(read: source.Samples, info: Mapping[Any, Any],
-                  losses: list[str]) -> pictures.Picture:
-  image, alpha, info = samples.reduce(read, info, losses)
-  picture = from_image(image, info, losses)
-  if alpha is None:
-    return picture
-  return dataclasses.replace(picture, pixels=np.dstack([picture.pixels, alpha]))
+def _read_with_pillow(file: source.Source) -> Image.Image | source.Samples:
+  """Returns the pixels of `file`, and adds to its `info` what Pillow finds."""
+  with opening.header(file.data) as image:
+    minor_formats.judge(image, file)
+    file.check_whole()
+    if _has_more_frames(image):
+      file.losses.append(source.MORE_FRAMES)
+    if image.format == "TIFF":
+      image.info.pop("dpi", None)  # Pillow makes one up.
+      if file.orientation is None:  # It applies XMP's orientation as it loads.
+        file.orientation, file.is_upright = image.getexif().get(_Tag.Orientation), True
+    file.info = {**image.info, **file.info}  # type: ignore[dict-item]
+    try:
+      opening.load(image)
+    except OSError as error:
+      if not any(loss.endswith(source.UNCHECKED) for loss in file.losses):
+        raise
+      raise errors.Error(f"this {image.format} file is damaged, or of a variant that cannot be "
+                         f"read ({errors.first_line(error)}); export the picture as PNG") from error
+    return file.mend(image)
 
 
 def _as_shown(picture: pictures.Picture, info: Mapping[Any, Any], file: source.Source,
               keep_metadata: bool) -> pictures.Picture:
-  """Cropped and upright, with the metadata that fits that."""
+  """The picture cropped and upright, with the metadata that fits that."""
   found, pixels = metadata.from_info(info, file.losses), picture.pixels
   metadata.check_pixel_shape(info, found, keep_metadata, file.losses)
   if keep_metadata and info.get("is_raw") and not found.exif:
@@ -146,13 +123,15 @@ def _as_shown(picture: pictures.Picture, info: Mapping[Any, Any], file: source.S
   if file.crop:
     left, top, right, bottom = file.crop
     pixels = pixels[top:bottom, left:right]
-  turn = file.turn if file.turn and file.turn in range(1, 9) else metadata.orientation(found)
-  if turn == 1 and metadata.orientation(found) != 1:
+  orientation = file.orientation if file.orientation and file.orientation in range(
+      1, 9) else metadata.orientation_of(found)
+  if orientation == 1 and metadata.orientation_of(found) != 1:
     file.losses.append("the orientation in the metadata is not applied, since the format has "
                        "its own")
-  kept = metadata.reset(found, turn) if keep_metadata else pictures.Metadata()
-  return pictures.Picture(metadata.upright(pixels, 1 if file.is_turned else turn), picture.colour,
-                          picture.palette, kept, turn)
+  kept = metadata.reset(found, orientation) if keep_metadata else pictures.Metadata()
+  return pictures.Picture(metadata.upright(pixels, 1 if file.is_upright else orientation),
+                          picture.colour,
+                          picture.palette, kept, orientation)
 
 
 def _has_more_frames(image: Image.Image) -> bool:
@@ -162,14 +141,113 @@ def _has_more_frames(image: Image.Image) -> bool:
     return True
 
 
-def from_image(image: Image.Image, info: Mapping[Any, Any], losses: list[str]) -> pictures.Picture:
-  """The pixels and the colour space of a loaded Pillow image, as it is turned."""
-  shallow = depth.reduce_gray(image, info, losses) if image.mode in depth.WIDE_MODES else image
-  plain, space = colour.normalize(shallow, info, losses)
-  return pictures.Picture(np.atleast_3d(np.asarray(plain)), space, colour.palette(image))
+def from_image(image: Image.Image | source.Samples, info: Mapping[Any, Any],
+               losses: list[str]) -> pictures.Picture:
+  """Returns decoded pixels of any mode and depth as an 8-bit picture, in the same orientation.
+
+  Args:
+    image: A Pillow image, or samples.
+    info: What the file says of them, as in `Source.info`.
+    losses: Gets a warning for each thing that is left out.
+  """
+  if isinstance(image, Image.Image) and image.mode[0] in "IF":
+    image, info = _wide_samples(image, info)
+  alpha = []
+  if isinstance(image, source.Samples):
+    values, info = _to_8_bits(image, info, losses)
+    bands, count = np.moveaxis(values, 2, 0), len(image.mode)
+    alpha = list(bands[count:])
+    image = Image.merge(image.mode, [Image.fromarray(band.copy()) for band in bands[:count]])
+  plain, space = colour.normalize(image, info, losses)
+  pixels = np.dstack([np.asarray(plain), *alpha]) if alpha else np.atleast_3d(np.asarray(plain))
+  return pictures.Picture(pixels, space, colour.palette(image))
+
+
+def _wide_samples(image: Image.Image,
+                  info: Mapping[Any, Any]) -> tuple[source.Samples, Mapping[Any, Any]]:
+  """The samples and `info` of a gray Pillow image of over 8 bits, with any TIFF tags applied."""
+  values, tags = np.atleast_3d(np.asarray(image)), getattr(image, "tag_v2", {})
+  bits, most = (int(np.max(tags.get(tag, 0))) for tag in (_Tag.BitsPerSample, _Tag.MaxSampleValue))
+  if image.mode == "I" and bits == 32 and np.max(tags.get(_Tag.SampleFormat, 1)) == 1:
+    values = values.view(np.uint32)  # Pillow takes them for signed.
+  return source.Samples(values, "L"), {
+      "significant_bits": most.bit_length() or bits,
+      "white_is_zero": tags.get(_Tag.PhotometricInterpretation) == 0, **info}
+
+
+def _to_8_bits(samples: source.Samples, info: Mapping[Any, Any],
+               losses: list[str]) -> tuple[np.ndarray, Mapping[Any, Any]]:
+  """Returns uint8 `[height, width, channels]` without the matte, and the `info` that fits it."""
+  count = len(samples.mode)
+  values, table = samples.values[..., :count + 1], None
+  if values.dtype == np.uint8 and samples.matte is None and not info.get("white_is_zero"):
+    return values, info
+  if values.itemsize > 1:
+    losses.append(source.REDUCED)
+    if samples.mode in ("L", "RGB") and (encoding := colour.gamma_encoding(info)):
+      table, info = encoding
+  may_be_dark = info.get("may_be_dark") or table is not None or samples.mode == "CMYK"
+  black, white = _black_and_white(values[..., :count], info.get("significant_bits", 0),
+                                  may_be_dark, losses)
+  opaque = white
+  if values.dtype.kind == "f":
+    opaque = white if np.any(values[..., count:] > 2) else 1
+  elif values[..., count:].max(initial=0) > white:
+    opaque = np.iinfo(values.dtype).max  # Alpha may have the colours' few bits, or all.
+  result, rows = np.empty(values.shape, np.uint8), max(_BLOCK_PIXELS // values.shape[1], 1)
+  for top in range(0, len(values), rows):
+    with np.errstate(over="ignore"):
+      block = np.nan_to_num(values[top:top + rows].astype(np.float32))
+    colours = (block[..., :count].clip(black, white) - black) / np.float32(white - black)
+    alpha = (block[..., count:] / np.float32(opaque)).clip(0, 1)
+    if alpha.size and samples.matte is not None:
+      matte = np.asarray(samples.matte, np.float32)
+      colours = np.where(alpha > 0, matte + (colours - matte) / np.maximum(alpha, 1e-6), matte)
+    colours = (1 - colours if info.get("white_is_zero") else colours).clip(0, 1)
+    if table is not None:
+      colours = table[np.rint(colours * (len(table) - 1)).astype(np.uint16)]
+    result[top:top + rows] = np.rint(np.dstack([colours, alpha]) * 255)
+  return result, info
+
+
+def _black_and_white(values: np.ndarray, declared_bits: int, may_be_dark: bool,
+                     losses: list[str]) -> tuple[float, float]:
+  """The sample values that stand for black and for white. A guess gets a warning in `losses`."""
+  if values.dtype.kind == "f":
+    return 0, _float_white(values, losses)
+  lowest, highest, most = min(int(values.min()), 0), int(values.max()), np.iinfo(values.dtype).max
+  if values.itemsize == 1:
+    if lowest < 0:
+      losses.append("-128 is taken for black and 127 for white")
+    return (-128, 127) if lowest < 0 else (0, 255)
+  if lowest == 0 and highest > most >> 8 > 2 ** 16:
+    return 0, most
+  white = max(highest, 2 ** 16 - 1)
+  # By the standards such samples are stretched to the full range, but cameras leave that out.
+  if 0 < declared_bits < 16 and highest < 2 ** declared_bits:
+    losses.append(f"the samples are scaled from the {declared_bits} bits that the file declares")
+    white = 2 ** declared_bits - 1
+  elif 0 < highest < 2 ** _SUSPECT_BITS and not may_be_dark:
+    losses.append(
+        f"the samples use only {highest.bit_length()} of their 16 bits and the file does not "
+        "declare that, so the picture is dark and loses most of its levels; scale them to 65535")
+  if lowest < 0 or white >= 2 ** 16:
+    losses.append(f"{lowest} is taken for black and {white} for white")
+  return lowest, white
+
+
+def _float_white(values: np.ndarray, losses: list[str]) -> float:
+  white, lit = 1., values[(values > 0) & np.isfinite(values)]
+  if lit.size and np.median(lit) > _SUSPECT_FLOAT:
+    white = 255. if np.percentile(lit, 99) < 256 else float(lit.max())
+    losses.append(f"the values are far above 1, so {white:g} is taken for white")
+  if not np.all((values >= 0) & (values <= white)):
+    losses.append(f"values outside 0 to {white:g} are clipped")
+  return white
 
 
 def encode_png(picture: pictures.Picture) -> bytes:
+  """The contents of a PNG file with the picture, its colour space and its metadata."""
   extra = {name: picture.colour[name] for name in pictures.COLOUR_CHUNK_SIZES
            if name in picture.colour}
   if picture.metadata.xmp:

@@ -28,6 +28,7 @@ _ZEROS_OF_A_BLOCK = 256
 
 
 def take_apart(data: bytes) -> source.Source:
+  """Reads the metadata, and leaves Pillow a file without it that has an end mark."""
   result, kept, segments = source.Source(b""), [], []
   place = copied = scan_start = 0
   while (match := _MARKER.search(data, place)) and match[0] != _END:
@@ -48,7 +49,7 @@ def take_apart(data: bytes) -> source.Source:
     result.data = b"".join([*kept, data[copied:match.end()]])
     has_frames = source.MORE_FRAMES in result.losses
     result.losses += source.trailer_losses(data[match.end():], result.info.get("xmp", b""),
-                                            has_frames)
+                                           has_frames)
     result.check_whole = functools.partial(_check_scans, result, segments)
     return result
   rest = data[copied:]
@@ -61,7 +62,7 @@ def take_apart(data: bytes) -> source.Source:
 
 
 def _is_metadata(marker: int, body: bytes) -> bool:
-  """The JFIF and Adobe segments are not: they tell what the channels mean."""
+  """Whether decoding can do without a segment. JFIF's and Adobe's say what the channels mean."""
   if marker in (_JFIF, _ADOBE):
     return len(body) < 12
   return _JFIF < marker <= _COMMENT
@@ -108,13 +109,13 @@ def _judge(segments: Sequence[tuple[int, bytes]], result: source.Source) -> None
 
 
 def _check_whole(data: bytes, segments: Sequence[tuple[int, bytes]]) -> None:
-  """For a file without its end mark."""
+  """Raises an `Error` if a file without its end mark lacks pixels too."""
   if _unsent(segments) or _is_made_up(data, _FILLERS):
     raise errors.damaged("pixels are missing")
 
 
 def _check_scans(file: source.Source, segments: Sequence[tuple[int, bytes]]) -> None:
-  """For a file with its end mark, before which libjpeg fills in gray for all that is missing."""
+  """Raises an `Error` if a scan ends early, where libjpeg would fill in gray."""
   kind, frame = _frame(segments)
   scans = [body for marker, body in segments if marker == _SCAN]
   is_progressive = kind in _PROGRESSIVE_FRAMES
@@ -146,7 +147,7 @@ def _unsent(segments: Sequence[tuple[int, bytes]]) -> bool:
 
 
 def _is_made_up(data: bytes, fillers: Sequence[bytes], zeros: int = 0) -> bool:
-  """A whole scan reads nothing more, so what follows it cannot change the picture."""
+  """Whether bytes added after the scans change the pixels, which shows that a scan is cut."""
   pixels = _pixels(data)
   return any(_pixels(_filled(data, bytes(zeros), filler)) != pixels for filler in fillers)
 

@@ -1,7 +1,6 @@
-"""Reads JPEG 2000. Pillow decodes the channels, but is not told what they mean.
+"""Reads JPEG 2000: a library decodes the bare codestream, and the JP2 header is applied here.
 
-It would drop the profile, take the channels in stored order, merge equal colours of a palette,
-leave fewer than 8 bits dark, and turn the white of more than 8 bits black.
+Given the header, Pillow would drop the profile and imagecodecs would convert the colours to sRGB.
 """
 
 import functools
@@ -9,12 +8,10 @@ import math
 import struct
 
 import numpy as np
-from PIL import Image
 
 from tfc_inference import errors
 from tfc_inference.images import opening, source
 
-_SIGNATURE = source.make_box(b"jP  ", b"\r\n\x87\n")
 _STREAM = b"\xff\x4f\xff\x51"
 _TILE, _END = b"\xff\x90", b"\xff\xd9"
 _CHANNELS_AT = 42
@@ -24,6 +21,7 @@ _EXIF, _XMP = b"JpgTiffExif->JP2", bytes.fromhex("be7acfcb97a942e89c71999491e3af
 
 
 def take_apart(data: bytes) -> source.Source:
+  """Reads the metadata of a JP2 file or a bare codestream."""
   result, header, stream = source.Source(data), dict[bytes, bytes](), data
   if not data.startswith(_STREAM):
     top = list(source.boxes(data))
@@ -35,7 +33,7 @@ def take_apart(data: bytes) -> source.Source:
     stream, header = streams[0], source.first_boxes(dict(top).get(b"jp2h", b""))
     for body in (body for name, body in top if name == b"uuid" and body[:16] in (_EXIF, _XMP)):
       result.info["exif" if body.startswith(_EXIF) else "xmp"] = body[16:]
-    result.turn = 1
+    result.orientation = 1
   resolutions = source.first_boxes(header.get(b"res ", b""))
   if resolution := resolutions.get(b"resd") or resolutions.get(b"resc"):
     down, down_by, across, across_by, down_power, across_power = struct.unpack(">4H2b", resolution)
@@ -44,7 +42,7 @@ def take_apart(data: bytes) -> source.Source:
                             .0254 * down / down_by * 10. ** down_power)
   right, bottom, left, top_row = struct.unpack_from(">4I", stream, 8)
   size = bottom - top_row, right - left
-  result.reader = source.Reader(size, functools.partial(_read, stream, size, header, result))
+  result.size, result.read = size, functools.partial(_read, stream, size, header, result)
   return result
 
 
@@ -55,29 +53,28 @@ def _read(stream: bytes, size: tuple[int, int], header: dict[bytes, bytes],
     raise source.unsupported(f"JPEG 2000 with {count} channels")
   layout = np.frombuffer(stream, np.uint8, 3 * count, _CHANNELS_AT).reshape(count, 3).astype(int)
   bits, steps = layout[:, 0] % 128 + 1, layout[:, :0:-1]
+  _check_tiles(stream)
   if np.any(size % np.maximum(steps, 1)):
     raise source.unsupported("JPEG 2000 of an odd size with subsampled colour")
-  _check_tiles(stream)
-  values = _channels(stream, size, bits, file.losses)
+  channels, bits = _decode(stream, size, bits, steps.max() > 1, file.losses)
   if b"pclr" in header:
-    values = _from_palette(values, int(bits[0]), header[b"pclr"], file.losses)
-  elif bits.min() < 8:  # Pillow shifts them up, so that one bit of white is 128.
-    tops = np.where(bits < 8, 256 - 2 ** (8 - np.minimum(bits, 8)), 255)
-    values = np.rint(values * np.float32(255 / tops)).astype(np.uint8)
+    channels, bits = _from_palette(channels, bits, header[b"pclr"])
+  dtype = np.uint16 if bits.max() > 8 else np.uint8
+  values = np.dstack([source.full_range(channel, int(depth), dtype)
+                      for channel, depth in zip(channels, bits, strict=True)])
   space = _space(header.get(b"colr", b""), file)
   if space is None and count > 2 and steps[0].max() == 1 < steps[1:3].max():
     space = _SYCC
   mode = "L" if values.shape[2] < 3 else "CMYK" if space == _CMYK else "RGB"
   values, is_premultiplied = _in_order(values, len(mode), header.get(b"cdef"), file.losses)
   if space == _SYCC and mode == "RGB":
-    bands = [Image.fromarray(np.ascontiguousarray(values[..., index])) for index in range(3)]
-    values = np.dstack([np.asarray(Image.merge("YCbCr", bands).convert("RGB")), values[..., 3:]])
+    values = _from_ycc(values)
   file.info["may_be_dark"] = bits.max() != 16
   return source.Samples(values, mode, 0 if is_premultiplied else None)
 
 
 def _check_tiles(stream: bytes) -> None:
-  """Pillow leaves a tile black that is not there."""
+  """Raises an `Error` for a missing tile, which both libraries would leave black."""
   right, bottom, _, _, width, height, left, top = struct.unpack_from(">8I", stream, 8)
   place, tiles = 2, set()
   while place + 10 <= len(stream) and stream[place:place + 2] != _END:
@@ -102,43 +99,65 @@ def _space(colour: bytes, file: source.Source) -> int | None:
   return number
 
 
-def _decoded(stream: bytes, size: tuple[int, int], count: int, bits: int) -> np.ndarray:
-  header = source.make_box(b"ihdr", struct.pack(">IIHBB2x", *size, count, bits - 1, 7)) + source.make_box(
-      b"colr", struct.pack(">B2xI", 1, _GRAY if count < 3 else _SRGB))
-  data = b"".join([_SIGNATURE, source.make_box(b"ftyp", b"jp2 \0\0\0\0jp2 "),
-                   source.make_box(b"jp2h", header), source.make_box(b"jp2c", stream)])
+def _decode(stream: bytes, size: tuple[int, int], bits: np.ndarray, is_subsampled: bool,
+            losses: list[str]) -> tuple[list[np.ndarray], np.ndarray]:
+  """The unsigned `[height, width]` samples of each channel, and the bits that each has now."""
+  # imagecodecs takes all subsampled channels for YCbCr. And `decompress`, which writes 8 bits,
+  # must check its output with Pillow alone.
+  if is_subsampled or np.all(bits == 8):
+    values = _by_pillow(stream, size, len(bits))
+    if bits.max() > 8:
+      losses.append(source.REDUCED)
+      # Pillow rounds the brightest values up, to 0. Decoded as 8 bits, they are clipped instead.
+      clipped = _by_pillow(_with_depth(stream, len(bits), 8), size, len(bits))
+      values[(values == 0) & (clipped > 127) & (bits > 8)] = 255
+    bits = np.minimum(bits, 8)
+    return [values[..., index] >> 8 - int(depth) for index, depth in enumerate(bits)], bits
+  codecs = source.library("JPEG 2000", "imagecodecs")
+  # It refuses channels of mixed depth, so each depth is decoded as if all channels had it.
+  decoded = {depth: np.atleast_3d(codecs.jpeg2k_decode(_with_depth(stream, len(bits), depth)))
+             for depth in set(bits)}
+  return [decoded[depth][..., index] for index, depth in enumerate(bits)], bits
+
+
+def _by_pillow(stream: bytes, size: tuple[int, int], count: int) -> np.ndarray:
+  """uint8 `[height, width, count]`, decoded under a header that asks for no conversion."""
+  def box(name: bytes, body: bytes) -> bytes:
+    return (8 + len(body)).to_bytes(4, "big") + name + body
+
+  header = (box(b"ihdr", struct.pack(">IIHBB2x", *size, count, 7, 7))
+            + box(b"colr", struct.pack(">B2xI", 1, _GRAY if count < 3 else _SRGB)))
+  data = b"".join([box(b"jP  ", b"\r\n\x87\n"), box(b"ftyp", b"jp2 \0\0\0\0jp2 "),
+                   box(b"jp2h", header), box(b"jp2c", stream)])
   with opening.header(data) as image:
     opening.load(image)
     return np.atleast_3d(np.array(image))
 
 
-def _channels(stream: bytes, size: tuple[int, int], bits: np.ndarray,
-              losses: list[str]) -> np.ndarray:
-  """In 16 bits for deep gray, else in 8."""
-  values = _decoded(stream, size, len(bits), int(bits[0]))
-  if bits.max() > 8 * values.itemsize:
-    losses.append(source.REDUCED)
-    # Pillow rounds the brightest values up, to 0. If the header claims 8 bits, the decoder
-    # clips instead, which is enough to tell them from the darkest.
-    claimed = bytearray(stream)
-    for place in _CHANNELS_AT + 3 * np.flatnonzero(bits > 8):
-      claimed[place] = claimed[place] & 0x80 | 7
-    is_bright = _decoded(bytes(claimed), size, len(bits), 8) > 127
-    values[(values == 0) & is_bright & (bits > 8)] = np.iinfo(values.dtype).max
-  return values
+def _with_depth(stream: bytes, count: int, bits: int) -> bytes:
+  """The codestream, with a header that calls all its `count` channels unsigned and of `bits`."""
+  changed = bytearray(stream)
+  changed[_CHANNELS_AT:_CHANNELS_AT + 3 * count:3] = [bits - 1] * count
+  return bytes(changed)
 
 
-def _from_palette(values: np.ndarray, bits: int, box: bytes, losses: list[str]) -> np.ndarray:
+def _from_palette(channels: list[np.ndarray], bits: np.ndarray,
+                  box: bytes) -> tuple[list[np.ndarray], np.ndarray]:
+  """The channels and their bits, with the first looked up in the columns of a `pclr` box."""
   length, columns = struct.unpack_from(">HB", box)
-  depths = np.frombuffer(box, np.uint8, columns, 3).astype(int) % 128 + 1
-  if depths.min() <= 8 < depths.max() or depths.max() > 16 or bits > 8 * values.itemsize:
-    raise source.unsupported("JPEG 2000 with a palette of mixed or great depth")
-  if depths.max() > 8:
-    losses.append(source.REDUCED)
-  table = np.frombuffer(box, ">u2" if depths.max() > 8 else "u1", length * columns, 3 + columns)
-  table = np.rint(table.reshape(length, columns) * (255 / (2 ** depths - 1))).astype(np.uint8)
-  colours = table.take(values[..., 0] >> (8 * values.itemsize - bits), 0, mode="clip")
-  return np.dstack([colours, values[..., 1:]]) if values.shape[2] > 1 else colours
+  depths = [depth % 128 + 1 for depth in box[3:3 + columns]]
+  row = np.dtype([(str(index), f">u{-(-depth // 8)}") for index, depth in enumerate(depths)])
+  colours = np.frombuffer(box, row, length, 3 + columns).take(channels[0], mode="clip")
+  return ([*(colours[str(index)] for index in range(columns)), *channels[1:]],
+          np.array([*depths, *bits[1:]]))
+
+
+def _from_ycc(values: np.ndarray) -> np.ndarray:
+  """Converts the first three channels of `[height, width, channels]` from sYCC to RGB."""
+  white = np.iinfo(values.dtype).max
+  centred = values[..., :3] - np.array([0, white // 2 + 1, white // 2 + 1], "f4")
+  rgb = centred @ np.array([[1, 1, 1], [0, -.344136, 1.772], [1.402, -.714136, 0]], "f4")
+  return np.dstack([np.rint(rgb).clip(0, white).astype(values.dtype), values[..., 3:]])
 
 
 def _in_order(values: np.ndarray, colours: int, box: bytes | None,

@@ -50,6 +50,7 @@ class _Format(ctypes.Structure):
 
 
 class _Decoder:
+  """A JxlDecoder, whose functions are called by their names without that prefix."""
 
   def __init__(self, library: Any):
     self.library, self._handle = library, ctypes.c_void_p(library.JxlDecoderCreate(None))
@@ -102,13 +103,14 @@ def _opened(data: bytes) -> Iterator[tuple[_Decoder, _Info]]:
 
 
 def take_apart(data: bytes) -> source.Source:
+  """Reads the header and the metadata of a JPEG XL file."""
   with _opened(data) as (decoder, info):
     kinds = []
     for index in range(info.extra_channels):
       channel = (ctypes.c_int * 32)()  # JxlExtraChannelInfo, which starts with the kind.
       decoder.call("GetExtraChannelInfo", ctypes.c_size_t(index), channel)
       kinds.append(channel[0])
-  result = source.Source(data, {"may_be_dark": True}, turn=info.orientation)
+  result = source.Source(data, {"may_be_dark": True}, orientation=info.orientation)
   if info.has_animation:
     result.losses.append(source.MORE_FRAMES)
   if len(kinds) > (_ALPHA in kinds) + (_BLACK in kinds):
@@ -117,7 +119,7 @@ def take_apart(data: bytes) -> source.Source:
     raise source.unsupported("JPEG XL in CMYK")
   if info.has_container:
     _note_boxes(data, result)
-  result.reader = source.Reader((info.height, info.width), functools.partial(_read, result))
+  result.size, result.read = (info.height, info.width), functools.partial(_read, result)
   return result
 
 

@@ -14,6 +14,7 @@ class Upright(np.ndarray):
 
 
 def from_picture(mask: pictures.Picture) -> np.ndarray:
+  """The `[height, width]` importance mask that a gray image file stands for."""
   if not (mask.is_gray or mask.is_gray_as_rgb):
     raise errors.Error("the importance mask has colours; give a gray image")
   # A mask painted on a transparent layer is black where nothing was painted.
@@ -37,7 +38,7 @@ def checked(mask: Any) -> np.ndarray:
 
 
 def fitted(mask: Any, picture: pictures.Picture) -> np.ndarray:
-  """Turns the mask as the picture was turned, unless only its shape as it is fits."""
+  """The mask as `[height, width]`, oriented as the picture was unless it fits only as it is."""
   values = checked(mask)
   turned = metadata.upright(values[..., None], picture.orientation)[..., 0]
   for candidate in [values] if isinstance(mask, Upright) else [turned, values]:
@@ -48,7 +49,10 @@ def fitted(mask: Any, picture: pictures.Picture) -> np.ndarray:
 
 
 def normalized(importance: np.ndarray) -> np.ndarray:
-  """Rate grows about as the root of a weight, so these leave a file's size much as it was."""
+  """float32 weights of the mask's shape, whose square roots average 1.
+
+  Rate grows about as the root of a weight, so these leave a file's size much as it was.
+  """
   weights = np.float32(importance / importance.max())
   return weights / np.sqrt(weights).mean() ** 2
 

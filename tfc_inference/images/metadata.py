@@ -1,4 +1,4 @@
-"""EXIF, XMP and the resolution: finding them, and turning a picture upright by them."""
+"""EXIF, XMP and resolution: reading them, and applying and resetting the orientation."""
 
 import contextlib
 import dataclasses
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from PIL import ExifTags, Image
 
-from tfc_inference.images import pictures, source
+from tfc_inference.images import pictures
 
 TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _SHORT, _LONG = 3, 4
@@ -26,12 +26,18 @@ _DESCRIPTIVE_TAGS = (
     _Tag.DocumentName, _Tag.ImageDescription, _Tag.Make, _Tag.Model, _Tag.Software, _Tag.DateTime,
     _Tag.Artist, _Tag.HostComputer, _Tag.Copyright, _Tag.Rating, _Tag.XPTitle, _Tag.XPComment,
     _Tag.XPAuthor, _Tag.XPKeywords, _Tag.XPSubject)
-_MOST_STRETCH = .01
+# XMP properties that point to a motion photo's video or to a gain map, which are left out.
+_POINTER = rb"(?:G?Camera:(?:MicroVideo|MotionPhoto)\w*|G?Container:Directory|hdrgm:\w+)"
+_POINTERS = re.compile(rb"""\s%s\s*=\s*(?:"[^"]*"|'[^']*')|<(%s)\b[^<>]*(?:/>|>.*?(?:</\1>|\Z))"""
+                       % (_POINTER, _POINTER), re.DOTALL)
+_ASPECT_TOLERANCE = .01
 _DAMAGED = "the EXIF data is damaged, and what cannot be read of it is left out"
 
 
 class TagDirectory:
-  """A table of tags. It raises `struct.error` if there is none.
+  """An image file directory (IFD) of TIFF or EXIF data. Raises `struct.error` if there is none.
+
+  It edits in place, since Pillow would move the maker's notes, whose offsets are absolute.
 
   Attributes:
     data: The whole structure, which `set` and the like change in place.
@@ -76,12 +82,8 @@ class TagDirectory:
     return tag in self._places
 
   @property
-  def opens_in_pillow(self) -> bool:
-    return not self.data.startswith(TIFF_SIGNATURES[3])
-
-  @property
   def next_start(self) -> int:
-    """0 after the last table."""
+    """The offset of the next directory, or 0 after the last."""
     is_there = self._end + self._word_bytes <= len(self.data)
     return self._read(self._word, self._end)[0] if is_there else 0
 
@@ -115,7 +117,7 @@ class TagDirectory:
                      self._places[tag] + 2, _LONG, len(values), packed)
 
   def append(self, data: bytes) -> int:
-    """Returns its place."""
+    """Adds bytes at the end of the structure, and returns their offset."""
     self.data += data
     return len(self.data) - len(data)
 
@@ -139,7 +141,7 @@ class TagDirectory:
 
 
 def from_info(info: Mapping[Any, Any], losses: list[str]) -> pictures.Metadata:
-  """Takes Pillow's `info`, or the options of its `save`."""
+  """The metadata in Pillow's `info`, or in the options of its `save`. Warns in `losses`."""
   exif, xmp = info.get("exif") or b"", info.get("xmp") or b""
   exif = exif.tobytes() if isinstance(exif, Image.Exif) else exif
   exif = exif.removeprefix(EXIF_LABEL).removeprefix(EXIF_LABEL)
@@ -155,17 +157,19 @@ def from_info(info: Mapping[Any, Any], losses: list[str]) -> pictures.Metadata:
     return pictures.Metadata(b"", xmp, dpi)
   if tags.is_damaged:
     losses.append(_DAMAGED)
-  return pictures.Metadata(exif, xmp, dpi or _resolution(tags))
+  return pictures.Metadata(exif, xmp, dpi or resolution(tags).get("dpi"))
 
 
-def _resolution(tags: TagDirectory) -> tuple[float, float] | None:
-  per_inch = {2: 1., 3: 2.54}.get(int(tags.get(_Tag.ResolutionUnit) or 2), 0)
-  return pictures.resolution(
-      (tags.get(tag) or 0) * per_inch for tag in (_Tag.XResolution, _Tag.YResolution))
+def resolution(tags: TagDirectory) -> dict[str, Any]:
+  """Pixels per unit, across and down: under "dpi" if the unit is known, else under "aspect"."""
+  per_inch = {2: 1., 3: 2.54}.get(int(tags.get(_Tag.ResolutionUnit) or 2))
+  pair = pictures.resolution((tags.get(tag) or 0) * (per_inch or 1)
+                             for tag in (_Tag.XResolution, _Tag.YResolution))
+  return {"dpi" if per_inch else "aspect": pair} if pair else {}
 
 
 def descriptive_tags(exif: Image.Exif) -> Image.Exif:
-  """Those that can move between the EXIF of another format and a TIFF file's own tags."""
+  """The tags that can move between another format's EXIF and a TIFF file's own directory."""
   chosen = Image.Exif()
   chosen.update({tag: exif[tag] for tag in _DESCRIPTIVE_TAGS if tag in exif})
   for group in (ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo):
@@ -193,48 +197,47 @@ def of_tiff(data: bytes, losses: list[str]) -> bytes:
 
 def check_pixel_shape(info: Mapping[Any, Any], found: pictures.Metadata, is_kept: bool,
                       losses: list[str]) -> None:
-  """A viewer that heeds two unequal resolutions shows another shape without them."""
+  """Warns in `losses` of pixels that are not square, unless a kept resolution says so."""
   aspect = pictures.resolution(info.get("aspect"))
   if found.exif and not aspect and not found.dpi:
-    tags = TagDirectory(found.exif)
-    aspect = pictures.resolution([tags.get(_Tag.XResolution), tags.get(_Tag.YResolution)])
+    aspect = resolution(TagDirectory(found.exif)).get("aspect")
   for pair, advice in ((aspect, ""), (None if is_kept else found.dpi,
                                       "; --keep_metadata keeps their shape")):
-    if pair and abs(pair[0] / pair[1] - 1) > _MOST_STRETCH:
+    if pair and abs(pair[0] / pair[1] - 1) > _ASPECT_TOLERANCE:
       losses.append(f"the pixels are not square ({pair[1] / pair[0]:.3g} to 1) and will be shown "
                     f"as if they were{advice}")
       return
 
 
-def orientation(found: pictures.Metadata) -> int:
-  """From 1, which is upright, to 8."""
+def orientation_of(found: pictures.Metadata) -> int:
+  """The EXIF orientation, or else XMP's: from 1, which is upright, to 8."""
   value = TagDirectory(found.exif).get(_Tag.Orientation) if found.exif else None
   if value is None and (match := _XMP_ORIENTATION.search(found.xmp)):
     value = int(match[2])
   return int(value) if value and 1 <= value <= 8 else 1
 
 
-def upright(pixels: np.ndarray, turn: int) -> np.ndarray:
-  """Applies an orientation."""
-  if turn > 4:
+def upright(pixels: np.ndarray, orientation: int) -> np.ndarray:
+  """Rotates and mirrors `[height, width, ...]` as an EXIF orientation asks."""
+  if orientation > 4:
     pixels = pixels.swapaxes(0, 1)
-  down = -1 if turn in (3, 4, 7, 8) else 1
-  across = -1 if turn in (2, 3, 6, 7) else 1
+  down = -1 if orientation in (3, 4, 7, 8) else 1
+  across = -1 if orientation in (2, 3, 6, 7) else 1
   return np.ascontiguousarray(pixels[::down, ::across])
 
 
-def reset(found: pictures.Metadata, turn: int) -> pictures.Metadata:
+def reset(found: pictures.Metadata, orientation: int) -> pictures.Metadata:
   """The metadata for a picture to which that orientation was applied."""
-  xmp = _XMP_ORIENTATION.sub(rb"\g<1>1", source.without_pointers(found.xmp))
+  xmp = _XMP_ORIENTATION.sub(rb"\g<1>1", _POINTERS.sub(b"", found.xmp))
   found = dataclasses.replace(found, xmp=xmp)
-  if turn > 4 and found.dpi:
+  if orientation > 4 and found.dpi:
     found = dataclasses.replace(found, dpi=(found.dpi[1], found.dpi[0]))
-  if not found.exif or turn == orientation(found) == 1:
+  if not found.exif or orientation == orientation_of(found) == 1:
     return found
   tags = TagDirectory(found.exif)
   tags.set(_Tag.Orientation, 1)
   tags.unlink_next()  # The thumbnail, which is not turned.
-  if turn > 4:
+  if orientation > 4:
     tags.exchange(_Tag.XResolution, _Tag.YResolution)
     tags.exchange(_Tag.ImageWidth, _Tag.ImageLength)
     with contextlib.suppress(struct.error):

@@ -11,7 +11,7 @@ MSSSIM_SIDE, SSIMULACRA2_SIDE = 161, 8
 
 
 def boxes(height: int, width: int) -> list[tuple[slice, slice]]:
-  """Nearly equal pieces that bound the memory in use."""
+  """The rows and columns of nearly equal tiles, at most 1024 pixels a side, that cover an image."""
   def pieces(length: int) -> list[slice]:
     side = -(-length // -(-length // _SIDE))
     return [slice(start, start + side) for start in range(0, length, side)]
@@ -19,7 +19,7 @@ def boxes(height: int, width: int) -> list[tuple[slice, slice]]:
 
 
 def mse(original: np.ndarray, decoded: np.ndarray, weights: np.ndarray | None = None) -> float:
-  """With `weights` as `[height, width]`, their weighted mean: 0 if they are all 0."""
+  """Mean squared error on the scale of 0 to 255, weighted by `[height, width]` if given."""
   total = 0.
   for box in boxes(*original.shape[:2]):
     squares = np.square(original[box].astype(np.int32) - decoded[box]).sum(-1)

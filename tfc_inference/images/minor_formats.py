@@ -1,4 +1,4 @@
-"""Judges a file that Pillow has opened: checked by our tests, known to go wrong, or unchecked."""
+"""Photoshop, GIF, BMP, TGA and Netpbm: what Pillow would misread in them, or pass over."""
 
 import functools
 import io
@@ -20,7 +20,7 @@ _WHITE: dict[str, float | tuple[float, ...]] = {
     "L": 1., "RGB": 1., "CMYK": 0., "LAB": (1., 128 / 255, 128 / 255)}
 _TYPES = {1: "u1", 8: "u1", 16: ">u2", 32: ">f4"}
 _RAW, _PACK_BITS, _DEFLATE = 0, 1, 2
-# The numbers of resources.
+# The numbers of Photoshop's resources.
 _RESOLUTION, _NAMES, _CLEAR_INDEX, _CHANNEL_IDS, _VERSION, _SHAPE = (
     1005, 1006, 1047, 1053, 1057, 1064)
 _METADATA = {1039: "icc_profile", 1058: "exif", 1060: "xmp"}
@@ -38,6 +38,10 @@ _TGA_PREMULTIPLIED = 4
 
 
 def take_apart_psd(data: bytes) -> source.Source:
+  """Prepares the merged image of a Photoshop file, which is decoded here.
+
+  Pillow takes a saved selection for alpha, and psd-tools fills in black for missing pixels.
+  """
   version, channels, height, width, bits, kind = struct.unpack_from(">H6xHIIHH", data, 4)
   if kind not in _MODES or bits not in _TYPES:
     raise source.unsupported(f"Photoshop's colour mode {kind} with {bits} bits")
@@ -74,7 +78,7 @@ def take_apart_psd(data: bytes) -> source.Source:
       values = np.dstack([~values[..., :4], values[..., 4:]])
     return source.Samples(values, mode, _WHITE[mode] if has_alpha else None)
 
-  result.reader = source.Reader((height, width), read)
+  result.size, result.read = (height, width), read
   return result
 
 
@@ -105,11 +109,11 @@ def _described(data: bytes, resources: dict[int, bytes]) -> source.Source:
     info["dpi"] = [value / 65536 for value in struct.unpack(">I4xI4x", resources[_RESOLUTION])]
   if len(resources.get(_SHAPE, b"")) == 12:
     info["aspect"] = 1, struct.unpack(">4xd", resources[_SHAPE])[0]
-  return source.Source(data, info, turn=1)
+  return source.Source(data, info, orientation=1)
 
 
 def _layer_count(layers: bytes, version: int) -> int:
-  """Negative if the first further channel is the merged picture's transparency."""
+  """The number of layers, negated if the first extra channel is the merged image's alpha."""
   start = 4 * version
   if not any(layers[:start]):
     if not (match := _DEEP_LAYERS.search(layers)):
@@ -128,7 +132,7 @@ def _has_alpha(count: int, layers: bytes, resources: dict[int, bytes]) -> bool:
 
 
 def _planes(file: io.BytesIO, version: int, shape: tuple[int, int, int], wanted: int) -> np.ndarray:
-  """The bytes of the first channels, of all that `shape` has."""
+  """The first `wanted` channels of uint8 data whose `shape` is channels, rows and bytes a row."""
   channels, height, row_bytes = shape
   packing, size = int.from_bytes(_exactly(file, 2), "big"), wanted * height * row_bytes
   if packing == _RAW:
@@ -154,6 +158,7 @@ def _colours(palette: bytes, resources: dict[int, bytes]) -> np.ndarray:
 
 
 def take_apart_gif(data: bytes) -> source.Source:
+  """Finds the ICC profile and the pixel aspect ratio of a GIF file."""
   result, kept = source.Source(data), bytearray(data)
   if data[12]:
     result.info["aspect"] = 64, data[12] + 15
@@ -174,7 +179,9 @@ def take_apart_gif(data: bytes) -> source.Source:
 
 
 def take_apart_bmp(data: bytes) -> source.Source:
-  result, size = source.Source(data), int.from_bytes(data[_BMP_HEADER_AT:_BMP_HEADER_AT + 4], "little")
+  """Finds the colour space of a BMP file, and whether its fourth channel is alpha."""
+  result, size = source.Source(data), int.from_bytes(data[_BMP_HEADER_AT:_BMP_HEADER_AT + 4],
+                                                     "little")
   header = data[_BMP_HEADER_AT:_BMP_HEADER_AT + size]
   if size < 40:
     return result
@@ -199,7 +206,7 @@ def take_apart_bmp(data: bytes) -> source.Source:
 
 
 def _without_empty_alpha(image: Image.Image) -> Image.Image:
-  """Many programs leave 0 there and mean no transparency, and viewers know that."""
+  """Drops alpha that is 0 everywhere, by which many programs mean no transparency."""
   is_empty = image.mode == "RGBA" and not image.getchannel("A").getbbox()
   return image.convert("RGB") if is_empty else image
 
@@ -240,7 +247,7 @@ def _note_bmp_colour(data: bytes, header: bytes, result: source.Source) -> None:
 
 
 def judge(image: Any, file: source.Source) -> None:
-  """Takes an image that is not loaded yet, and notes in `file` what it finds."""
+  """Notes in `file` the warnings and corrections for an image that Pillow has not loaded yet."""
   if image.format not in CHECKED:
     file.losses.append(source.unchecked(f"{image.format} files"))
   if image.format == "TGA":
@@ -259,11 +266,12 @@ def judge(image: Any, file: source.Source) -> None:
 
 
 def _note_netpbm(image: Any, file: source.Source) -> None:
-  """One file may hold several pictures, end to end."""
+  """Warns of more than 8 bits, and of further images after the first."""
   file.info["may_be_dark"] = True  # It declares its white.
+  start, most = image.tile[0].offset, image.tile[0].args[-1]
+  if is_deep := image.mode == "I" or (isinstance(most, int) and most > 255):
+    file.losses.append(source.REDUCED)
   if file.data[:2] in (b"P4", b"P5", b"P6"):
-    start, most = image.tile[0].offset, image.tile[0].args[-1]
-    is_deep = image.mode == "I" or (isinstance(most, int) and most > 255)
     row = ((image.width + 7) // 8 if image.mode == "1"
            else image.width * len(image.getbands()) * (1 + is_deep))
     if file.data[start + row * image.height:].lstrip().startswith(b"P"):

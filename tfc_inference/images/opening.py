@@ -1,4 +1,7 @@
-"""Hands a file to the module that knows its format, and explains what goes wrong."""
+"""Opens and loads a file with Pillow under our limits, and explains what goes wrong.
+
+`Image.open` refuses or warns well below our limit, and its settings belong to the program.
+"""
 
 import contextlib
 import io
@@ -43,8 +46,8 @@ def _accepting(head: bytes) -> Iterator[tuple[str, Any]]:
           yield name, factory
 
 
-def header(data: bytes, check_size: bool = True) -> ImageFile.ImageFile:
-  """The image, not loaded yet."""
+def header(data: bytes) -> ImageFile.ImageFile:
+  """As `Image.open`: the image in `data`, with its pixels not loaded yet."""
   kind, cause = recognition.kind_of(data), None
   for name, factory in _accepting(data):
     try:
@@ -53,8 +56,7 @@ def header(data: bytes, check_size: bool = True) -> ImageFile.ImageFile:
       if name == (kind or "").upper():
         cause = errors.first_line(error)
       continue
-    if check_size:
-      pictures.check_size(image.height, image.width)
+    pictures.check_size(image.height, image.width)
     return image
   if cause and not cause.startswith(("cannot handle", "unknown")):
     raise errors.damaged(cause)

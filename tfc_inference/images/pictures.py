@@ -78,6 +78,7 @@ class Picture:
 
   @classmethod
   def from_array(cls, image: Any) -> "Picture":
+    """Checks and wraps a user's uint8 `[height, width]` or `[height, width, 1 to 4]` pixels."""
     if isinstance(image, str | bytes):
       raise errors.Error("the image must be an array of pixels, not a file or "
                          "its name; use numpy.asarray(PIL.Image.open(path))")

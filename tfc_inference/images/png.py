@@ -4,11 +4,13 @@ import functools
 import struct
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
+import numpy as np
 from PIL import Image
 
 from tfc_inference import errors
-from tfc_inference.images import pictures, source
+from tfc_inference.images import opening, pictures, source
 
 SIGNATURE = b"\x89PNG\r\n\x1a\n"
 XMP_KEYWORD = b"XML:com.adobe.xmp"
@@ -23,6 +25,7 @@ _BLOCK = 2 ** 12
 
 
 def take_apart(data: bytes) -> source.Source:
+  """Reads the metadata, and leaves Pillow a file of only the chunks that it needs."""
   result, kept, stream = source.Source(b""), [], []
   header, is_stream_intact, has_end, metadata_bytes = b"", True, False, 0
   is_apples, end = data[12:16] == b"CgBI", len(SIGNATURE)
@@ -56,14 +59,34 @@ def take_apart(data: bytes) -> source.Source:
   elif not is_stream_intact:
     result.losses.append("a checksum is wrong, but the pixels are whole")
   result.losses += source.trailer_losses(data[end:] if has_end else b"",
-                                          result.info.get("xmp", b""))
+                                         result.info.get("xmp", b""))
   pixels = b"".join(stream)
   if is_apples:
     pixels, result.mend = _with_zlib_frame(pixels), _from_apples
   result.data = b"".join([SIGNATURE, *kept, _chunk("IDAT", pixels), _chunk("IEND", b"")])
+  if header[8] == 16 or "colour_key" in result.info:
+    result.mend = functools.partial(_samples, result.data, header, result.mend,
+                                    result.info.pop("colour_key", None))
   result.check_whole = functools.partial(_check_whole, header, pixels,
                                          needs_end=has_end and not is_stream_intact)
   return result
+
+
+def _samples(data: bytes, header: bytes, mend: Any, key: Sequence[int] | None,
+             image: Image.Image) -> source.Samples:
+  """All the bits of a loaded image, with alpha for the transparent colour `key`, if any."""
+  values = np.atleast_3d(mend(image.convert("L") if image.mode == "1" else image))
+  if header[8] == 16 and header[9]:
+    # Of several channels Pillow keeps the high bytes. Told another layout, it gives the low ones.
+    low: Any = opening.header(data)
+    low.tile = [low.tile[0]._replace(args={2: "RGB;16L", 4: "RGBA", 6: "RGBA;16L"}[header[9]])]
+    opening.load(low)
+    highs, lows = ([0, 3], [1, 3]) if header[9] == 4 else (slice(None), slice(None))
+    values = values.astype(np.uint16)[:, :, highs] << 8 | np.asarray(mend(low))[:, :, lows]
+  if key:
+    opaque = values.dtype.type(np.iinfo(values.dtype).max)
+    values = np.dstack([values, np.any(values != key, -1) * opaque])
+  return source.Samples(values, "RGB" if header[9] & 2 else "L")
 
 
 def _with_zlib_frame(deflated: bytes) -> bytes:
@@ -76,7 +99,7 @@ def _with_zlib_frame(deflated: bytes) -> bytes:
 
 
 def _from_apples(image: Image.Image) -> Image.Image:
-  """Their pixels have blue first, and are premultiplied."""
+  """Undoes the blue-first order and the premultiplied alpha of iOS's CgBI files."""
   if image.mode not in ("RGB", "RGBA"):
     return image
   blue, green, red, *alpha = image.split()
@@ -165,7 +188,7 @@ def _labelled(name: str, body: bytes, used: int) -> tuple[bytes, bytes]:
 
 
 def _inflated(decoder: "zlib._Decompress", data: bytes) -> Iterator[bytes]:
-  """In blocks of at most a few megabytes, since deflate packs no more than 1032 to 1."""
+  """Yields `data` inflated, in blocks of at most a few megabytes."""
   for start in range(0, len(data), _BLOCK):
     if decoder.eof:
       return
@@ -180,7 +203,7 @@ def _colour_key(body: bytes, header: bytes) -> Sequence[int]:
 
 
 def _check_whole(header: bytes, stream: bytes, needs_end: bool) -> None:
-  """Pillow leaves the rows black that a well-ended stream lacks."""
+  """Raises an `Error` if `stream` has too few rows, which Pillow would leave black."""
   width, height, depth, colour_type, _, _, is_interlaced = struct.unpack(">II5B", header)
   missing = 0
   for left, top, across, down in _ADAM7 if is_interlaced else [(0, 0, 1, 1)]:

@@ -1,4 +1,4 @@
-"""An image file as it is to be read, and what was learnt of it beforehand."""
+"""What the module of each image format returns, and the warnings and helpers that they share."""
 
 import dataclasses
 import importlib
@@ -11,6 +11,12 @@ from PIL import Image
 
 from tfc_inference import errors
 
+MORE_FRAMES = "only the first frame is kept"
+MORE_CHANNELS = "channels that are neither colour nor transparency are left out"
+NO_END = "the file's end is missing, but its pixels are whole"
+REDUCED = "the depth is reduced to 8 bits"
+BAD_PROFILE = "the colour profile is damaged and is left out"
+UNCHECKED = "is unchecked; look at the result before you delete the original"
 VIDEO = "the video in this motion photo is left out"
 GAIN_MAP = "the HDR gain map is left out, so highlights are as on an ordinary screen"
 DEPTH_MAP = "the depth map is left out"
@@ -19,18 +25,12 @@ _MOTION = re.compile(rb"""(?:MicroVideo|MotionPhoto)\s*(?:=\s*["']|>)\s*1""")
 _GAIN = re.compile(rb"hdrgm:Version|HDRGainMapVersion|urn:iso:std:iso:ts:21496")
 # Cameras end ordinary photos with a few notes of their own.
 _MOST_NOTES = 1024
-_POINTER = rb"(?:G?Camera:(?:MicroVideo|MotionPhoto)\w*|G?Container:Directory|hdrgm:\w+)"
-_POINTERS = re.compile(rb"""\s%s\s*=\s*(?:"[^"]*"|'[^']*')|<(%s)\b[^<>]*(?:/>|>.*?(?:</\1>|\Z))"""
-                       % (_POINTER, _POINTER), re.DOTALL)
 
 
 def trailer_losses(trailer: bytes, xmp: bytes, is_expected: bool = False) -> list[str]:
-  """A line for each thing that follows a picture's end.
+  """A warning for each thing in the bytes after an image's end, such as a motion photo's video.
 
-  Args:
-    trailer: Those bytes.
-    xmp: The picture's XMP data.
-    is_expected: Whether the file announced more frames there.
+  `xmp` is the image's XMP packet, and `is_expected` says that the file announced more frames.
   """
   trailer, lines = trailer.strip(b"\0\xff"), []
   if trailer and (_MOTION.search(xmp) or _MOVIE.search(bytes(3) + trailer)):
@@ -42,13 +42,8 @@ def trailer_losses(trailer: bytes, xmp: bytes, is_expected: bool = False) -> lis
   return lines
 
 
-def without_pointers(xmp: bytes) -> bytes:
-  """A viewer would look for the video or the gain map that the XMP data promises."""
-  return _POINTERS.sub(b"", xmp)
-
-
 def boxes(data: bytes) -> Iterator[tuple[bytes, bytes]]:
-  """Each box's name and contents. The last may be cut short."""
+  """The name and contents of each box in HEIF, JP2 or JPEG XL data. The last may be cut short."""
   place = 0
   while place + 8 <= len(data):
     size, start = int.from_bytes(data[place:place + 4], "big"), place + 8
@@ -62,12 +57,8 @@ def boxes(data: bytes) -> Iterator[tuple[bytes, bytes]]:
 
 
 def first_boxes(data: bytes) -> dict[bytes, bytes]:
-  """The first box of each name."""
+  """The contents of the first box of each name."""
   return dict(reversed(list(boxes(data))))
-
-
-def make_box(name: bytes, body: bytes) -> bytes:
-  return (8 + len(body)).to_bytes(4, "big") + name + body
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,73 +77,58 @@ class Samples:
   matte: float | tuple[float, ...] | None = None
 
 
-@dataclasses.dataclass(frozen=True)
-class Reader:
-  """Stands in for Pillow where that would misread a file, or not read it.
-
-  Attributes:
-    size: Height and width.
-    read: Decodes. It may add to its source's `info` and `losses`.
-  """
-
-  size: tuple[int, int]
-  read: Callable[[], Samples]
-
-
 @dataclasses.dataclass
 class Source:
-  """Pillow refuses some whole pictures for their metadata, so that is taken out first.
+  """An image file whose headers are parsed, and whose pixels are not decoded yet.
 
   Attributes:
-    data: The file for Pillow.
-    info: What was taken out, under the keys of Pillow's `info`, and under "colour_chunks",
-      "colour_key", "significant_bits" and "white_is_zero".
-    losses: A line for each thing that is left out.
+    data: The file as Pillow is to see it, without the metadata for which it would refuse it.
+    info: The metadata, under the keys of Pillow's `info` and these: "aspect" (pixels per unit,
+      across and down), "colour_chunks" (as `Picture.colour`), "implied_profile" (used if there is
+      no other), "significant_bits", "may_be_dark" (low samples need no warning), "white_is_zero".
+    losses: A warning for each thing that is left out.
+    size: Height and width, if `read` is set.
+    read: Decodes the file in Pillow's place. It may add to `info` and `losses`.
     check_whole: Raises an `Error` for missing pixels that Pillow would fill in.
-    reader: Decodes the file, if Pillow is not to.
-    mend: Corrects what Pillow has loaded.
-    crop: The part to show, before it is turned, as left, top, right and bottom.
-    turn: The orientation, where the format overrules EXIF and XMP.
-    is_turned: Whether the reader applies that orientation itself.
+    mend: Corrects the image that Pillow has loaded.
+    crop: The part to show, before it is oriented, as left, top, right and bottom.
+    orientation: From 1 to 8 as in EXIF, where the format overrules EXIF and XMP.
+    is_upright: Whether the decoder applies that orientation itself.
   """
 
   data: bytes
   info: dict[str, Any] = dataclasses.field(default_factory=dict)
   losses: list[str] = dataclasses.field(default_factory=list)
+  size: tuple[int, int] = (0, 0)
+  read: Callable[[], Samples] | None = None
   check_whole: Callable[[], None] = lambda: None
-  reader: Reader | None = None
-  mend: Callable[[Image.Image], Image.Image] = lambda image: image
+  mend: Callable[[Image.Image], Image.Image | Samples] = lambda image: image
   crop: tuple[int, int, int, int] | None = None
-  turn: int | None = None
-  is_turned: bool = False
-
-
-MORE_FRAMES = "only the first frame is kept"
-MORE_CHANNELS = "channels that are neither colour nor transparency are left out"
-NO_END = "the file's end is missing, but its pixels are whole"
-REDUCED = "the depth is reduced to 8 bits"
-BAD_PROFILE = "the colour profile is damaged and is left out"
-_UNCHECKED = "is unchecked; look at the result before you delete the original"
+  orientation: int | None = None
+  is_upright: bool = False
 
 
 def unchecked(what: str) -> str:
-  return f"the reading of {what} {_UNCHECKED}"
-
-
-def is_unchecked(loss: str) -> bool:
-  return loss.endswith(_UNCHECKED)
+  """The warning for a variant that is read, but that no test covers."""
+  return f"the reading of {what} {UNCHECKED}"
 
 
 def unsupported(what: str) -> errors.Error:
+  """The error for a file that is whole, but of a variant that cannot be read."""
   return errors.Error(f"{what} cannot be read; export the picture as PNG")
 
 
-def library(what: str, *names: str) -> Any:
-  """The first that is installed of some modules of the extra `formats`."""
-  for name in names:
-    try:
-      return importlib.import_module(name)
-    except ImportError:
-      continue
-  raise errors.Error(f"this is a {what} file, which needs the extra `formats`; run: "
-                     "pip install '.[formats]' in the checkout")
+def library(kind: str, name: str) -> Any:
+  """Imports the module that files of `kind` need, or raises an `Error` that says how to get it."""
+  try:
+    return importlib.import_module(name)
+  except ImportError as error:
+    wanted = ".[formats]" if name in ("pillow_heif", "rawpy") else "."
+    raise errors.Error(f"this is a {kind} file, which needs {name.partition('.')[0]}; run: "
+                       f"pip install '{wanted}' in the checkout") from error
+
+
+def full_range(values: np.ndarray, bits: int, dtype: type) -> np.ndarray:
+  """Scales unsigned samples of `bits` bits to the whole range of the integer type `dtype`."""
+  scale = np.iinfo(dtype).max / (2 ** bits - 1)
+  return (values if scale == 1 else np.rint(values * np.float32(scale))).astype(dtype, copy=False)
