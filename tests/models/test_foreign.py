@@ -9,7 +9,8 @@ from tfc_inference.encoder import encode
 from tfc_inference.images import pictures
 from tfc_inference.models import loading
 from tfc_inference.models.hyperprior import starting
-from tfc_inference.models.tfc_graphs import convolutions, graph, slope, tables
+from tfc_inference.models.tfc_graphs import coders, graph, replay, sizes
+from tfc_inference.models.tfc_graphs import model as model_lib
 from tfc_inference.search import rounding, windows
 from tfc_inference.system import startup
 from tfc_inference.tf_runtime import devices, keras, tfc
@@ -148,7 +149,8 @@ def test_a_missing_lambda_is_estimated_and_that_is_said(monkeypatch):
 def test_the_slope_tells_the_lambda_of_a_trained_model():
   model = loading.load("photo-1")
   for lmbda in (.0025, .04):
-    estimate = slope.estimate(model, slope.sample(128, 128), model.rate_index(lmbda))
+    estimate = model_lib.estimate_lambda(model, sizes.probe_image(128, 128),
+                                         model.rate_index(lmbda))
     assert estimate == pytest.approx(lmbda, rel=.25)
 
 
@@ -156,7 +158,7 @@ def test_the_slope_tells_the_lambda_of_a_trained_model():
 def test_prices_are_the_range_coders_even_past_the_tables():
   import tfc_models
   model = tfc_models.Blocks().indexed
-  prices = tables.Tables(tables.rows_of(model.cdf.numpy()), model.cdf_offset.numpy(), None)
+  prices = coders.Tables(coders.rows_of(model.cdf.numpy()), model.cdf_offset.numpy(), None)
   symbols = tf.cast(tf.reshape(tf.range(-30, 30), [1, 6, 10, 1]), tf.float32)
   for table in (0, 4, 7):
     string, = model.compress(symbols, tf.fill(symbols.shape, float(table))).numpy()
@@ -173,12 +175,12 @@ def test_the_fast_convolutions_are_tfcs(filters, size, up, down):
   x = tf.random.stateless_normal([1, 4, 5, 2], [0, 0])
   expected = layer(x)
   read = graph.Graph.of_function(tf.function(layer).get_concrete_function(x))
-  node, = filter(convolutions.is_slow, read.nodes.values())
+  node, = filter(replay.is_slow_convolution, read.nodes.values())
   inputs = read.function(read.inputs, node.inputs)(x)
-  np.testing.assert_allclose(convolutions.apply(node, inputs), expected, atol=1e-5)
-  assert convolutions.has_mirror_image(node, inputs[1]) == ((size, up) == (5, 2))
+  np.testing.assert_allclose(replay.convolve(node, inputs), expected, atol=1e-5)
+  assert replay.has_mirror_image(node, inputs[1]) == ((size, up) == (5, 2))
   if (size, up) == (5, 2):
-    y, is_mirrored = convolutions.apply_mirrored(node, *inputs[:2], x[:, ::-1, ::-1])
+    y, is_mirrored = replay.convolve_mirrored(node, *inputs[:2], x[:, ::-1, ::-1])
     np.testing.assert_allclose(y[:, ::-1, ::-1] if is_mirrored else y, expected, atol=1e-5)
 
 

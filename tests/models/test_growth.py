@@ -14,7 +14,7 @@ from tfc_inference.models import folders, table
 from tfc_inference.models.pyramid import starting, trainable
 from tfc_inference.networks import tiles
 from tfc_inference.search import methods
-from tfc_inference.training import backup, soap
+from tfc_inference.training import callbacks, soap
 from tfc_inference.training import starting as training_starting
 
 
@@ -111,9 +111,9 @@ def test_a_run_of_an_earlier_release_resumes_without_growing(tmp_path, recorded,
   chosen = settings.Settings("m", train_path=str(tmp_path))
   (tmp_path / "backup").mkdir()
   (tmp_path / "backup/settings.json").write_text(json.dumps(recorded))
-  assert backup.as_begun(chosen) == chosen
+  assert callbacks.as_begun(chosen) == chosen
   (tmp_path / "backup/checkpoint").touch()
-  assert backup.as_begun(chosen).keep_layers == keeps
+  assert callbacks.as_begun(chosen).keep_layers == keeps
 
 
 @pytest.mark.parametrize("keeps", [False, True])

@@ -25,7 +25,8 @@ from tfc_inference.models.pyramid import (
 )
 from tfc_inference.networks import arithmetic, numpy_backend, tf_backend, tiles
 from tfc_inference.tf_runtime import packing
-from tfc_inference.training import backup, patches
+from tfc_inference.training import callbacks as callbacks_lib
+from tfc_inference.training import patches
 
 
 def patterns(side=64):
@@ -270,7 +271,7 @@ main.main()"""
 
   def stop_after_a_backup(model, *data, callbacks, **others):
     """Spares tracing the step twice. The tests of training kill a real run."""
-    next(each for each in callbacks if isinstance(each, backup.Backup)).on_epoch_end(0)
+    next(each for each in callbacks if isinstance(each, callbacks_lib.Backup)).on_epoch_end(0)
     raise KeyboardInterrupt
 
   monkeypatch.setattr(trainable.PyramidModel, "fit", stop_after_a_backup)

@@ -4,13 +4,13 @@ import pytest
 import tensorflow as tf
 
 from tfc_inference.models import rates
-from tfc_inference.models.hyperprior import layouts, stacks, transforms
+from tfc_inference.models.hyperprior import stacks, transforms
 from tfc_inference.networks import tiles
 from tfc_inference.tf_runtime import tfc
 
 
 @helpers.needs_tfc
-@pytest.mark.parametrize("name", layouts.LAYOUTS)
+@pytest.mark.parametrize("name", stacks.LAYOUTS)
 @pytest.mark.parametrize("size", [(1, 1), (16, 21), (19, 6)])
 def test_a_transform_equals_its_tfc_layers(name, size):
   transform = transforms.Transform(name, 3, 4, 3, "rdft")
@@ -44,7 +44,7 @@ def test_assign_inverts_convs():
     ("hyper_analysis", (16, 64), 128, (37, 26, 12)),
     ("hyper_synthesis", (64, 16), 128, (9, 7, 8))])
 def test_tiles_give_the_whole_images_result(tiny, monkeypatch, name, strides, margin, shape):
-  stack = stacks.Stack(layouts.convs(tiny.arrays, name))
+  stack = stacks.Stack(stacks.stored_convs(tiny.arrays, name))
   x = tf.random.stateless_uniform([1, *shape], [0, 0], -.3, .3)
   monkeypatch.setattr(tiles, "SIDE", 128)
   np.testing.assert_allclose(tiles.apply(stack, x, *strides, margin), stack(x), atol=1e-5)

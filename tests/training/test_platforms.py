@@ -12,7 +12,7 @@ import tfc_inference
 from tfc_inference import settings
 from tfc_inference.models.bits_back import codec, trainable
 from tfc_inference.tf_runtime import keras
-from tfc_inference.training import backup
+from tfc_inference.training import callbacks
 
 
 def test_an_optimizer_by_name_trains_on_apple_silicon(monkeypatch):
@@ -33,7 +33,7 @@ def test_a_lack_of_memory_is_not_called_a_damaged_backup(tmp_path):
 
   model = tfc_inference.MeanScaleHyperpriorModel(.01, 4, 8, .11, 16.)
   model.compile(optimizer="adam")
-  saved = backup.Backup(model, settings.Settings("m", train_path=str(tmp_path)), True)
+  saved = callbacks.Backup(model, settings.Settings("m", train_path=str(tmp_path)), True)
   saved.restore()
   saved._manager = types.SimpleNamespace(latest_checkpoint="latest")
   saved._checkpoint = types.SimpleNamespace(restore=restore)

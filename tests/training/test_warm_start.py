@@ -6,8 +6,8 @@ import tensorflow as tf
 import tfc_inference
 from tfc_inference import settings
 from tfc_inference.models import sparsity, table
-from tfc_inference.models.hyperprior import realignment
-from tfc_inference.training import backup, starting
+from tfc_inference.models.hyperprior import starting as starting_lib
+from tfc_inference.training import callbacks, starting
 
 IMAGES = np.stack([helpers.photo(64, 64, seed) for seed in range(8)])
 
@@ -60,7 +60,7 @@ def test_realignment_changes_the_latents_and_not_the_pictures(tiny):
   x = tf.constant(IMAGES / 255. - .5, tf.float32)
   y = model.analysis_transform(x)
   pixels = model.synthesis_transform(y)
-  realignment.realign(model, [IMAGES])
+  starting_lib.realign(model, [IMAGES])
   turned = model.analysis_transform(x)
   assert np.std(turned - y) > .5 * np.std(y)
   np.testing.assert_allclose(model.synthesis_transform(turned), pixels, atol=1e-3)
@@ -73,7 +73,7 @@ def test_folded_channels_last_through_a_backup_and_into_the_codec(tiny, tmp_path
   model.folded.assign(np.arange(latents_of(tiny), dtype=np.float32) % 2)
   for each in (model, resumed):
     each.compile(optimizer="sgd")
-    saved = backup.Backup(each, settings.Settings("m", train_path=str(tmp_path)), True)
+    saved = callbacks.Backup(each, settings.Settings("m", train_path=str(tmp_path)), True)
     saved.restore()
     saved.on_epoch_end(0)
   codec = table.from_weights(resumed.freeze())

@@ -10,10 +10,10 @@ from tfc_inference import settings as settings_lib
 from tfc_inference.images import image_files
 from tfc_inference.system import files, finding, machine
 from tfc_inference.tf_runtime import tf
-from tfc_inference.training import augmentation
 
 _TRAINING, _VALIDATION = range(2)
 _VALIDATION_SIDE = 2048
+_BAYER = (np.array([[0, 8, 2, 10], [12, 4, 14, 6], [3, 11, 1, 9], [15, 7, 13, 5]]) + .5) / 16
 
 
 class FilePatches:
@@ -74,8 +74,8 @@ class FilePatches:
                     key[0] == _TRAINING)
       if not is_hardened:
         return patch
-      if augmentation.is_worth_a_step(patch, random):
-        return augmentation.harden(patch, random)
+      if _is_worth_a_step(patch, random):
+        return _harden(patch, random)
 
   def _choose(self, random: np.random.Generator, first_choice: int | None) -> np.ndarray:
     image = None if first_choice is None else self._image(self._paths[first_choice])
@@ -135,7 +135,7 @@ class ClicPatches:
       random = np.random.default_rng([settings.seed, split, number])
       patch = _crop(image, settings, random, split == _TRAINING)
       is_hardened = split == _TRAINING and settings.harden
-      return augmentation.harden(patch, random) if is_hardened else patch
+      return _harden(patch, random) if is_hardened else patch
 
     def load(number: tf.Tensor, image: tf.Tensor) -> tf.Tensor:
       return tf.ensure_shape(tf.numpy_function(crop, [number, image], tf.uint8),
@@ -167,7 +167,7 @@ def _crop(image: np.ndarray, settings: settings_lib.Settings,
   top, left = (random.integers(side - size + 1) for side in image.shape[:2])
   patch = image[top:top + size, left:left + size]
   if training and settings.augment:
-    patch = augmentation.augment(patch, random)
+    patch = _augment(patch, random)
   return np.ascontiguousarray(patch)
 
 
@@ -175,3 +175,50 @@ def held_out(settings: settings_lib.Settings) -> list[np.ndarray]:
   """The images of `validation_glob`, cut to a side that fits in memory."""
   return [image_files.read(path, warn=False).rgb[:_VALIDATION_SIDE, :_VALIDATION_SIDE]
           for path in finding.glob(str(settings.validation_glob))]
+
+
+def _augment(patch: np.ndarray, random: np.random.Generator) -> np.ndarray:
+  """Turns and mirrors, and now and then shows colours that photos seldom have."""
+  patch = np.rot90(patch, random.integers(4))[::random.choice([1, -1])]
+  if random.random() < 1 / 16:
+    patch = patch[..., random.permutation(3)]
+  if random.random() < 1 / 16:
+    stretched = (patch - patch.mean()) * random.uniform(1, 3) + patch.mean()
+    patch = np.clip(np.rint(stretched), 0, 255).astype(np.uint8)
+  return patch
+
+
+def _is_worth_a_step(patch: np.ndarray, random: np.random.Generator) -> bool:
+  """Most patches of a screenshot are blank, and teach little."""
+  changing = np.mean(patch[::8, 1:] != patch[::8, :-1])
+  return random.random() < .1 + 2 * changing
+
+
+def _harden(patch: np.ndarray, random: np.random.Generator) -> np.ndarray:
+  """Now and then adds grain, or turns a part of the patch into a pattern of single pixels."""
+  result = patch.astype(np.float32)
+  channels = random.choice([1, 3])
+  if random.random() < 1 / 12:
+    result += random.normal(0, random.uniform(1, 6), (*patch.shape[:2], channels))
+  if random.random() < 1 / 16:
+    sides = random.integers(len(patch) // 6, len(patch) * 2 // 3 + 1, 2)
+    top, left = random.integers(len(patch) - sides + 1)
+    part = result[top:top + sides[0], left:left + sides[1]]
+    part[:] = _pattern(part if channels == 3 else part.mean(-1, keepdims=True), random)
+  return np.clip(np.rint(result), 0, 255).astype(np.uint8)
+
+
+def _pattern(part: np.ndarray, random: np.random.Generator) -> np.ndarray:
+  rows, columns, _ = np.indices(part.shape)
+  match random.integers(4):
+    case 0:
+      return part + random.normal(0, random.uniform(10, 90), part.shape)
+    case 1:
+      return 255. * (part > 255 * random.random(part.shape))
+    case 2:
+      return 255. * (part > 255 * _BAYER[rows % 4, columns % 4])
+    case _:
+      side, period = random.integers(1, 4), random.integers(2, 5)
+      stripes = (rows // side + random.integers(2) * (columns // side)) % period == 0
+      inverted = stripes & (random.random(part.shape[-1]) < .8)
+      return 255. * ((part > random.uniform(0, 255, part.shape[-1])) ^ inverted)

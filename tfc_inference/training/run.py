@@ -11,11 +11,12 @@ import numpy as np
 from tfc_inference import errors
 from tfc_inference import settings as settings_lib
 from tfc_inference.models import folders
-from tfc_inference.models.hyperprior import realignment
+from tfc_inference.models.hyperprior import starting as starting_lib
 from tfc_inference.system import files, signals, startup
 from tfc_inference.tf_runtime import devices as devices_lib
 from tfc_inference.tf_runtime import keras, tf
-from tfc_inference.training import backup, monitors, patches, soap, starting
+from tfc_inference.training import callbacks as callbacks_lib
+from tfc_inference.training import patches, soap, starting
 
 # How many patches a family gets to fit its first weights to.
 _SAMPLE_PATCHES = 400
@@ -34,7 +35,7 @@ def train(settings: settings_lib.Settings) -> None:
   if is_chief:
     folders.check_can_save(settings.model_path)
     files.make_folder(settings.train_path)
-  settings = backup.as_begun(settings)
+  settings = callbacks_lib.as_begun(settings)
   source = starting.load_source(settings)
   data = (patches.FilePatches if settings.train_glob else patches.ClicPatches)(settings)
   with _numerics(settings) as policy:
@@ -51,28 +52,28 @@ def train(settings: settings_lib.Settings) -> None:
                                               (model.train_step, model.test_step))
       model.compile(optimizer=_optimizer(settings, policy, family))
       model.optimizer.build(model.trainable_variables)
-    saved = backup.Backup(model, settings, is_chief)
+    saved = callbacks_lib.Backup(model, settings, is_chief)
     done = saved.restore()
     _check_workers_agree(strategy, done)
     if settings.realign and not done:
-      realignment.realign(model, data.training(0).take(realignment.BATCHES))
+      starting_lib.realign(model, data.training(0).take(starting_lib.REALIGNMENT_BATCHES))
     validation = None
-    callbacks = [monitors.DivergenceGuard(math.inf), saved]
+    callbacks = [callbacks_lib.DivergenceGuard(math.inf), saved]
     if settings.validation_glob:
-      whole = monitors.WholeImages(model, patches.held_out(settings))
-      callbacks[:1] = whole, monitors.DivergenceGuard(whole.measure()["val_loss"])
+      whole = callbacks_lib.WholeImages(model, patches.held_out(settings))
+      callbacks[:1] = whole, callbacks_lib.DivergenceGuard(whole.measure()["val_loss"])
     elif settings.max_validation_steps:
       batches = list(data.validation().take(settings.max_validation_steps))
       validation = _for_devices(tf.data.Dataset.from_tensor_slices(batches))
       first_loss = model.evaluate(validation, verbose=0, return_dict=True)["loss"]
-      callbacks[0] = monitors.DivergenceGuard(first_loss or math.inf)
+      callbacks[0] = callbacks_lib.DivergenceGuard(first_loss or math.inf)
       if is_chief:
-        callbacks.append(monitors.Reconstructions(
+        callbacks.append(callbacks_lib.Reconstructions(
             os.path.join(settings.train_path, "images"), batches[0]))
     steps = settings.steps_per_epoch
     callbacks += [
         keras.callbacks.TensorBoard(settings.train_path, write_graph=False),
-        monitors.Progress(settings.epochs * steps, done * steps, settings.verbose)]
+        callbacks_lib.Progress(settings.epochs * steps, done * steps, settings.verbose)]
     model.fit(_for_devices(model.as_coded(data.training(done * steps))).prefetch(8),
               epochs=settings.epochs, initial_epoch=done, steps_per_epoch=steps,
               validation_data=validation, callbacks=callbacks, verbose=0)

@@ -5,10 +5,10 @@ import types
 from tfc_inference import errors
 from tfc_inference import settings as settings_lib
 from tfc_inference.models import base_codec, folders, loading, table
-from tfc_inference.models.hyperprior import tfc_layers
+from tfc_inference.models.hyperprior import transforms
 from tfc_inference.search import interface
 
-Source = interface.Model | tfc_layers.Layers | None
+Source = interface.Model | transforms.ScriptLayers | None
 
 
 def load_source(settings: settings_lib.Settings) -> Source:
@@ -25,7 +25,7 @@ def load_source(settings: settings_lib.Settings) -> Source:
   model = table.tfc_models.load(
       path)  # It will code nothing, so it may run on the kernels of training.
   with errors.about(path):
-    return tfc_layers.Layers(getattr(model, "source", None), getattr(model, "config", {}))
+    return transforms.ScriptLayers(getattr(model, "source", None), getattr(model, "config", {}))
 
 
 def family_of(settings: settings_lib.Settings, source: Source) -> types.ModuleType:

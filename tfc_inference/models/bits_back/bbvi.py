@@ -10,7 +10,7 @@ import dataclasses
 
 from tfc_inference.models import weights
 from tfc_inference.models.bits_back import decoder, posterior_tables
-from tfc_inference.models.hyperprior import layouts, signs
+from tfc_inference.models.hyperprior import stacks
 from tfc_inference.networks import fixed_point
 from tfc_inference.search import interface
 from tfc_inference.tf_runtime import tf
@@ -48,7 +48,7 @@ class Bbvi:
     self._model = model
     self._tables = {name: tf.cast(table, tf.int64)
                     for name, table in weights.group(model.arrays, "bbvi").items()}
-    self._hyper_analysis = layouts.network(model.arrays, "hyper_analysis")
+    self._hyper_analysis = stacks.stored_network(model.arrays, "hyper_analysis")
     self._backward = [
         fixed_point.Convolution(tf.transpose(layer.kernel, [0, 1, 3, 2]), layer.stride,
                                 transposed=False)
@@ -92,7 +92,7 @@ class Bbvi:
 
   def _start(self, y: tf.Tensor, rate_index: tf.Tensor) -> tf.Tensor:
     steps = ONE ** 2 // _integer(self._model.inverse_steps(rate_index))
-    inputs = signs.space_to_depth(y * steps, self._model.arrays["folded"])
+    inputs = stacks.without_signs(y * steps, self._model.arrays["folded"])
     outputs = self._hyper_analysis(tf.cast(inputs, tf.float64))
     mean, log_variance = _halves(_integer(outputs))
     return self._bounded(

@@ -7,7 +7,7 @@ import numpy as np
 from tfc_inference import tf_runtime
 from tfc_inference.models import rates
 from tfc_inference.models.bits_back import codec, posterior_tables
-from tfc_inference.models.hyperprior import freezing, mean_scale, signs
+from tfc_inference.models.hyperprior import freezing, mean_scale, stacks
 from tfc_inference.networks import fixed_point
 from tfc_inference.search import interface
 from tfc_inference.tf_runtime import tf, tfc
@@ -41,7 +41,7 @@ class BitsBackModel(mean_scale.MeanScaleHyperpriorModel):
     step, hyper_step = tf.exp(log_step), tf.exp(hyper_log_step)
     y_hat = tfc.round_st(y / step) * step
     z_mean, log_variance = tf.split(
-        self.hyper_analysis_transform(signs.space_to_depth(y_hat, self.folded)), 2, -1)
+        self.hyper_analysis_transform(stacks.without_signs(y_hat, self.folded)), 2, -1)
     z_seed = tf.zeros([2], tf.int64) if seed is None else seed + 1
     z, hyper_bits = _sample_with_kl(
         z_mean * tf.exp(mean_log_gain - hyper_log_step), log_variance / 2,

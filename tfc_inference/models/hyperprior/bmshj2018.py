@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from tfc_inference.models import base_codec, base_trainable, rates, weights
-from tfc_inference.models.hyperprior import codec, freezing, signs, stacks, transforms
+from tfc_inference.models.hyperprior import codec, freezing, stacks, transforms
 from tfc_inference.networks import fixed_point
 from tfc_inference.search import interface
 from tfc_inference.tf_runtime import tf, tfc
@@ -82,7 +82,7 @@ class BMSHJ2018Model(base_trainable.TrainableModel):
                   seed: tf.Tensor | None) -> tuple[tf.Tensor, tf.Tensor]:
     """Returns what the synthesis is given, and the bits of each image."""
     del levels  # There is only one.
-    z = self.hyper_analysis_transform(signs.space_to_depth(y, self.folded))
+    z = self.hyper_analysis_transform(stacks.without_signs(y, self.folded))
     z_tilde, y_tilde = rates.perturb([z, y], seed)
     indexes = interface.crop_like(self.hyper_synthesis_transform(z_tilde), y)
     spacing = self.coding_config.log_scale_spacing

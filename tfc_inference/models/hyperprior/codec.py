@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from tfc_inference.models import base_codec, rates, weights
-from tfc_inference.models.hyperprior import freezing, layouts, signs, stacks
+from tfc_inference.models.hyperprior import freezing, stacks
 from tfc_inference.networks import fixed_point, tiles
 from tfc_inference.search import interface, rounding
 from tfc_inference.tf_runtime import range_coding, tf, tfc
@@ -22,10 +22,10 @@ class HyperpriorCodec(base_codec.Codec, interface.Hyperprior):
   def __init__(self, source: weights.Weights,
                tensors: Mapping[str, tf.Tensor] | None = None):
     super().__init__(source, tensors)
-    self._analysis_convs = layouts.convs(self.arrays, "analysis")
+    self._analysis_convs = stacks.stored_convs(self.arrays, "analysis")
     self.pixel_offset = self.arrays["pixel_offset"]
-    self._hyper_synthesis = stacks.Stack(layouts.convs(self.arrays, "hyper_synthesis"))
-    self._hyper_analysis = stacks.Stack(layouts.convs(self.arrays, "hyper_analysis"))
+    self._hyper_synthesis = stacks.Stack(stacks.stored_convs(self.arrays, "hyper_synthesis"))
+    self._hyper_analysis = stacks.Stack(stacks.stored_convs(self.arrays, "hyper_analysis"))
 
   @functools.cached_property
   def prior(self) -> tfc.DeepFactorized:
@@ -37,7 +37,7 @@ class HyperpriorCodec(base_codec.Codec, interface.Hyperprior):
 
   def transforms(self) -> dict[str, Sequence[stacks.Conv]]:
     """What a mean-scale model can start its training from."""
-    return {name: layouts.convs(self.arrays, name) for name in layouts.LAYOUTS}
+    return {name: stacks.stored_convs(self.arrays, name) for name in stacks.LAYOUTS}
 
   def synthesis(self, dtype: tf.DType = tf.float32) -> interface.Synthesis:
     stack = stacks.Stack(self.decoder.synthesis_convs, dtype)
@@ -60,7 +60,7 @@ class HyperpriorCodec(base_codec.Codec, interface.Hyperprior):
     return fixed_point.real(self.decoder.at_level(name, rate_index))
 
   def _hyper_analyze(self, y: tf.Tensor) -> tf.Tensor:
-    return tiles.apply(self._hyper_analysis, signs.space_to_depth(y, self.arrays["folded"]),
+    return tiles.apply(self._hyper_analysis, stacks.without_signs(y, self.arrays["folded"]),
                        interface.STRIDE, tiles.GRID, 2 * tiles.GRID)
 
   def _predict(self, z: tf.Tensor, y: tf.Tensor, rate_index: tf.Tensor,

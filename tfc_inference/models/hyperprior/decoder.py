@@ -6,7 +6,7 @@ from typing import Any
 
 from tfc_inference.format import container
 from tfc_inference.models import base_decoder, weights
-from tfc_inference.models.hyperprior import layouts, stacks
+from tfc_inference.models.hyperprior import stacks
 from tfc_inference.networks import fixed_point, tiles
 from tfc_inference.networks.backends import Array
 
@@ -19,8 +19,8 @@ class Decoder(base_decoder.Decoder):
 
   def __init__(self, source: weights.Weights, arrays: Mapping[str, Array] | None = None):
     super().__init__(source, arrays)
-    self.hyper_synthesis = layouts.network(self.arrays, "hyper_synthesis")
-    self.synthesis_convs = layouts.convs(self.arrays, "synthesis")
+    self.hyper_synthesis = stacks.stored_network(self.arrays, "hyper_synthesis")
+    self.synthesis_convs = stacks.stored_convs(self.arrays, "synthesis")
 
   @functools.cached_property
   def z_tables(self) -> Any:

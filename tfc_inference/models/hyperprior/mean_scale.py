@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from tfc_inference.models import rates
-from tfc_inference.models.hyperprior import bmshj2018, signs, stacks
+from tfc_inference.models.hyperprior import bmshj2018, stacks
 from tfc_inference.search import interface
 from tfc_inference.tf_runtime import tf, tfc
 
@@ -70,7 +70,7 @@ class MeanScaleHyperpriorModel(bmshj2018.BMSHJ2018Model):
     log_step, hyper_log_step, shift = self._at_levels(
         levels, self.log_steps, self.hyper_log_steps, self.log_scale_shifts)
     step, hyper_step = tf.exp(log_step), tf.exp(hyper_log_step)
-    z = self.hyper_analysis_transform(signs.space_to_depth(y, self.folded)) / hyper_step
+    z = self.hyper_analysis_transform(stacks.without_signs(y, self.folded)) / hyper_step
     # The syntheses see rounded values. Noise would drown the channels that a
     # low rate leaves unused and a high rate needs.
     parameters = self.hyper_synthesis_transform(tfc.round_st(z) * hyper_step)

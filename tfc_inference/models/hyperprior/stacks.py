@@ -10,8 +10,10 @@ import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from tfc_inference.models import weights
 from tfc_inference.networks import arithmetic, backends, fixed_point
 from tfc_inference.networks.backends import Array
+from tfc_inference.tf_runtime import tf
 
 GDN_KINDS = ("gdn", "igdn")
 
@@ -113,3 +115,50 @@ def _activate(conv: Conv, x: Array) -> Array:
   gamma = backend.reshape(conv.gamma, [1, 1, x.shape[-1], x.shape[-1]])
   norm = backend.add_bias(backend.conv(backend.absolute(x), gamma), conv.beta)
   return x * norm if conv.activation == "igdn" else x / norm
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+  """The shape of a transform, apart from its widths."""
+
+  transposed: bool
+  # Kernel size, stride and activation.
+  layers: Sequence[tuple[int, int, str]]
+
+
+LAYOUTS = {
+    "analysis": Layout(False, [(5, 2, "gdn")] * 3 + [(5, 2, "linear")]),
+    "synthesis": Layout(True, [(5, 2, "igdn")] * 3 + [(5, 2, "linear")]),
+    "hyper_analysis": Layout(
+        False, [(3, 1, "relu"), (5, 2, "relu"), (5, 2, "linear")]),
+    "hyper_synthesis": Layout(
+        True, [(5, 2, "relu"), (5, 2, "relu"), (3, 1, "linear")]),
+}
+
+
+def stored_convs(arrays: Mapping[str, Array], name: str) -> list[Conv]:
+  """The float32 layers of a transform, whether it is stored in floats or in integers."""
+  layout, result = LAYOUTS[name], []
+  for index, (_, stride, activation) in enumerate(layout.layers):
+    parts = {part: backends.of(value).cast(value, "float32") for part, value
+             in weights.group(arrays, f"{name}/{index}").items()}
+    if (divisor := parts.pop("divisor", None)) is not None:
+      parts["kernel"] = parts["kernel"] / divisor
+      parts["bias"] = parts["bias"] / divisor / fixed_point.ONE
+    result.append(Conv(
+        bias=parts.pop("bias", None), stride=stride, activation=activation,
+        transposed=layout.transposed, **parts))
+  return result
+
+
+def stored_network(arrays: Mapping[str, Array], name: str) -> fixed_point.Network:
+  layout = LAYOUTS[name]
+  return fixed_point.Network([
+      fixed_point.Layer(**weights.group(arrays, f"{name}/{index}"), stride=stride,
+                        transposed=layout.transposed, relu=activation == "relu")
+      for index, (_, stride, activation) in enumerate(layout.layers)])
+
+
+def without_signs(y: tf.Tensor, folded: tf.Tensor) -> tf.Tensor:
+  """The hyper-analysis's input: y, without its sign in the `folded` channels."""
+  return tf.where(tf.cast(folded, tf.bool), tf.abs(y), y)

@@ -1,12 +1,17 @@
 """The four transforms of Ballé et al. (2018), made of TFC's layers."""
 
-from collections.abc import Sequence
+import contextlib
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any
 
-from tfc_inference.models.hyperprior import layouts, stacks
+from tfc_inference import errors
+from tfc_inference.models import weights
+from tfc_inference.models.hyperprior import freezing, stacks
 from tfc_inference.tf_runtime import keras, tf, tfc
 
-LAYOUTS = layouts.LAYOUTS
-Layout = layouts.Layout
+_SCRIPT_DEFAULTS = {"lmbda": .01, "scale_min": .11, "scale_max": 256.}
+_MISFITS = (AttributeError, IndexError, TypeError, ValueError, tf.errors.InvalidArgumentError)
 
 
 class Transform(keras.layers.Layer):
@@ -15,7 +20,7 @@ class Transform(keras.layers.Layer):
   def __init__(self, name: str, inputs: int, filters: int, outputs: int,
                kernel_parameter: str):
     super().__init__(name=name, autocast=False)
-    self._layout = layouts.LAYOUTS[name]
+    self._layout = stacks.LAYOUTS[name]
     convolutions = []
     for index, (size, stride, activation) in enumerate(self._layout.layers):
       is_last = index == len(self._layout.layers) - 1
@@ -79,3 +84,95 @@ def _assign(parameter: tf.Module, value: tf.Tensor) -> None:
     parameter.set_weights(tfc.GDNParameter(value).get_weights())
   else:
     parameter.assign(value)
+
+
+class ScriptLayers:
+  """The analysis and synthesis of bmshj2018.py or ms2020.py, and the former's hyperprior.
+
+  Attributes:
+    lambdas: The one that the model was trained for.
+    prior_values: Of the hyper-latents' prior, if `transforms` has their two transforms.
+  """
+
+  pixel_offset = 0.
+
+  def __init__(self, saved: Any, config: Mapping[str, Any]):
+    """Takes what `tf.saved_model.load` restored, and its constructor's arguments."""
+    config = _SCRIPT_DEFAULTS | dict(config)
+    self.lambdas = (float(config["lmbda"]),)
+    try:
+      self._convs = {name: _checked(saved, name) for name in ("analysis", "synthesis")}
+    except _MISFITS as error:
+      raise errors.Error("this model has other layers than bmshj2018.py and cannot be a warm "
+                         "start; train without one") from error
+    with contextlib.suppress(*_MISFITS):
+      hyper = {name: _checked(saved, name) for name in ("hyper_analysis", "hyper_synthesis")}
+      tables = len(tf.convert_to_tensor(saved.entropy_model._cdf_offset))
+      scales = weights.Config("scale", self.lambdas, tables, config["scale_min"],
+                              config["scale_max"])
+      self.prior_values = _prior_values(saved.hyperprior)
+      if (hyper["hyper_synthesis"][-1].kernel.shape[3]
+          == self._convs["analysis"][-1].kernel.shape[3]):
+        self._convs |= hyper | {"hyper_synthesis": freezing.with_mean_and_log_scale(
+            hyper["hyper_synthesis"], scales)}
+
+  def transforms(self) -> dict[str, Sequence[stacks.Conv]]:
+    return dict(self._convs)
+
+
+def _checked(saved: Any, name: str) -> list[stacks.Conv]:
+  """A changed script can keep the layers' shapes and compute something else."""
+  layer = getattr(saved, f"{name}_transform")
+  convs = _convs(layer, stacks.LAYOUTS[name])
+  if name == "synthesis":
+    y = tf.round(tf.random.stateless_normal([1, 3, 3, convs[0].kernel.shape[2]], [0, 0]))
+    dtype = layer.__call__.concrete_functions[0].inputs[0].dtype
+    theirs = tf.cast(layer(tf.cast(y, dtype)), tf.float32)
+    if tf.norm(255 * stacks.Stack(convs)(y) - theirs) > .1 * tf.norm(theirs):
+      raise ValueError("its synthesis differs from the script's")
+  return convs
+
+
+def _convs(sequential: Any, layout: stacks.Layout) -> list[stacks.Conv]:
+  """The float32 weights of a Sequential of `tfc.SignalConv2D`."""
+  names = (f"layer_with_weights-{index}" for index in itertools.count())
+  layers = [getattr(sequential, name) for name in
+            itertools.takewhile(lambda name: hasattr(sequential, name), names)]
+  result = []
+  for layer, (size, stride, activation) in zip(layers, layout.layers, strict=True):
+    gdn = {}
+    if activation in stacks.GDN_KINDS:
+      gdn = {"beta": _gdn_parameter(layer._activation._beta_parameter, 1e-6),
+             "gamma": _gdn_parameter(layer._activation._gamma_parameter, 0.)}
+    bias = getattr(layer, "_bias_parameter", None)
+    result.append(stacks.Conv(
+        _kernel(layer._kernel_parameter, size), None if bias is None else _value(bias),
+        stride, layout.transposed, activation, **gdn))
+  return result
+
+
+def _value(variable: tf.Variable) -> tf.Tensor:
+  return tf.cast(tf.convert_to_tensor(variable), tf.float32)
+
+
+def _kernel(stored: Any, size: int) -> tf.Tensor:
+  if isinstance(stored, tf.Variable):
+    return _value(stored)
+  parameter = tfc.RDFTParameter(None, shape=[size, size, *stored.real.shape[:2]],
+                                dtype=tf.float32)
+  parameter.real.assign(_value(stored.real))
+  parameter.imag.assign(_value(stored.imag))
+  return parameter()
+
+
+def _gdn_parameter(stored: Any, minimum: float) -> tf.Tensor:
+  parameter = tfc.GDNParameter(None, minimum=minimum, shape=stored.variable.shape,
+                               dtype=tf.float32)
+  parameter.variable.assign(_value(stored.variable))
+  return parameter()
+
+
+def _prior_values(noisy_deep_factorized: Any) -> list[tf.Tensor]:
+  base = noisy_deep_factorized._base
+  # The order of `tf.Module.variables`.
+  return [*map(_value, [*base._biases, *base._factors, *base._matrices])]

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from tfc_inference.tf_runtime import tf
 
 Ref = graph_lib.Ref
 Rounder = Callable[[coders.Coder, tf.Tensor], tf.Tensor]
+_REDUCTIONS = ("Mean", "Sum", "Max", "Min")
 
 
 class Decoder:
@@ -159,3 +160,31 @@ class Decoder:
     new = {place: tf.constant([by_label[each] for each in own]) for place, own in labels.items()}
     new |= {place: tf.reshape(next(results), [-1]) for place in self.checksums}
     return [new.get(place, tensor) for place, tensor in enumerate(like)]
+
+  def is_global(self, values: replay.Values) -> bool:
+    """Whether the decoder pools over the image, or attends to all of it."""
+    for node in self.flows.order:
+      if not all(self.flows[ref].all for ref in node.inputs[:1]) or Ref(node.name) not in values:
+        continue
+      if node.op in _REDUCTIONS:
+        x, axes = (self.replay.compute(ref, values) for ref in node.inputs)
+        if x.shape.rank == 4 and {1, 2} & set(np.ravel(axes) % 4):
+          return True
+      elif ("MatMul" in node.op or node.op == "Einsum") and all(
+          self.flows[ref].all for ref in node.inputs):
+        return True
+    return False
+
+    def receptive_field(self, roots: Sequence[Ref], starts: Collection[Ref],
+                        values: replay.Values, width: int) -> float:
+      """From `starts` to the furthest of `roots`. `values` are those of an image of this width."""
+      radii: dict[str, float] = {}
+      for node in self.graph.upstream(roots, starts):
+        if self.flows[own := Ref(node.name)].all:
+          radii[node.name] = max(radii.get(ref.node, 0) for ref in node.inputs)
+          if node.op in (*replay.CONVOLUTIONS, "DepthwiseConv2dNative") and own in values:
+            finer = values.get(own if node.op == "Conv2DBackpropInput" else node.inputs[0])
+            kernel = self.replay.compute(node.inputs[1], values)
+            if finer is not None:
+              radii[node.name] += max(kernel.shape[:2]) // 2 * width / finer.shape[2]
+      return max((radii.get(root.node, 0) for root in roots), default=0)

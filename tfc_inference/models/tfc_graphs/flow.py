@@ -4,7 +4,6 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from tfc_inference.models.tfc_graphs import graph as graph_lib
-from tfc_inference.models.tfc_graphs import nodes
 from tfc_inference.system import startup
 
 Ref = graph_lib.Ref
@@ -89,7 +88,7 @@ class Flows:
 def _has_gradient(node: graph_lib.Node) -> bool:
   if node.op in (*MOVES, "StopGradient"):
     return True
-  if (node.op in ROUNDINGS or node.op.startswith(nodes.OLD_CONTROL)
+  if (node.op in ROUNDINGS or node.op.startswith(graph_lib.OLD_CONTROL)
       or not any(dtype.is_floating or dtype.is_complex for dtype in node.dtypes)):
     return False
   try:

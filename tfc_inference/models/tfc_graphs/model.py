@@ -1,20 +1,22 @@
 """Any model with TFC's `compress` and `decompress`, as a family."""
 
 import functools
+import math
 import threading
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from tfc_inference import errors
 from tfc_inference.format import container, summary
-from tfc_inference.models.tfc_graphs import coders, programs, relaxed, sizes, slope
+from tfc_inference.models.tfc_graphs import coders, programs, relaxed, sizes
 from tfc_inference.search import interface, rounding
 from tfc_inference.tf_runtime import packing, tf
 
 # That of TFC's scripts. It only labels the files of a model that says none and cannot be refined.
 _USUAL_LAMBDA = .01
+_LAMBDA_LIMITS = 1e-5, 10.
+_ENOUGH_VALUES = 20
 
 
 class GraphModel(interface.Model):
@@ -22,20 +24,15 @@ class GraphModel(interface.Model):
 
   Attributes:
     program: Those functions.
-    recorded_lambda: What the model says that it was trained for.
-    source: The live or restored object, if it is one.
-    config: The arguments of that object's constructor, as far as they are known.
+    recorded_lambda: What the model said, when it was loaded, that it was trained for.
   """
 
   is_flexible = False
 
-  def __init__(self, program: programs.Program, recorded_lambda: float | None = None,
-               source: Any = None, config: dict[str, Any] | None = None):
+  def __init__(self, program: programs.Program):
     super().__init__()
     self.program = program
-    self.recorded_lambda = recorded_lambda
-    self.source = source
-    self.config = config or {}
+    self.recorded_lambda = program.recorded_lambda
     self._sizes = sizes.Sizes(program)
     self._reading = threading.Lock()
     self._read: relaxed.Relaxed | coders.UnrefinableError | None = None
@@ -71,7 +68,8 @@ class GraphModel(interface.Model):
   @functools.cached_property
   def estimated_lambda(self) -> float:
     fixed = self.program.sender.specs[0].shape[-3:-1]
-    return slope.estimate(self, slope.sample(*fixed if fixed.is_fully_defined() else slope.SIZE))
+    return estimate_lambda(
+        self, sizes.probe_image(*fixed if fixed.is_fully_defined() else sizes.PROBE_SIZE))
 
   @functools.cached_property
   def strides(self) -> Sequence[int]:  # type: ignore[override]
@@ -142,3 +140,39 @@ class GraphModel(interface.Model):
     if (name := summary.model_name(data)) not in (None, self.program.name):
       raise errors.Error(f"the file needs the model {name!r} of tfci.py; give that with "
                          "--model_path, or leave the flag out")
+
+
+def estimate_lambda(model: interface.Model, image: np.ndarray,
+                    rate_index: tf.Tensor | None = None) -> float:
+  """To two digits."""
+  rate_index = tf.constant(0) if rate_index is None else rate_index
+  latents = model.analyze(tf.constant(image[None]), rate_index)
+  synthesis, counts = model.synthesis(), []
+
+  def picture(least: float) -> np.ndarray:
+    """With the noise of rounding on the values that are at least this large."""
+    def noisy(values: tf.Tensor, temperature: tf.Tensor, noise: rounding.Noise) -> tf.Tensor:
+      is_large = tf.cast(tf.abs(values) >= least, tf.float32)
+      counts.append(float(tf.reduce_sum(is_large)))
+      return values + is_large * (noise.uniform(values) - .5)
+
+    counts.clear()
+    y_hat, _ = model.bottleneck(latents,
+                                _ExactHyperLatents(noisy, tf.constant(0.), rounding.Noise(0)),
+                                rate_index)
+    return np.asarray(synthesis(y_hat, rate_index, None))[0, :len(image), :image.shape[1]]
+
+  # Values that round to zero cost the same at any step. They count only if there are few others.
+  clean, noisy = picture(math.inf), picture(.5)
+  if sum(counts) < _ENOUGH_VALUES:
+    noisy = picture(0.)
+  # Twice the step saves a bit for each value, and makes four times the error.
+  by_rate, by_error = sum(counts) / math.log(2), 2 * np.sum((noisy - clean) ** 2) / 3
+  return float(f"{np.clip(by_rate / max(by_error, 1e-9), *_LAMBDA_LIMITS):.2g}")
+
+
+class _ExactHyperLatents(rounding.Quantizer):
+  """The noise of hyper-latents is not the picture's."""
+
+  def hyper(self, values: tf.Tensor) -> tf.Tensor:
+    return tf.round(values)

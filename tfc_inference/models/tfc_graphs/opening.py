@@ -25,18 +25,22 @@ def load(source: object) -> "model.GraphModel":
   if isinstance(source, str) and not (folders.is_saved_model(source) or _is_metagraph(source)):
     raise errors.Error(f"{source}: found {_describe(source)}; {_SUPPORTED}")
   startup.import_tensorflow()
-  from tfc_inference.models.tfc_graphs import readers
+  from tfc_inference.models.tfc_graphs import model, programs
   if not isinstance(source, str | published.Name):
-    return readers.live(source, _SUPPORTED)
+    if not programs.is_codec(source):
+      raise errors.Error(f"the model is a {type(source).__name__}; {_SUPPORTED}")
+    with errors.about(type(source).__name__):
+      return model.GraphModel(programs.of_object(source, {}))
   with errors.about(str(source)):
+    if isinstance(source, str) and files.is_folder(source):
+      return model.GraphModel(programs.of_saved_model(source, _SUPPORTED))
+    programs.require_tfc()
     if isinstance(source, published.Name):
-      readers.require_tfc("metagraph")
-      return readers.metagraph(published.fetch(source, readers.parse_metagraph), source)
-    if files.is_folder(source):
-      return readers.saved_model(source, _SUPPORTED)
-    readers.require_tfc("metagraph")
-    name = published.Name(os.path.basename(source).removesuffix(published.SUFFIX))
-    return readers.metagraph(readers.parse_metagraph(files.read(source)), name)
+      name, metagraph = source, published.fetch(source, programs.parse_metagraph)
+    else:
+      name = published.Name(os.path.basename(source).removesuffix(published.SUFFIX))
+      metagraph = programs.parse_metagraph(files.read(source))
+    return model.GraphModel(programs.of_metagraph(metagraph, name.text))
 
 
 def source_for_file(data: bytes, default: str) -> str | published.Name | None:

@@ -1,20 +1,31 @@
 """A model's own two functions, from an object or from a metagraph."""
 
+import contextlib
 import dataclasses
 import functools
+import json
 import math
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from google.protobuf import message
 
 from tfc_inference import errors
 from tfc_inference.models.tfc_graphs import graph as graph_lib
+from tfc_inference.system import files, startup
 from tfc_inference.tf_runtime import tf
 
 _IMAGE = tf.TensorSpec([None, None, 3], tf.uint8)
 # A file holds each as a vector.
 Tensors = Sequence[tf.Tensor]
+_LAMBDA_NAMES = ("lmbda", "lambda_", "lambd", "lamb", "lam", "rd_lambda")
+_NEEDS_TFC = re.compile(r"Op type not registered '\w*(Entropy|Range|RunLength)\w*(En|De)code")
+_NO_TFC = ("holds operations of tensorflow-compression; use Python 3.10 or 3.11 on x86-64 Linux or "
+           "an Intel Mac, where that installs")
+_UNLOADABLE = (OSError, ValueError, RuntimeError, IndexError, KeyError, message.DecodeError,
+               tf.errors.OpError)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,11 +55,24 @@ class Program:
     sender: From an image to tensors.
     receiver: From those to an image.
     name: What the files call the model, if it is one of `tfci.py`.
+    source: The live or restored object, if the model is one.
+    config: The arguments of that object's constructor, as far as they are known.
   """
 
   sender: Function
   receiver: Function
   name: str | None = None
+  source: Any = None
+  config: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+
+  @property
+  def recorded_lambda(self) -> float | None:
+    """The lambda that the model says it was trained for: in an attribute, or else in `config`."""
+    for name in _LAMBDA_NAMES:
+      with contextlib.suppress(TypeError, ValueError):
+        if 0 < (value := float(getattr(self.source, name, self.config.get(name, 0)))) < math.inf:
+          return value
+    return None
 
   def send(self, image: np.ndarray | tf.Tensor) -> Tensors:
     """Takes uint8 `[height, width, 3]`."""
@@ -86,7 +110,21 @@ def _unflattened(shape: tf.TensorShape) -> list[int]:
   return sizes
 
 
-def of_object(model: Any) -> Program:
+@contextlib.contextmanager
+def _loading(kind: str) -> Iterator[None]:
+  """Turns TensorFlow's failures to load a "SavedModel" or a "metagraph" into one line."""
+  try:
+    yield
+  except _UNLOADABLE as error:
+    if errors.is_out_of_memory(error):
+      raise
+    if _NEEDS_TFC.search(str(error)):
+      raise errors.Error(f"this {kind} {_NO_TFC}") from error
+    raise errors.Error(f"found a {kind} that does not load ({errors.first_line(error)}); "
+                       "get a whole copy") from error
+
+
+def of_object(model: Any, config: Mapping[str, Any]) -> Program:
   """Takes a live or a restored model that has `compress` and `decompress`."""
   try:
     sender, results = _traced(model.compress, [_IMAGE])
@@ -98,7 +136,7 @@ def of_object(model: Any) -> Program:
   if len(results) != len(receiver.specs):
     raise errors.Error(f"its compress returns {len(results)} tensors and its decompress takes "
                        f"{len(receiver.specs)}; make one take just what the other returns")
-  return Program(sender, receiver)
+  return Program(sender, receiver, source=model, config=config)
 
 
 def _traced(function: Any, usual: Sequence[tf.TensorSpec]) -> tuple[Function, Tensors]:
@@ -114,6 +152,7 @@ def _traced(function: Any, usual: Sequence[tf.TensorSpec]) -> tuple[Function, Te
                   ), concrete.outputs
 
 
+@_loading("metagraph")
 def of_metagraph(metagraph: Any, name: str) -> Program:
   """Runs it as `tfci.py` does: the tensors of a signature go in the order of their keys."""
   whole = tf.compat.v1.wrap_function(
@@ -144,3 +183,47 @@ def count_weights(program: Program) -> int:
             and (handle := graph.captures.get(node.inputs[0])) is not None):
         counts[id(handle)] = int(tf.reduce_prod(tf.raw_ops.VariableShape(input=handle)))
   return sum(counts.values())
+
+
+def require_tfc() -> None:
+  """Raises an `Error` unless TFC is installed, whose operations every metagraph holds."""
+  if not startup.HAS_TFC:
+    raise errors.Error(f"this metagraph {_NO_TFC}")
+
+
+def of_saved_model(path: str, supported: str) -> Program:
+  """Loads the SavedModel in a folder. `supported` ends the error if it holds no codec."""
+  with _loading("SavedModel"):
+    saved = tf.saved_model.load(path)
+    name, config = _keras_metadata(path)
+  if not is_codec(saved):
+    raise errors.Error(f"found a SavedModel of {name}; {supported}")
+  return of_object(saved, config)
+
+
+def is_codec(source: Any) -> bool:
+  return all(callable(getattr(source, name, None)) for name in ("compress", "decompress"))
+
+
+def parse_metagraph(data: bytes) -> Any:
+  try:
+    parsed = tf.compat.v1.MetaGraphDef.FromString(data)
+  except message.DecodeError:
+    parsed = tf.compat.v1.MetaGraphDef()
+  # The signatures follow the graph, so a cut between two fields loses one of them.
+  if not all(key in parsed.signature_def for key in ("sender", "receiver")):
+    raise errors.Error("this is cut short, or is no metagraph with a sender and a receiver; "
+                       "remove it and get a whole copy")
+  return parsed
+
+
+def _keras_metadata(path: str) -> tuple[str, dict[str, Any]]:
+  """The Keras class of the model, and its constructor's arguments."""
+  from tensorflow.python.keras.protobuf import saved_metadata_pb2
+  metadata_path = files.join(path, "keras_metadata.pb")
+  if files.exists(metadata_path):
+    for node in saved_metadata_pb2.SavedMetadata.FromString(files.read(metadata_path)).nodes:
+      if node.node_path == "root":
+        root = json.loads(node.metadata)
+        return f"Keras class {root['class_name']}", root.get("config") or {}
+  return "something other than a Keras model", {}

@@ -6,16 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from tfc_inference import errors
-from tfc_inference.models.tfc_graphs import (
-  coders,
-  flow,
-  layouts,
-  programs,
-  reach,
-  replay,
-  sizes,
-  slope,
-)
+from tfc_inference.models.tfc_graphs import coders, flow, layouts, programs, replay, sizes
 from tfc_inference.models.tfc_graphs import decoder as decoder_lib
 from tfc_inference.models.tfc_graphs import graph as graph_lib
 from tfc_inference.networks import tiles
@@ -26,7 +17,7 @@ Ref = graph_lib.Ref
 # An image that fills no grid, to find out whether a layout is right.
 _TEST_SIZE = 87, 105
 # Kernels may reach further in pixels, but their effect hardly does.
-_MOST_MARGIN, _MOST_RATE_REACH = 2 * tiles.GRID, 5 * tiles.GRID
+_MOST_MARGIN, _MOST_RATE_RECEPTIVE_FIELD = 2 * tiles.GRID, 5 * tiles.GRID
 # A model that looks at the whole image gets tiles as large as memory allows.
 _LARGE_TILE = 1024
 _FAILURES = (tf.errors.OpError, ValueError, TypeError, LookupError, NotImplementedError,
@@ -39,7 +30,7 @@ class Relaxed:
   Attributes:
     decoder: The graph's reading.
     layout: Of the latents.
-    margin: As `family.Model` has it, like the next two.
+    margin: As `interface.Model` has it, like the next two.
     rate_receptive_field: See there.
     least_tile: See there.
   """
@@ -71,7 +62,7 @@ class Relaxed:
     self._unrounded = graph.function(graph.inputs, [node.inputs[0] for node in self._roundings],
                                      [self._program.sender.specs[0].shape])
     symbols, expected = self.decoder.symbols(tensors), self._program.receive(tensors)
-    self._sides = self._hyper_latents(symbols)
+    self._hyper = self._hyper_latents(symbols)
     parts = self._parts(tensors, symbols, [])
     if grid := layouts.Grid.find(self.decoder, self._sizes):
       try:
@@ -88,9 +79,9 @@ class Relaxed:
   def _send_test_image(self) -> sizes.Sent:
     fixed = self._program.sender.specs[0].shape[-3:-1]
     try:
-      return self._sizes.send(slope.sample(*fixed if fixed.is_fully_defined() else _TEST_SIZE))
+      return self._sizes.send(sizes.probe_image(*fixed if fixed.is_fully_defined() else _TEST_SIZE))
     except errors.Error:
-      return self._sizes.send(slope.sample(*[next(self._sizes.probes(), sizes.BASES)[0]] * 2))
+      return self._sizes.send(sizes.probe_image(*[next(self._sizes.probes(), sizes.BASES)[0]] * 2))
 
   def _hyper_latents(self, symbols: programs.Tensors) -> set[coders.Coder]:
     """Those at a few places, which choose the tables of others."""
@@ -148,13 +139,13 @@ class Relaxed:
     decoder, stride = self.decoder, self.layout.strides[0]
     symbols = {each.symbols for each in decoder.coders}
     roots = [each.coordinates for each in decoder.coders if each.coordinates]
-    by_pixels = reach.pixels(decoder, [decoder.pixels], {self._cut} if self._cut else symbols,
-                             values, width)
-    by_rate = reach.pixels(decoder, [*roots, self._cut or decoder.pixels], symbols, values, width)
+    by_pixels = decoder.receptive_field([decoder.pixels], {self._cut} if self._cut else symbols,
+                                        values, width)
+    by_rate = decoder.receptive_field([*roots, self._cut or decoder.pixels], symbols, values, width)
     self.margin = tiles.round_up(int(np.clip(by_pixels, interface.Model.margin, _MOST_MARGIN)),
                                  stride)
-    self.rate_receptive_field = int(min(by_rate, _MOST_RATE_REACH))
-    self.least_tile = _LARGE_TILE if reach.is_global(decoder, values) else 0
+    self.rate_receptive_field = int(min(by_rate, _MOST_RATE_RECEPTIVE_FIELD))
+    self.least_tile = _LARGE_TILE if decoder.is_global(values) else 0
 
   def summary(self) -> str:
     """What can be refined."""
@@ -198,7 +189,7 @@ class Relaxed:
     parts, tensors = self.layout.unpack(latents)
     values = self.decoder.values(tensors)
     symbols = self.decoder.walk(
-        parts, lambda coder, x: (quantize.hyper if coder in self._sides else quantize)(x), values)
+        parts, lambda coder, x: (quantize.hyper if coder in self._hyper else quantize)(x), values)
     return values, [self.decoder.bits(coder, own, values)
                     for coder, own in zip(self.decoder.coders, symbols, strict=True)]
 

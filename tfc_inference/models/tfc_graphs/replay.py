@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 
-from tfc_inference.models.tfc_graphs import convolutions, flow
+import numpy as np
+
+from tfc_inference.models.tfc_graphs import flow
 from tfc_inference.models.tfc_graphs import graph as graph_lib
-from tfc_inference.models.tfc_graphs import nodes as nodes_lib
 from tfc_inference.tf_runtime import tf, tfc
 
 Ref = graph_lib.Ref
@@ -16,6 +17,8 @@ _TOLERANT = ("Abs", "Add", "AddV2", "BiasAdd", "LeakyRelu", "Mul", "Pad", "RealD
 # These treat all places alike, so they work on mirrored inputs too.
 _POINTWISE = {*_TOLERANT, "Cast", "Shape"} - {"Pad", "StridedSlice"}
 _HALVES = (tf.float16, tf.bfloat16)
+# A transposed convolution to so few channels leaves the vector units idle.
+_FEW_CHANNELS = 4
 
 
 class Replay:
@@ -33,7 +36,7 @@ class Replay:
     self._functions: dict[object, Callable[..., list[tf.Tensor]]] = {}
     self._not_replayed = {ref for node in flows.order for ref in (*node.inputs, *node.outputs)
                           if ref.node not in self._varying
-                          or graph[ref].op.startswith(nodes_lib.OLD_CONTROL)}
+                          or graph[ref].op.startswith(graph_lib.OLD_CONTROL)}
 
   def compute(self, ref: Ref, values: Values, dtype: tf.DType = tf.float32) -> tf.Tensor:
     """Adds to `values` all that `ref` needs. Convolutions run in `dtype`."""
@@ -75,13 +78,13 @@ class Replay:
                       mirrored: set[Ref]) -> Sequence[tf.Tensor]:
     """A chain of TFC's upsampling layers runs mirrored. This keeps `mirrored` up to date."""
     turned = [ref in mirrored for ref in node.inputs]
-    if convolutions.is_slow(node) and convolutions.has_mirror_image(node, inputs[1]):
+    if is_slow_convolution(node) and has_mirror_image(node, inputs[1]):
       x = inputs[2] if turned[2] else tf.reverse(inputs[2], [1, 2])
-      x, is_mirrored = convolutions.apply_mirrored(node, inputs[0], inputs[1], x)
+      x, is_mirrored = convolve_mirrored(node, inputs[0], inputs[1], x)
       mirrored.update(node.outputs if is_mirrored else ())
       return [x]
     if node.op == "Conv2D":
-      fits = (not turned[1] and inputs[1].shape[:2] == [1, 1] and not convolutions.is_slow(node)
+      fits = (not turned[1] and inputs[1].shape[:2] == [1, 1] and not is_slow_convolution(node)
               and set(node.attr["strides"].list.i) == {1})
     else:
       fits = node.op in _POINTWISE and all(
@@ -101,10 +104,10 @@ class Replay:
       return inputs  # It was meant for training.
     if node.op == "ClipByValue":
       return [tf.clip_by_value(*inputs)]
-    if convolutions.is_slow(node):
-      return [convolutions.apply(node, inputs)]
-    if nodes_lib.is_plain(node):
-      return nodes_lib.apply(node, inputs)
+    if is_slow_convolution(node):
+      return [convolve(node, inputs)]
+    if graph_lib.is_plain(node):
+      return graph_lib.run_node(node, inputs)
     return self._cut_out(node.inputs, node.outputs, inputs)
 
   def _relaxed(self, node: graph_lib.Node, x: tf.Tensor, *bounds: tf.Tensor) -> tf.Tensor:
@@ -131,3 +134,68 @@ class Replay:
 
 def _in_precision(value: tf.Tensor, dtype: tf.DType) -> tf.Tensor:
   return tf.cast(value, dtype) if value.dtype in (*_HALVES, tf.float32) else value
+
+
+def is_slow_convolution(node: graph_lib.Node) -> bool:
+  return (node.op in ("Conv2D", "Conv2DBackpropInput") and node.attr["padding"].s == b"EXPLICIT"
+          and node.attr["data_format"].s == b"NHWC" and set(node.attr["dilations"].list.i) == {1})
+
+
+def convolve(node: graph_lib.Node, inputs: Sequence[tf.Tensor]) -> tf.Tensor:
+  """What a node that `is_slow` computes."""
+  strides = list(node.attr["strides"].list.i)
+  padding = np.reshape(node.attr["explicit_paddings"].list.i, [4, 2])
+  if node.op == "Conv2D":
+    x, kernel = inputs
+    if set(strides) == {1} and np.all(kernel.shape.as_list()[:2] == 2 * padding[1:3].T + 1):
+      return tf.nn.conv2d(x, kernel, 1, "SAME")
+    return tf.nn.conv2d(tf.pad(x, padding), kernel, strides, "VALID")
+  shape, kernel, x = inputs
+  rows, columns, channels, _ = kernel.shape
+  size = tf.concat([shape[:3], [channels]], 0)
+  if (channels <= _FEW_CHANNELS and strides[1] == strides[2] > 1 and not tf.is_symbolic_tensor(
+      kernel) and np.all(padding[1:3].sum(1) + 1 >= (rows, columns))):
+    with tf.init_scope():
+      kernel = _sub_pixel(kernel, strides[1], padding[1:3, 0].tolist())
+    x = tf.nn.depth_to_space(tf.cast(tf.nn.conv2d(x, kernel, 1, "SAME"), tf.float32), strides[1])
+    start = [0] * 4
+  else:
+    x = tf.nn.conv2d_transpose(x, kernel, size + padding.sum(1), strides, "VALID")
+    start = padding[:, 0].tolist()
+  return tf.ensure_shape(tf.slice(x, start, size), [None, None, None, channels])
+
+
+def has_mirror_image(node: graph_lib.Node, kernel: tf.Tensor) -> bool:
+  """Whether a node that `is_slow` pads as "SAME" would, if all were turned by half a turn."""
+  padding = np.reshape(node.attr["explicit_paddings"].list.i, [4, 2])[1:3]
+  return (node.op == "Conv2DBackpropInput" and list(node.attr["strides"].list.i) == [1, 2, 2, 1]
+          and not tf.is_symbolic_tensor(kernel)
+          and bool(np.all(kernel.shape.as_list()[:2] == 2 * padding.T + 1)))
+
+
+def convolve_mirrored(node: graph_lib.Node, shape: tf.Tensor, kernel: tf.Tensor,
+                      x: tf.Tensor) -> tuple[tf.Tensor, bool]:
+  """Takes a mirrored `x`, and spares cutting the result. Also says if that is still mirrored."""
+  channels = kernel.shape[2]
+  size, is_wide = tf.concat([shape[:3], [channels]], 0), channels > _FEW_CHANNELS
+  with tf.init_scope():
+    before = [side // 2 for side in kernel.shape[:2]]
+    kernel = tf.reverse(kernel if is_wide else _sub_pixel(kernel, 2, before), [0, 1])
+  if is_wide:
+    x = tf.nn.conv2d_transpose(x, kernel, size, 2, "SAME")
+  else:
+    x = tf.reverse(tf.cast(tf.nn.conv2d(x, kernel, 1, "SAME"), tf.float32), [1, 2])
+    x = tf.slice(tf.nn.depth_to_space(x, 2), [0] * 4, size)
+  return tf.ensure_shape(x, [None, None, None, channels]), is_wide
+
+
+def _sub_pixel(kernel: tf.Tensor, stride: int, before: Sequence[int]) -> tf.Tensor:
+  """The kernel of a plain convolution that gives all the pixels of a block as channels."""
+  for axis, start in enumerate(before):
+    size = kernel.shape[2 * axis]
+    radius = max(size - 1 - start, stride - 1 + start) // stride
+    taps = start + np.arange(stride) - stride * np.arange(-radius, radius + 1)[:, None]
+    with_zero = tf.concat([kernel, 0 * kernel], 2 * axis)
+    kernel = tf.gather(with_zero, np.where((taps >= 0) & (taps < size), taps, size), axis=2 * axis)
+  kernel = tf.transpose(kernel, [0, 2, 5, 1, 3, 4])
+  return tf.reshape(kernel, [*kernel.shape[:3], -1])

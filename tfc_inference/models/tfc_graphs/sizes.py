@@ -3,13 +3,15 @@
 import dataclasses
 import functools
 import hashlib
+import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from PIL import Image, ImageDraw
 
 from tfc_inference import errors
-from tfc_inference.models.tfc_graphs import flow, programs, slope
+from tfc_inference.models.tfc_graphs import flow, programs
 from tfc_inference.tf_runtime import tf
 
 # Sides to try. One of them is a multiple of all the strides of nearly any model.
@@ -18,6 +20,7 @@ BASES = (128, 192, 256, 320, 384)
 TALLER, WIDER = 2, 3
 # No model pads an image by more.
 _MOST_PADDING = 512
+PROBE_SIZE = 256, 256
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,7 +78,7 @@ class Sizes:
     for base in BASES:
       if base not in self._probes:
         try:
-          self._probes[base] = [self._program.send(slope.sample(*size))
+          self._probes[base] = [self._program.send(probe_image(*size))
                                 for size in ((base, base), (TALLER * base, WIDER * base))]
         except (tf.errors.InvalidArgumentError, ValueError, TypeError):
           self._probes[base] = None
@@ -164,3 +167,21 @@ def cause_of(error: Exception) -> str:
   lines = [line.strip() for line in getattr(error, "message", str(error)).splitlines()]
   return ([line for line in lines if line and not line.startswith("[[")]
           or [type(error).__name__])[-1][:160]
+
+
+def probe_image(height: int, width: int) -> np.ndarray:
+  """A made-up RGB image with the edges and the spectrum of a photo."""
+  return np.pad(_discs(), [(0, height), (0, width), (0, 0)], "symmetric")[:height, :width]
+
+
+@functools.cache
+def _discs() -> np.ndarray:
+  """The dead leaves model: discs of all sizes that hide each other."""
+  random, side = np.random.RandomState(0), 2 * PROBE_SIZE[0]
+  image = Image.new("RGB", (side, side), "gray")
+  draw = ImageDraw.Draw(image)
+  for _ in range(2500):
+    (x, y), radius = random.uniform(0, side, 2), min(4 / math.sqrt(random.uniform()), side / 4)
+    colour = np.clip(random.normal(120, 40) + random.normal(0, 12, 3), 0, 255).astype(int)
+    draw.ellipse([x - radius, y - radius, x + radius, y + radius], tuple(colour.tolist()))
+  return np.asarray(image.reduce(2))
