@@ -15,7 +15,7 @@ _FREE_ON_RESUME = ("model_path", "train_path", "epochs", "max_validation_steps",
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
-  """See docs/training.md. Widths left at None come from the warm start."""
+  """The flags of `train`, which docs/training.md explains. A width of None is the warm start's."""
 
   model_path: str
   lmbda: float | None = None
@@ -48,7 +48,6 @@ class Settings:
   device: str | None = None
   verbose: bool = False
   refine_steps: int = 0
-  keep_layers: bool = False
   final_learning_rate: float | None = None
 
   def __post_init__(self) -> None:
@@ -80,10 +79,10 @@ class Settings:
     if self.max_validation_steps < -1:
       raise errors.Error("max_validation_steps must be -1 or more")
 
-  def lambdas(self, dial: Sequence[float], inherited: Sequence[float] | None) -> Sequence[float]:
-    """The rate levels to train, for a family that has this `dial`."""
+  def lambdas(self, levels: Sequence[float], inherited: Sequence[float] | None) -> Sequence[float]:
+    """The lambdas to train: all `levels` at a variable rate, else one, or the warm start's."""
     if self.variable_rate:
-      return dial
+      return levels
     return [self.lmbda] if self.lmbda else inherited or [.01]
 
   def binding(self) -> dict[str, Any]:

@@ -8,13 +8,12 @@ from tfc_inference import Error, compress, decompress, errors, load_model, optio
 from tfc_inference.encoder import encode
 from tfc_inference.images import pictures
 from tfc_inference.models import loading
-from tfc_inference.models.hyperprior import starting
 from tfc_inference.models.tfc_graphs import coders, graph, replay, sizes
 from tfc_inference.models.tfc_graphs import model as model_lib
 from tfc_inference.search import rounding, windows
 from tfc_inference.system import startup
 from tfc_inference.tf_runtime import devices, keras, tfc
-from tfc_inference.training import starting as sources
+from tfc_inference.training import run
 
 
 def their_decoder(model, data):
@@ -77,7 +76,7 @@ def test_the_contract_with_tfcs_scripts(family, policy, tmp_path, tiny):
 
   if is_saved:
     chosen = settings.Settings("m", warm_start=str(tmp_path))
-    source = sources.load_source(chosen)
+    starting, source = run._starting_point(chosen, True)
     assert len(source.transforms()) == 4
     student = starting.build(chosen, source)
     assert student.lambdas == (1e-4,)
@@ -199,7 +198,7 @@ def test_an_object_that_is_no_codec_gets_one_line():
 
 @helpers.needs_tfc
 def test_only_coding_is_warned_of_kernels(cli, bls2017_path, monkeypatch):
-  monkeypatch.setattr(startup, "changed_kernels", lambda: True)
+  monkeypatch.setattr(startup, "use_default_kernels", lambda: False)
   cli("train", "--warm_start", bls2017_path, "--train_glob", "in.png", "--patchsize", 32,
       "--train_path", "log", model="m").failed_with("cannot be a warm start")
   Image.open("in.png").convert("L").save("mask.png")

@@ -1,7 +1,6 @@
-"""A pyramid's filter and stretch, and how a model comes by them."""
+"""A pyramid's post-filter and step modulation, and how a model comes by them."""
 
 import json
-import shutil
 
 import helpers
 import numpy as np
@@ -10,12 +9,11 @@ import tensorflow as tf
 
 from tfc_inference import compress, decompress, options, settings
 from tfc_inference.format import container
-from tfc_inference.models import folders, table
+from tfc_inference.models import table
 from tfc_inference.models.pyramid import starting, trainable
 from tfc_inference.networks import tiles
 from tfc_inference.search import methods
-from tfc_inference.training import callbacks, soap
-from tfc_inference.training import starting as training_starting
+from tfc_inference.training import callbacks, run, soap
 
 
 @pytest.fixture(scope="module")
@@ -36,7 +34,7 @@ def trained(grown):
 
 
 def test_a_grown_model_starts_with_the_same_pictures(tiny_pyramid, grown):
-  kept = starting.build(settings.Settings("m", keep_layers=True), tiny_pyramid, None)
+  kept = starting.build(settings.Settings("m"), tiny_pyramid, None, grow=False)
   assert len(grown.values) > len(kept.values)
   image = helpers.photo()[None]
   np.testing.assert_allclose(grown.reconstruct(image), kept.reconstruct(image), atol=1e-3)
@@ -106,26 +104,40 @@ def test_the_filter_is_blind_to_a_flat_colour(trained):
   np.testing.assert_allclose(trained.architecture.post_filter(ops, flat, None), flat, atol=1e-4)
 
 
-@pytest.mark.parametrize("recorded, keeps", [({}, True), ({"keep_layers": False}, False)])
-def test_a_run_of_an_earlier_release_resumes_without_growing(tmp_path, recorded, keeps):
-  chosen = settings.Settings("m", train_path=str(tmp_path))
-  (tmp_path / "backup").mkdir()
-  (tmp_path / "backup/settings.json").write_text(json.dumps(recorded))
-  assert callbacks.as_begun(chosen) == chosen
-  (tmp_path / "backup/checkpoint").touch()
-  assert callbacks.as_begun(chosen).keep_layers == keeps
+@pytest.mark.parametrize("recorded, keeps", [
+    ({}, True), ({"keep_layers": True}, True), ({"keep_layers": False}, False), (None, False)])
+def test_a_backup_of_any_release_resumes_with_its_layers(tiny_pyramid, tmp_path, monkeypatch,
+                                                         recorded, keeps):
+  """`recorded` is what a release wrote beside today's settings, or None for this one."""
+  chosen = settings.Settings(
+      str(tmp_path / "m"), train_path=str(tmp_path), warm_start=helpers.TINY_PYRAMID, patchsize=48,
+      train_glob=helpers.save_photos(tmp_path / "photos", 1), optimizer="adam",
+      max_validation_steps=0, precision_policy="float32")
+  begun = starting.build(chosen, tiny_pyramid, None, grow=not keeps)
+  begun.values[0].assign_add(tf.ones_like(begun.values[0]))
+  begun.compile(optimizer=run._optimizer(chosen, "float32", starting))
+  begun.optimizer.build(begun.trainable_variables)
+  backup = callbacks.Backup(begun, chosen, True)
+  backup.restore()
+  if recorded is not None:
+    (tmp_path / "backup/settings.json").write_text(json.dumps(chosen.binding() | recorded))
+  assert not callbacks.backup_keeps_layers(chosen.train_path)  # There is no checkpoint yet.
+  backup.on_epoch_end(2)
+
+  def fit(model, data, initial_epoch, **others):
+    assert (initial_epoch, model.architecture) == (3, begun.architecture)
+    np.testing.assert_array_equal(model.values[0], begun.values[0])
+    raise InterruptedError
+
+  monkeypatch.setattr(trainable.PyramidModel, "fit", fit)
+  with pytest.raises(InterruptedError):
+    run.train(chosen)
 
 
-@pytest.mark.parametrize("keeps", [False, True])
-def test_a_run_that_keeps_its_layers_starts_from_the_plain_pyramid(trained, monkeypatch, tmp_path,
-                                                                   keeps):
-  shutil.copy(folders.bundled_path("pyramid-1"), tmp_path)
-  (tmp_path / "later.npz").write_bytes(trained.weights.to_bytes())
-  monkeypatch.setattr(folders, "BUNDLED", tmp_path)
-  monkeypatch.setitem(folders.BUNDLED_BY_FAMILY, "pyramid", "later")
-  source = training_starting.load_source(
-      settings.Settings("m", architecture="pyramid", warm_start="bundled", keep_layers=keeps))
-  assert source.adapts != keeps
+@pytest.mark.parametrize("grow", [False, True])
+def test_a_run_that_keeps_its_layers_starts_from_the_plain_pyramid(grow):
+  chosen = settings.Settings("m", architecture="pyramid", warm_start="bundled")
+  assert run._starting_point(chosen, grow)[1].adapts == grow
 
 
 @pytest.mark.parametrize("metric, guarded", [

@@ -44,7 +44,7 @@ def server(metagraph, monkeypatch, tmp_path):
     own.asked, own.status, own.body = [], 200, metagraph.SerializeToString()
     own.length, own.url = len(own.body), f"http://127.0.0.1:{own.server_port}"
     monkeypatch.setattr(published, "DEFAULT_URL", own.url + "/default")
-    monkeypatch.setattr(startup, "changed_kernels", lambda: False)
+    monkeypatch.setattr(startup, "use_default_kernels", lambda: True)
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "home"))
     for variable in (published.URL_VARIABLE, published.CACHE_VARIABLE):

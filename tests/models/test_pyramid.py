@@ -199,7 +199,7 @@ def test_only_a_pyramid_needs_the_second_format(tiny, tiny_pyramid):
 
 
 def test_a_warm_start_is_a_copy(tiny_pyramid):
-  copy = starting.build(settings.Settings("m", keep_layers=True), tiny_pyramid, None).freeze()
+  copy = starting.build(settings.Settings("m"), tiny_pyramid, None, grow=False).freeze()
   for name, array in tiny_pyramid.weights.arrays.items():
     np.testing.assert_allclose(copy.arrays[name], array, rtol=1e-3, err_msg=name,
                                atol=1e-5 if array.dtype.kind == "f" else 2)
@@ -228,7 +228,8 @@ def test_training_charges_a_search_nothing_for_overshooting(tiny_pyramid, monkey
   model = starting.build(chosen, tiny_pyramid, None)
 
   def error(contrast):
-    monkeypatch.setattr(trainable, "symbols", lambda *given: tf.round(contrast * given[-2]))
+    monkeypatch.setattr(trainable, "refined_symbols",
+                        lambda *given: tf.round(contrast * given[-2]))
     tf.random.set_seed(0)
     return float(model(tf.fill([2, 48, 48, 3], float(level)), training=True)[2])
 

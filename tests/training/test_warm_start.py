@@ -6,8 +6,8 @@ import tensorflow as tf
 import tfc_inference
 from tfc_inference import settings
 from tfc_inference.models import sparsity, table
-from tfc_inference.models.hyperprior import starting as starting_lib
-from tfc_inference.training import callbacks, starting
+from tfc_inference.models.hyperprior import starting
+from tfc_inference.training import callbacks
 
 IMAGES = np.stack([helpers.photo(64, 64, seed) for seed in range(8)])
 
@@ -17,7 +17,7 @@ def warm(source, **changes):
   chosen = settings.Settings(
       "m", num_scales=config.num_scales, scale_max=config.scale_max, warm_start="source",
       bits_back=config.kind == "bits_back", **changes)
-  return starting.family_of(chosen, source).build(chosen, source)
+  return table.module(config.family, "starting").build(chosen, source)
 
 
 def latents_of(source):
@@ -60,7 +60,7 @@ def test_realignment_changes_the_latents_and_not_the_pictures(tiny):
   x = tf.constant(IMAGES / 255. - .5, tf.float32)
   y = model.analysis_transform(x)
   pixels = model.synthesis_transform(y)
-  starting_lib.realign(model, [IMAGES])
+  starting.realign(model, tf.data.Dataset.from_tensors(IMAGES))
   turned = model.analysis_transform(x)
   assert np.std(turned - y) > .5 * np.std(y)
   np.testing.assert_allclose(model.synthesis_transform(turned), pixels, atol=1e-3)

@@ -1,4 +1,4 @@
-"""What the Keras models of all families share: the loss, training and saving."""
+"""What the Keras models share: the loss, training and saving."""
 
 import inspect
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ Losses = tuple[tf.Tensor, tf.Tensor, tf.Tensor]
 
 
 class TrainableModel(keras.Model):
-  """A family provides `code`, `_freeze`, and the `codec_class` that takes what is frozen.
+  """A model provides `code`, `_freeze`, and the `codec_class` that takes what is frozen.
 
   Each of `lambdas` is a rate level. Images are RGB in 0..255.
   """
@@ -43,7 +43,7 @@ class TrainableModel(keras.Model):
     return {}
 
   def as_coded(self, patches: tf.data.Dataset) -> tf.data.Dataset:
-    """Batches of uint8 patches, as the encoder will hand pictures to the networks."""
+    """Batches of uint8 patches, as the encoder will hand images to the networks."""
     return patches
 
   def _loss(self, costs: tf.Tensor, lambdas: tf.Tensor) -> tf.Tensor:
@@ -74,13 +74,14 @@ class TrainableModel(keras.Model):
 
   def forward(self, x: tf.Tensor, levels: tf.Tensor | int,
               seed: tf.Tensor | None = None) -> tuple[Losses, tf.Tensor]:
-    """The batch's mean losses, and its pixels."""
+    """The mean losses and the pixels of `[batch, height, width, 3]`, at these rate levels."""
     x = tf.cast(x, tf.float32)
     levels = tf.broadcast_to(levels, tf.shape(x)[:1])
     return self._judge(x, tf.gather(self.lambdas, levels), *self.code(x, levels, seed))
 
   def _judge(self, x: tf.Tensor, lambdas: tf.Tensor, bits: tf.Tensor,
              x_hat: tf.Tensor) -> tuple[Losses, tf.Tensor]:
+    """The batch's mean loss, bits per pixel and squared error, and `x_hat` cropped like `x`."""
     _, height, width, _ = tf.unstack(tf.shape(x))
     x_hat = x_hat[:, :height, :width]
     bpp = bits / tf.cast(height * width, tf.float32)

@@ -12,7 +12,7 @@ from tfc_inference.models import folders, weights
 from tfc_inference.system import files
 from tfc_inference.tf_runtime import keras, packing, tf
 
-# Makes a family's `Codec` of weights, and of tensors that stand for their arrays.
+# Makes a model's `Codec` of weights, and of tensors that stand for their arrays.
 CodecClass = Callable[[weights.Weights, Mapping[str, tf.Tensor]], Any]
 
 

@@ -1,11 +1,10 @@
-"""Callbacks that watch a training run."""
+"""The Keras callbacks of a training run: its backup, validation, guard and reports."""
 
-import dataclasses
+import contextlib
 import json
 import math
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -16,27 +15,24 @@ from tfc_inference.system import files, progress
 from tfc_inference.tf_runtime import keras, tf
 
 _SETTINGS = "settings.json"
-# What a backup that does not name these settings was made with.
-_BEFORE_THE_FLAG = {"keep_layers": True}
+_KEEPS_LAYERS = "keep_layers"
 Logs = Mapping[str, float]
 
 
-def as_begun(settings: settings_lib.Settings) -> settings_lib.Settings:
-  """A run that an earlier release began goes on with the layers that it had."""
-  folder = os.path.join(settings.train_path, "backup")
-  if not files.exists(os.path.join(folder, "checkpoint")):
-    return settings
-  try:
-    earlier = json.loads(files.read(os.path.join(folder, _SETTINGS)))
-  except (errors.Error, json.JSONDecodeError):  # `restore` reports it.
-    return settings
-  unnamed: dict[str, Any] = {name: value for name, value in _BEFORE_THE_FLAG.items()
-                             if name not in earlier}
-  return dataclasses.replace(settings, **unnamed)
+def backup_keeps_layers(train_path: str) -> bool:
+  """Whether the backup there is of a model that gained no layers when its run began.
+
+  Models of release 0.3 could be told not to, and those before it never did.
+  """
+  folder = os.path.join(train_path, "backup")
+  with contextlib.suppress(errors.Error, json.JSONDecodeError):  # `Backup.restore` reports these.
+    if files.exists(os.path.join(folder, "checkpoint")):
+      return json.loads(files.read(os.path.join(folder, _SETTINGS))).get(_KEEPS_LAYERS, True)
+  return False
 
 
 class Backup(keras.callbacks.Callback):
-  """Saves weights and optimizer after each epoch, in `train_path/backup`."""
+  """Lets a killed run resume: saves weights and optimizer in `train_path/backup` each epoch."""
 
   def __init__(self, model: base_trainable.TrainableModel,
                settings: settings_lib.Settings, is_chief: bool):
@@ -58,11 +54,12 @@ class Backup(keras.callbacks.Callback):
     latest = self._manager.latest_checkpoint
     if latest is None:
       if self._is_chief:
-        files.write(self._settings_path, json.dumps(self._settings).encode())
+        files.write(self._settings_path,
+                    json.dumps(self._settings | {_KEEPS_LAYERS: False}).encode())
       return 0
     remedy = "delete it or choose another --train_path"
     try:
-      earlier = _BEFORE_THE_FLAG | json.loads(files.read(self._settings_path))
+      earlier = json.loads(files.read(self._settings_path))
       changed = [f"{name} was {earlier.get(name)!r}"
                  for name, value in self._settings.items()
                  if earlier.get(name, getattr(settings_lib.Settings, name, None)) != value]
@@ -119,6 +116,7 @@ class WholeImages(keras.callbacks.Callback):
         [tf.TensorSpec([None, None, 3], tf.uint8), tf.TensorSpec([], tf.int32)], autograph=False)
 
   def measure(self) -> dict[str, float]:
+    """The mean loss, bits per pixel and squared error, by their names in Keras's logs."""
     losses = [self._losses(image, index % self._levels)
               for index, image in enumerate(self._images)]
     return dict(zip(("val_loss", "val_bpp", "val_mse"), np.mean(losses, 0).tolist(), strict=True))

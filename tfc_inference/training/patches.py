@@ -1,6 +1,6 @@
 """Batches of random patches. A batch depends only on the seed and the step."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from concurrent import futures
 
 import numpy as np
@@ -66,13 +66,12 @@ class FilePatches:
         errors.log.warning("skipped %s", error)
       return None
 
-  def _patch(self, key: Sequence[int], first_choice: int | None) -> np.ndarray:
-    random = np.random.default_rng([self._settings.seed, *key])
-    is_hardened = key[0] == _TRAINING and self._settings.harden
+  def _patch(self, split: int, number: int) -> np.ndarray:
+    random = np.random.default_rng([self._settings.seed, split, number])
+    first_choice = number % len(self._paths) if split == _VALIDATION else None
     while True:
-      patch = _crop(self._choose(random, first_choice), self._settings, random,
-                    key[0] == _TRAINING)
-      if not is_hardened:
+      patch = _crop(self._choose(random, first_choice), self._settings, random, split == _TRAINING)
+      if not (split == _TRAINING and self._settings.harden):
         return patch
       if _is_worth_a_step(patch, random):
         return _harden(patch, random)
@@ -86,20 +85,11 @@ class FilePatches:
     return image
 
   def _dataset(self, numbers: tf.data.Dataset, split: int) -> tf.data.Dataset:
-    size = self._settings.patchsize
-
-    def patch(number: int) -> np.ndarray:
-      choice = number % len(self._paths) if split == _VALIDATION else None
-      return self._patch([split, number], choice)
-
-    def load(number: tf.Tensor) -> tf.Tensor:
-      return tf.ensure_shape(tf.numpy_function(patch, [number], tf.uint8),
-                             [size, size, 3])
-
     threads = 1 if self._cache else max(self._settings.preprocess_threads, 1)
-    return numbers.map(load, threads).batch(self._settings.batchsize, True)
+    return _batches(numbers, lambda number: self._patch(split, number), self._settings, threads)
 
   def training(self, first_step: int) -> tf.data.Dataset:
+    """Endless batches, as a run that has done `first_step` steps goes on with them."""
     numbers = tf.data.Dataset.counter(first_step * self._settings.batchsize)
     return self._dataset(numbers, _TRAINING)
 
@@ -137,15 +127,11 @@ class ClicPatches:
       is_hardened = split == _TRAINING and settings.harden
       return _harden(patch, random) if is_hardened else patch
 
-    def load(number: tf.Tensor, image: tf.Tensor) -> tf.Tensor:
-      return tf.ensure_shape(tf.numpy_function(crop, [number, image], tf.uint8),
-                             [size, size, 3])
-
     pixels = examples.map(lambda example: example["image"]).filter(
         lambda image: tf.reduce_all(tf.shape(image) >= [size, size, 3]))
     if split == _TRAINING:
       pixels = pixels.repeat()
-    return pixels.enumerate(first).map(load).batch(settings.batchsize, True)
+    return _batches(pixels.enumerate(first), crop, settings)
 
   def training(self, first_step: int) -> tf.data.Dataset:
     first = first_step * self._settings.batchsize
@@ -155,6 +141,14 @@ class ClicPatches:
 
   def validation(self) -> tf.data.Dataset:
     return self._dataset(self._splits[_VALIDATION], _VALIDATION, 0)
+
+
+def _batches(items: tf.data.Dataset, patch: Callable[..., np.ndarray],
+             settings: settings_lib.Settings, threads: int | None = None) -> tf.data.Dataset:
+  """uint8 `[batchsize, patchsize, patchsize, 3]`, of the `patch` of each item."""
+  shape = settings.patchsize, settings.patchsize, 3
+  return items.map(lambda *item: tf.ensure_shape(tf.numpy_function(patch, item, tf.uint8), shape),
+                   threads).batch(settings.batchsize, True)
 
 
 def _memory_budget() -> int:
@@ -178,7 +172,7 @@ def held_out(settings: settings_lib.Settings) -> list[np.ndarray]:
 
 
 def _augment(patch: np.ndarray, random: np.random.Generator) -> np.ndarray:
-  """Turns and mirrors, and now and then shows colours that photos seldom have."""
+  """Rotates and mirrors, and now and then shows colours that photos seldom have."""
   patch = np.rot90(patch, random.integers(4))[::random.choice([1, -1])]
   if random.random() < 1 / 16:
     patch = patch[..., random.permutation(3)]
@@ -189,7 +183,7 @@ def _augment(patch: np.ndarray, random: np.random.Generator) -> np.ndarray:
 
 
 def _is_worth_a_step(patch: np.ndarray, random: np.random.Generator) -> bool:
-  """Most patches of a screenshot are blank, and teach little."""
+  """Rejects most blank patches, which fill a screenshot and teach little."""
   changing = np.mean(patch[::8, 1:] != patch[::8, :-1])
   return random.random() < .1 + 2 * changing
 

@@ -5,85 +5,111 @@ import math
 import os
 import types
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from tfc_inference import errors
 from tfc_inference import settings as settings_lib
-from tfc_inference.models import folders
-from tfc_inference.models.hyperprior import starting as starting_lib
+from tfc_inference.models import base_trainable, folders, loading, table
 from tfc_inference.system import files, signals, startup
 from tfc_inference.tf_runtime import devices as devices_lib
 from tfc_inference.tf_runtime import keras, tf
-from tfc_inference.training import callbacks as callbacks_lib
-from tfc_inference.training import patches, soap, starting
+from tfc_inference.training import callbacks, patches, soap
 
-# How many patches a family gets to fit its first weights to.
+# How many patches a model gets to fit its first weights to.
 _SAMPLE_PATCHES = 400
 
 
 def train(settings: settings_lib.Settings) -> None:
+  """Trains a model, from its backup if there is one, and saves it at `settings.model_path`.
+
+  What differs between models is in each one's `starting.py`: `warm_start`, `build`,
+  `LEARNING_RATE`, `KERNEL_DECAY`, and `realign` if `warm_start` allows that setting.
+  """
   if settings.realign and "TF_CONFIG" in os.environ:
     raise errors.Error("workers could each realign differently; run --realign on one "
                        "machine, and go on from its model")
   strategy = _strategy(settings.device)
   is_chief = strategy.extended.should_checkpoint if "TF_CONFIG" in os.environ else True
-  devices_lib.choose(settings.device)  # With several workers, nothing has checked it yet.
+  device = devices_lib.choose(settings.device)[0]
   if settings.batchsize % strategy.num_replicas_in_sync:
     raise errors.Error(f"--batchsize must be a multiple of the "
                        f"{strategy.num_replicas_in_sync} devices")
   if is_chief:
     folders.check_can_save(settings.model_path)
     files.make_folder(settings.train_path)
-  settings = callbacks_lib.as_begun(settings)
-  source = starting.load_source(settings)
+  grow = not callbacks.backup_keeps_layers(settings.train_path)
+  starting, source = _starting_point(settings, grow)
   data = (patches.FilePatches if settings.train_glob else patches.ClicPatches)(settings)
-  with _numerics(settings) as policy:
+  with _numerics(settings, device) as policy:
     if settings.verbose:
       errors.log.info("running on %d %s in %s", strategy.num_replicas_in_sync,
-                      "GPU" if devices_lib.choose(settings.device)[0].is_gpu else "CPU", policy)
+                      "GPU" if device.is_gpu else "CPU", policy)
     with strategy.scope():
       keras.utils.set_random_seed(settings.seed)
-      family = starting.family_of(settings, source)
-      model = family.build(settings, source, lambda: np.concatenate(
-          list(data.validation().take(_SAMPLE_PATCHES // settings.batchsize + 1))))
-      # Our own families have no code for AutoGraph to convert, and it makes tracing slow.
+      model = starting.build(settings, source, lambda: np.concatenate(
+          list(data.validation().take(_SAMPLE_PATCHES // settings.batchsize + 1))), grow)
+      # Our models have no code for AutoGraph to convert, and it makes tracing slow.
       model.train_step, model.test_step = map(tf.autograph.experimental.do_not_convert,
                                               (model.train_step, model.test_step))
-      model.compile(optimizer=_optimizer(settings, policy, family))
+      model.compile(optimizer=_optimizer(settings, policy, starting))
       model.optimizer.build(model.trainable_variables)
-    saved = callbacks_lib.Backup(model, settings, is_chief)
-    done = saved.restore()
+    backup = callbacks.Backup(model, settings, is_chief)
+    done, steps = backup.restore(), settings.steps_per_epoch
     _check_workers_agree(strategy, done)
     if settings.realign and not done:
-      starting_lib.realign(model, data.training(0).take(starting_lib.REALIGNMENT_BATCHES))
-    validation = None
-    callbacks = [callbacks_lib.DivergenceGuard(math.inf), saved]
-    if settings.validation_glob:
-      whole = callbacks_lib.WholeImages(model, patches.held_out(settings))
-      callbacks[:1] = whole, callbacks_lib.DivergenceGuard(whole.measure()["val_loss"])
-    elif settings.max_validation_steps:
-      batches = list(data.validation().take(settings.max_validation_steps))
-      validation = _for_devices(tf.data.Dataset.from_tensor_slices(batches))
-      first_loss = model.evaluate(validation, verbose=0, return_dict=True)["loss"]
-      callbacks[0] = callbacks_lib.DivergenceGuard(first_loss or math.inf)
-      if is_chief:
-        callbacks.append(callbacks_lib.Reconstructions(
-            os.path.join(settings.train_path, "images"), batches[0]))
-    steps = settings.steps_per_epoch
-    callbacks += [
-        keras.callbacks.TensorBoard(settings.train_path, write_graph=False),
-        callbacks_lib.Progress(settings.epochs * steps, done * steps, settings.verbose)]
+      starting.realign(model, data.training(0))
+    validation, watchers = _validation(model, settings, data, is_chief)
+    watchers += [backup, keras.callbacks.TensorBoard(settings.train_path, write_graph=False),
+                 callbacks.Progress(settings.epochs * steps, done * steps, settings.verbose)]
     model.fit(_for_devices(model.as_coded(data.training(done * steps))).prefetch(8),
               epochs=settings.epochs, initial_epoch=done, steps_per_epoch=steps,
-              validation_data=validation, callbacks=callbacks, verbose=0)
+              validation_data=validation, callbacks=watchers, verbose=0)
   if is_chief:
     model.save(settings.model_path)
-    saved.remove()
+    backup.remove()
   _check_workers_agree(strategy, 0)  # Nobody leaves while the chief saves.
 
 
+def _starting_point(settings: settings_lib.Settings, grow: bool) -> tuple[types.ModuleType, Any]:
+  """The `starting.py` of the model to train, and the warm start, if any, for its `build`."""
+  asked = "bits_back" if settings.bits_back else settings.architecture
+  name, path = asked or settings_lib.DEFAULT_ARCHITECTURE, settings.warm_start
+  source: Any = None
+  if path == "bundled":
+    path = folders.bundled(name)
+  if path is not None and folders.weights_path(path):
+    source = loading.load(path)
+    if not asked and source.weights.config.architecture:
+      name = source.weights.config.family
+  elif path is not None:
+    # Not `loading.load`: this model will code nothing, so it may run on the kernels of training.
+    source = table.tfc_models.load(path)
+  starting = table.module(name, "starting")
+  return starting, starting.warm_start(settings, source, grow)
+
+
+def _validation(model: base_trainable.TrainableModel, settings: settings_lib.Settings, data: Any,
+                is_chief: bool) -> tuple[tf.data.Dataset | None, list[keras.callbacks.Callback]]:
+  """The batches that `fit` validates on, if any, and the callbacks that judge each epoch."""
+  if settings.validation_glob:
+    whole = callbacks.WholeImages(model, patches.held_out(settings))
+    return None, [whole, callbacks.DivergenceGuard(whole.measure()["val_loss"])]
+  if not settings.max_validation_steps:
+    return None, [callbacks.DivergenceGuard(math.inf)]
+  batches = list(data.validation().take(settings.max_validation_steps))
+  dataset = _for_devices(tf.data.Dataset.from_tensor_slices(batches))
+  first_loss = model.evaluate(dataset, verbose=0, return_dict=True)["loss"]
+  watchers = [callbacks.DivergenceGuard(first_loss or math.inf)]
+  if is_chief:
+    watchers.append(callbacks.Reconstructions(os.path.join(settings.train_path, "images"),
+                                              batches[0]))
+  return dataset, watchers
+
+
 def _strategy(device: str | None = None) -> tf.distribute.Strategy:
+  """The workers of `TF_CONFIG`, or else all local GPUs, or else all logical CPUs."""
   if "TF_CONFIG" in os.environ:
     return _join_workers()
   gpus = [each.device for each in devices_lib.choose(device) if each.is_gpu]
@@ -124,10 +150,9 @@ def _for_devices(dataset: tf.data.Dataset) -> tf.data.Dataset:
 
 
 @contextlib.contextmanager
-def _numerics(settings: settings_lib.Settings) -> Iterator[str]:
+def _numerics(settings: settings_lib.Settings, where: devices_lib.DeviceConfig) -> Iterator[str]:
   """Sets the precision policy and the check for NaN, and yields the policy."""
   policy = settings.precision_policy
-  where = devices_lib.choose(settings.device)[0]
   if policy is None:
     fast = settings.optimizer == "soap" and not where.is_gpu and where.dtype == "bfloat16"
     policy = "mixed_bfloat16" if fast else "float32"
@@ -153,16 +178,16 @@ def _numerics(settings: settings_lib.Settings) -> Iterator[str]:
 
 
 def _optimizer(settings: settings_lib.Settings, policy: str,
-               family: types.ModuleType) -> keras.optimizers.Optimizer:
+               starting: types.ModuleType) -> keras.optimizers.Optimizer:
   if settings.optimizer == "adam":
     inner = keras.optimizers.Adam(settings.learning_rate or 1e-4)
   else:
-    peak = settings.learning_rate or family.LEARNING_RATE * (.3 if settings.warm_start else 1)
+    peak = settings.learning_rate or starting.LEARNING_RATE * (.3 if settings.warm_start else 1)
     steps = settings.epochs * settings.steps_per_epoch
     # The first steps are blind, and a trained model has something to lose.
     warm_up = 100 if settings.warm_start else min(100, steps / 10)
     schedule = soap.WarmUpAndDecay(peak, steps, warm_up, settings.final_learning_rate)
-    inner = soap.Soap(schedule, family.KERNEL_DECAY, global_clipnorm=1.)
+    inner = soap.Soap(schedule, starting.KERNEL_DECAY, global_clipnorm=1.)
   if policy == "mixed_float16":
     return keras.mixed_precision.LossScaleOptimizer(inner, initial_scale=2 ** 10)
   # At a scale of one, all that this wrapper does is skip non-finite steps.

@@ -26,7 +26,7 @@ _INDEX_STRIDE = 8
 
 @dataclasses.dataclass(frozen=True)
 class Schedule:
-  """Recorded in the file.
+  """How BBVI runs. A file records it, so that the receiver can repeat it.
 
   Attributes:
     steps: How many. With none, q(z) is the hyper-analysis's.

@@ -12,7 +12,7 @@ from tfc_inference.tf_runtime import range_coding, tf, tfc
 
 
 def bounded_log_deviation(log_ratio: tf.Tensor) -> tf.Tensor:
-  """Of q(z), in steps, and within the range that has tables."""
+  """The log-deviation of q(z) in steps, clipped to the range that has tables."""
   return rates.bound(
       log_ratio + math.log(posterior_tables.USUAL_DEVIATION),
       math.log(posterior_tables.DEVIATIONS[0]), math.log(posterior_tables.DEVIATIONS[-1]))
@@ -21,7 +21,7 @@ def bounded_log_deviation(log_ratio: tf.Tensor) -> tf.Tensor:
 def sample_posterior(mean: tf.Tensor, log_ratio: tf.Tensor, noise: tf.Tensor,
                      prior: tfc.DeepFactorized,
                      step: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-  """Draws z in units of `step`, and prices it: the prior's bits less those got back.
+  """Draws z in units of `step`, with its rate: the prior's bits less those got back.
 
   Args:
     mean: Of q(z), in steps.
@@ -54,6 +54,7 @@ class Codec(hyperprior_codec.HyperpriorCodec):
     return y, self.amortized_posterior(tf.round(y), rate_index)
 
   def amortized_posterior(self, symbols: tf.Tensor, rate_index: tf.Tensor) -> tf.Tensor:
+    """The hyper-analysis's q(z) for rounded y: means in steps, then log-deviation ratios."""
     mean, log_variance = tf.split(self._hyper_analyze(symbols * self.decoder.steps(rate_index)), 2,
                                   -1)
     gain = self.real_row("mean_gains", rate_index)

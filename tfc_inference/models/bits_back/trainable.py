@@ -78,7 +78,7 @@ class BitsBackModel(mean_scale.MeanScaleHyperpriorModel):
 
 def _sample_with_kl(mean: tf.Tensor, log_ratio: tf.Tensor, noise: tf.Tensor,
                     prior: tfc.DeepFactorized, step: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-  """`codec.sample_posterior`, whose closed form spares the search an import."""
+  """`codec.sample_posterior` with TFP's Normal. The search has its own, to spare the import."""
   posterior = tf_runtime.tfp.distributions.Normal(
       mean, tf.exp(codec.bounded_log_deviation(log_ratio)))
   # Not `sample`, whose seeds have only 32 of a step's 64 bits.

@@ -36,7 +36,7 @@ class HyperpriorCodec(base_codec.Codec, interface.Hyperprior):
     return freezing.prior_values(self.arrays)
 
   def transforms(self) -> dict[str, Sequence[stacks.Conv]]:
-    """What a mean-scale model can start its training from."""
+    """The float32 layers of all four transforms by name, for a warm start."""
     return {name: stacks.stored_convs(self.arrays, name) for name in stacks.LAYOUTS}
 
   def synthesis(self, dtype: tf.DType = tf.float32) -> interface.Synthesis:
@@ -44,6 +44,7 @@ class HyperpriorCodec(base_codec.Codec, interface.Hyperprior):
     return lambda y, rate_index, mask: (stack(y, mask) + self.pixel_offset) * 255.
 
   def _analyze_y(self, images: tf.Tensor) -> tf.Tensor:
+    """The y of `[batch, height, width, 3]` pixels, before it is divided by its step."""
     analysis = stacks.Stack(self._analysis_convs)
 
     def analyze(x: tf.Tensor) -> tf.Tensor:

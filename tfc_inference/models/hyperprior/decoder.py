@@ -31,6 +31,7 @@ class Decoder(base_decoder.Decoder):
     return (rate_index + container.INDEXES_PER_LEVEL // 2) // container.INDEXES_PER_LEVEL
 
   def at_level(self, name: str, rate_index: Array) -> Array:
+    """The float64 row of the fixed-point array `name` at the nearest rate level."""
     row = self.backend.gather(self.arrays[name], self.level(rate_index))
     return self.backend.cast(row, "float64")
 
@@ -39,15 +40,15 @@ class Decoder(base_decoder.Decoder):
     return self.backend.exp(fixed_point.real(self.between_levels("log_steps", rate_index)))
 
   def scale_indexes(self, log_scale: Array, rate_index: Array) -> Array:
-    """Exactly which scale a fixed-point output of the hyper-synthesis means."""
+    """The index of the Gaussian table for a fixed-point log-scale of the hyper-synthesis."""
     return self.nearest_scale(log_scale + self.between_levels("index_offsets", rate_index))
 
   def _locate(self, mean: Array, indexes: Array, rate_index: Array) -> tuple[Array, Array]:
     """From the exact mean and scale indexes: y's origin in steps, and tables."""
     return fixed_point.real(mean) / self.steps(rate_index), indexes
 
-  def conditional(self, z: Array, y_size: base_decoder.Size, rate_index: Array) -> tuple[Array,
-                                                                                         Array]:
+  def conditional(self, z: Array, y_size: base_decoder.Size,
+                  rate_index: Array) -> tuple[Array, Array]:
     """The point that each symbol of y counts from, and the table that codes it."""
     backend, halves = self.backend, [self.arrays["index_offsets"].shape[1]] * 2
 
@@ -62,6 +63,7 @@ class Decoder(base_decoder.Decoder):
     return origin, backend.cast(tables, "int32")
 
   def z_indexes(self, z_size: base_decoder.Size, rate_index: Array) -> Array:
+    """The table of each symbol of z, as int32 `[1, rows, columns, channels]`."""
     backend, channels = self.backend, self.arrays["hyper_steps"].shape[1]
     row = backend.cast(self.level(rate_index) * channels + backend.arange(channels), "int32")
     return backend.tile(row[None, None, None], [1, z_size[0], z_size[1], 1])

@@ -13,14 +13,14 @@ from tfc_inference.networks import fixed_point
 from tfc_inference.tf_runtime import range_coding, tf, tfc
 
 Arrays = dict[str, np.ndarray]
-# A table reaches out to where about one value in 2^17 lies beyond it.
+# A table extends to where about one value in 2^17 lies beyond it.
 _TAIL_MASS = 2. ** -17
 _TAIL_DEVIATIONS = 4.5
 _WIDEST = 2048
 
 
 def float_arrays(name: str, convs: Sequence[stacks.Conv]) -> Arrays:
-  """Kernels lose nothing visible in float16, and are most of a model's size."""
+  """A transform's arrays. Kernels are most of a model's size, and lose nothing in float16."""
   return {f"{name}/{index}/{part}":
           value.numpy().astype(np.float16 if part == "kernel" else np.float32)
           for index, conv in enumerate(convs)
@@ -28,6 +28,7 @@ def float_arrays(name: str, convs: Sequence[stacks.Conv]) -> Arrays:
 
 
 def exact_arrays(name: str, convs: Sequence[stacks.Conv]) -> Arrays:
+  """A transform's arrays in fixed point, which every machine computes alike."""
   arrays: Arrays = {}
   for index, conv in enumerate(convs):
     bias = np.zeros(conv.kernel.shape[3]) if conv.bias is None else conv.bias

@@ -1,4 +1,4 @@
-"""Convolution stacks as plain tensors, equal to TFC's layers but faster.
+"""The four transforms of Ballé et al. (2018) on plain tensors: TFC's results, but faster.
 
 TFC pads a strided convolution by (2, 1) where TensorFlow's "SAME" pads by
 (1, 2), and explicit padding has no fast gradient on the CPU. The two are mirror
@@ -152,6 +152,7 @@ def stored_convs(arrays: Mapping[str, Array], name: str) -> list[Conv]:
 
 
 def stored_network(arrays: Mapping[str, Array], name: str) -> fixed_point.Network:
+  """The fixed-point form of a transform that is stored in integers."""
   layout = LAYOUTS[name]
   return fixed_point.Network([
       fixed_point.Layer(**weights.group(arrays, f"{name}/{index}"), stride=stride,
@@ -160,5 +161,5 @@ def stored_network(arrays: Mapping[str, Array], name: str) -> fixed_point.Networ
 
 
 def without_signs(y: tf.Tensor, folded: tf.Tensor) -> tf.Tensor:
-  """The hyper-analysis's input: y, without its sign in the `folded` channels."""
+  """The hyper-analysis's input: y, as magnitudes in the channels where `folded` is not zero."""
   return tf.where(tf.cast(folded, tf.bool), tf.abs(y), y)

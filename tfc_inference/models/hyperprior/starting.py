@@ -1,7 +1,7 @@
 """The model that a run starts from: a fresh one, or a copy of a trained one."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -19,7 +19,7 @@ Source = codec.HyperpriorCodec | transforms.ScriptLayers
 _SLOPES = {"log_steps": -.5, "hyper_log_steps": -.25, "log_scale_shifts": 0.,
            "mean_log_gains": 0., "input_log_gains": 0.}
 LEARNING_RATE, KERNEL_DECAY = 1e-3, 0.
-REALIGNMENT_BATCHES = 200
+_REALIGNMENT_BATCHES = 200
 # Where a unit of y changes the pixels by one, a smaller deviation costs few bits.
 _FREE_DEVIATION = .05
 # Channels above this deviation hold a block's colours and slopes.
@@ -27,14 +27,25 @@ _SMOOTH_DEVIATION = .3
 _NUDGE = .1
 
 
-def build(settings: settings_lib.Settings, source: interface.Model | transforms.ScriptLayers | None,
-          patches: Callable[[], np.ndarray] | None = None,
-          model_class: type[Model] = Model) -> Model:
-  """The model that `settings` ask for, with the weights of `source` if given."""
-  del patches  # Its first weights are random.
-  if not isinstance(source, Source | None):
+def warm_start(settings: settings_lib.Settings, source: interface.Model | None,
+               grow: bool = True) -> Source | None:
+  """Checks that the settings and the loaded model suit this one. Returns what `build` copies."""
+  if settings.refine_steps:
+    raise errors.Error("--refine_steps is for a pyramid; leave it out for the paper's model")
+  if isinstance(source, codec.HyperpriorCodec | None):
+    return source
+  if (program := getattr(source, "program", None)) is None:
     raise errors.Error(f"{settings.warm_start}: this model has other layers than the paper's; "
                        "start from 'bundled', or from a model with those")
+  with errors.about(str(settings.warm_start)):
+    return transforms.ScriptLayers(program.source, program.config)
+
+
+def build(settings: settings_lib.Settings, source: Source | None,
+          patches: Callable[[], np.ndarray] | None = None, grow: bool = True,
+          model_class: type[Model] = Model) -> Model:
+  """The model that `settings` ask for, with the weights of `source`, or else random ones."""
+  del patches, grow  # It has nothing to fit, and no optional layers.
   filters, latents = settings.num_filters or 192, settings.num_latents
   lambdas = settings.lambdas(options.PAPER_LAMBDAS, source.lambdas if source else None)
   convs = source.transforms() if source else {}
@@ -54,6 +65,7 @@ def build(settings: settings_lib.Settings, source: interface.Model | transforms.
 
 def _widths(settings: settings_lib.Settings,
             analysis: Sequence[stacks.Conv]) -> tuple[int, int]:
+  """`num_filters` and `num_latents`, once they are checked against a trained analysis."""
   found = analysis[0].kernel.shape[3], analysis[-1].kernel.shape[3]
   wanted = settings.num_filters or found[0], settings.num_latents or found[1]
   if wanted[0] != found[0] or wanted[1] < found[1]:
@@ -80,6 +92,7 @@ def _copy(source: Source, convs: Mapping[str, Sequence[stacks.Conv]],
 
 
 def _copy_levels(source: Source, model: Model) -> None:
+  """Sets the variables with a row for each rate level, interpolated to the model's lambdas."""
   tables = _level_tables(source) if isinstance(source, codec.HyperpriorCodec) else {}
   for name, slope in _SLOPES.items():
     if (variable := getattr(model, name, None)) is not None:
@@ -140,12 +153,17 @@ def _at_lambdas(rows: np.ndarray, known: Sequence[float], wanted: Sequence[float
   return (inside + slope * (new - np.clip(new, old[0], old[-1]))[:, None]).astype(np.float32)
 
 
-def realign(model: mean_scale.MeanScaleHyperpriorModel, batches: Iterable[tf.Tensor]) -> None:
-  """Changes the basis of y, and suits the untrained hyperprior to it."""
+def realign(model: Model, batches: tf.data.Dataset) -> None:
+  """Rotates a trained model's y to a sparse basis, and suits the untrained hyperprior to it.
+
+  Training soon finds which patterns the channels of y should span, but leaves each channel a random
+  blend of them: a rotation pays only if three transforms change together. Independent component
+  analysis of `batches` solves for it directly, and the decoded images stay as they are.
+  """
   *analysis, last = model.analysis_transform.convs()
   first, *synthesis = model.synthesis_transform.convs()
   y = np.concatenate([model.analysis_transform(tf.cast(x, tf.float32) / 255. - model.pixel_offset)
-                      for x in batches])
+                      for x in batches.take(_REALIGNMENT_BATCHES)])
   centre = y.mean((0, 1, 2))
   mixing = _pixel_metric(stacks.Stack([first, *synthesis]), centre)
   mixing = mixing @ sparsity.rotation(_blocks(y - centre) @ mixing, _FREE_DEVIATION)
@@ -181,7 +199,7 @@ def _pixel_metric(synthesis: stacks.Stack, centre: np.ndarray) -> np.ndarray:
   return directions * np.sqrt(np.maximum(energies, 1e-4 * energies.max() + 1e-12))
 
 
-def _suit_hyperprior(model: mean_scale.MeanScaleHyperpriorModel, means: np.ndarray,
+def _suit_hyperprior(model: Model, means: np.ndarray,
                      deviations: np.ndarray, gains: np.ndarray) -> None:
   """Starts at each channel's mean and deviation, and lets no channel drown the others."""
   *hidden, last = model.hyper_synthesis_transform.convs()

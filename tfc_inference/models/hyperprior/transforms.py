@@ -1,4 +1,7 @@
-"""The four transforms of Ballé et al. (2018), made of TFC's layers."""
+"""The four transforms as TFC's layers: ours for training, and a script's for a warm start.
+
+This is the only file that knows the names of TFC's private attributes.
+"""
 
 import contextlib
 import itertools
@@ -15,7 +18,7 @@ _MISFITS = (AttributeError, IndexError, TypeError, ValueError, tf.errors.Invalid
 
 
 class Transform(keras.layers.Layer):
-  """One of `layouts.LAYOUTS`. TFC's layers hold the weights and a `Stack` runs them."""
+  """One of `stacks.LAYOUTS`. TFC's layers hold the weights and a `Stack` runs them."""
 
   def __init__(self, name: str, inputs: int, filters: int, outputs: int,
                kernel_parameter: str):
@@ -121,7 +124,7 @@ class ScriptLayers:
 
 
 def _checked(saved: Any, name: str) -> list[stacks.Conv]:
-  """A changed script can keep the layers' shapes and compute something else."""
+  """A transform's layers. Raises a `ValueError` if an edited script computes something else."""
   layer = getattr(saved, f"{name}_transform")
   convs = _convs(layer, stacks.LAYOUTS[name])
   if name == "synthesis":

@@ -11,7 +11,7 @@ from tfc_inference.models.pyramid import architecture, codec
 from tfc_inference.networks import arithmetic, fixed_point, gaussians
 from tfc_inference.tf_runtime import range_coding, tf
 
-# A table reaches this many scales out, where about one value in 2^16 lies beyond it.
+# A table extends this many scales out, where about one value in 2^16 lies beyond it.
 _TAIL = 12
 
 
@@ -23,6 +23,7 @@ def config_of(architecture: architecture.Architecture,
 
 def freeze(architecture: architecture.Architecture, lambdas: Sequence[float],
            trained: Mapping[str, np.ndarray]) -> weights.Weights:
+  """The stored form of float weights: fixed point for the context model, and its tables."""
   config = config_of(architecture, lambdas)
   arrays = {
       "magnitudes": fixed_point.to_fixed(arithmetic.magnitudes()),

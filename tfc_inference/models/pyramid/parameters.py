@@ -19,15 +19,15 @@ _TABLE_UNIT = .25
 _USUAL_STEP, _LEAST_DEVIATION = .2, .04
 # A change of a fraction of a step spans a block's softsign, and its output is as small.
 _HIDDEN_GAIN, _GATE_GAIN, _OUTPUT_UNIT = 50., .5, .03
-# The filter's second layer makes up for what the first one's softsign takes away.
-_FILTER_GAIN, _STRETCH_UNIT = 2., .1
+# The post-filter's second layer makes up for what the first one's softsign takes away.
+_FILTER_GAIN, _MODULATION_UNIT = 2., .1
 # About how much larger a value is at each level, for the same change in the pixels.
 _GROWTH = 1.35
 # The size to which the optimizer's noise and its weight decay bring a kernel's variable. If a
 # block's kernels grow far past their start, so does its noise, and training switches it off.
 _SETTLED_SPREAD = .15
 Value = np.ndarray | float
-# Of the names that `fit` gives.
+# Of the names that `fit_bases` gives.
 FITTED_PREFIXES = ("basis/", "deviations/")
 # About half a quantization step at a middle quality.
 _FREE_DEVIATION = .1
@@ -35,7 +35,7 @@ _FREE_DEVIATION = .1
 
 @dataclasses.dataclass(frozen=True)
 class Kernel:
-  """`spread` is the deviation of the variable's random start."""
+  """A weight that is `origin + unit * variable`. The variable starts with deviation `spread`."""
 
   shape: Sequence[int]
   unit: Value = 1.
@@ -60,7 +60,7 @@ class BlindKernel(Kernel):
 
 @dataclasses.dataclass(frozen=True)
 class Table:
-  """A row for each level, as a parabola in log lambda, so that every batch trains all."""
+  """A `[levels, channels]` weight that is a parabola in log lambda, so every batch trains all."""
 
   lambdas: Sequence[float]
   channels: int
@@ -92,7 +92,7 @@ Parameters = Iterator[tuple[str, Kernel | Table]]
 
 def describe(architecture: architecture.Architecture, lambdas: Sequence[float],
              fitted: Mapping[str, np.ndarray]) -> dict[str, Kernel | Table]:
-  """Every trained weight by name. `fitted` is what `basis.fit` returned."""
+  """Every trained weight by name. `fitted` is what `fit_bases` rerotated."""
   # The best step for an orthonormal transform at a high rate.
   steps = np.sqrt(18 / math.log(2) / np.array(lambdas))[:, None] / 255
   trunk, channels = architecture.levels[-1].channels, sum(architecture.context.sizes)
@@ -129,9 +129,10 @@ def _transforms(architecture: architecture.Architecture, lambdas: Sequence[float
 
 def _corrections(architecture: architecture.Architecture,
                  lambdas: Sequence[float]) -> Parameters:
-  for stretch in architecture.step_modulations.values():
-    yield from _layer(stretch.hidden, lambdas)
-    yield from _layer(stretch.out, lambdas, _STRETCH_UNIT, is_random=False)
+  """The weights of the step modulations and the post-filter."""
+  for modulation in architecture.step_modulations.values():
+    yield from _layer(modulation.hidden, lambdas)
+    yield from _layer(modulation.out, lambdas, _MODULATION_UNIT, is_random=False)
   if layers := architecture.post_filter:
     name, first = _settled(layers.first, _HIDDEN_GAIN)
     yield name, BlindKernel(first.shape, first.unit, spread=first.spread)
@@ -149,6 +150,7 @@ def _settled(layer: arithmetic.Conv, gain: float) -> tuple[str, Kernel]:
 
 def _group(model: context.GroupModel, lambdas: Sequence[float], deviations: np.ndarray,
            steps: np.ndarray) -> Parameters:
+  """The context model's weights for one group of channels with these `deviations`."""
   ring = 1. - np.pad([[1.]], 1)[..., None, None]
   for layer in model.layers:
     unit = ring if layer in model.hollow_layers else 1.
@@ -191,9 +193,9 @@ def fit_bases(levels: Sequence[transforms.Level], patches: np.ndarray) -> dict[s
     patches: uint8 `[count, side, side, 3]`, with a side that the levels divide.
   """
   # Photos are more often wide and upright than the images to come may be.
-  turned = [np.rot90(patch, index)[::1 if index % 8 < 4 else -1]
-            for index, patch in enumerate(patches)]
-  x, arrays = np.stack(turned).astype(np.float32) / 255 - .5, {}
+  rotated = [np.rot90(patch, index)[::1 if index % 8 < 4 else -1]
+             for index, patch in enumerate(patches)]
+  x, arrays = np.stack(rotated).astype(np.float32) / 255 - .5, {}
   for index, level in enumerate(levels):
     x = tf.nn.space_to_depth(x, level.factor).numpy()
     rows = x.reshape(-1, x.shape[-1]).astype(np.float64)
@@ -204,9 +206,9 @@ def fit_bases(levels: Sequence[transforms.Level], patches: np.ndarray) -> dict[s
   # The KLT blends directions of equal strength, such as edges at all angles. Training takes
   # longer to part them than to learn everything else.
   rows = x.reshape(-1, x.shape[-1])
-  turn = sparsity.rotation(rows[:, None], _FREE_DEVIATION)
-  deviations = np.sqrt(np.mean(np.square(rows @ turn), 0) + 1e-6)
+  rotation = sparsity.rotation(rows[:, None], _FREE_DEVIATION)
+  deviations = np.sqrt(np.mean(np.square(rows @ rotation), 0) + 1e-6)
   order = np.argsort(-deviations, kind="stable")
-  basis[:, :len(order)] = basis[:, :len(order)] @ turn[:, order]
+  basis[:, :len(order)] = basis[:, :len(order)] @ rotation[:, order]
   arrays[f"deviations/{len(levels) - 1}"][:len(order)] = deviations[order]
   return arrays

@@ -24,7 +24,7 @@ _ONE_SEARCHED_IN = 2
 # They alone set the quantization steps, and a search does best with steps that suit this share of
 # its lambda.
 _FRESH_LAMBDA = .7
-# A SavedModel's `compress` does not turn colours, so some patches must keep theirs.
+# A SavedModel's `compress` does not rotate colours, so some patches must keep theirs.
 _ONE_UNALIGNED_IN = 8
 # In pixel values, at a middle quality. The best angles hardly depend on it.
 _USUAL_STEP = 40.
@@ -35,7 +35,7 @@ _WIDE_TRUNK = 256
 
 
 class PyramidModel(base_trainable.TrainableModel):
-  """Starts as the transform codec that `fitted`, from `basis.fit`, defines.
+  """Starts as the transform codec that `fitted`, from `parameters.fit_bases`, defines.
 
   With `refine_steps`, only every second patch of a batch is used. The others make way for those
   and earlier ones, with the symbols that a search of so many steps found.
@@ -71,6 +71,7 @@ class PyramidModel(base_trainable.TrainableModel):
                in zip(described.items(), self.values, strict=True)})
 
   def as_coded(self, patches: tf.data.Dataset) -> tf.data.Dataset:
+    """Rotates the colours of most patches to their principal axes, as the encoder will."""
     if not self.architecture.adapts:
       return patches
 
@@ -93,6 +94,7 @@ class PyramidModel(base_trainable.TrainableModel):
 
   def _train_forward(self, x: tf.Tensor, seed: tf.Tensor) -> tuple[base_trainable.Losses,
                                                                    tf.Tensor]:
+    """With `refine_steps`, the batch is half fresh patches and half refined ones of the pool."""
     if not self.refine_steps:
       return super()._train_forward(x, seed)
     level_seed, seed = tf.unstack(tf.random.split(seed))
@@ -122,13 +124,14 @@ class PyramidModel(base_trainable.TrainableModel):
     return self._decode(ops, codec.analyze_images(self.architecture, ops, x), seed)
 
   def _decode(self, ops: arithmetic.Floats, y: tf.Tensor, seed: tf.Tensor | None,
-              loudness: tf.Tensor | float = 1.) -> tuple[tf.Tensor, tf.Tensor]:
+              noise_gain: tf.Tensor | float = 1.) -> tuple[tf.Tensor, tf.Tensor]:
+    """Each image's bits and pixels, from `y`: with noise from `seed`, or rounded if None."""
     symbols = tfc.round_st(y)
     samples, strays = symbols[None], 0.
     if seed is not None:
       # Most latents rest at zero, where the gradients of opposite noises cancel.
       noise = tf.random.stateless_uniform(tf.shape(y), seed, -.5, .5)
-      samples = tf.stack([y + loudness * noise, y - loudness * noise])
+      samples = tf.stack([y + noise_gain * noise, y - noise_gain * noise])
       is_trunk = np.arange(y.shape[-1]) < self.architecture.levels[-1].channels
       strays = tf.round(noise * np.float32(is_trunk * (1 + _SHARE_OF_STRAYS)))
     context, bits = self.architecture.context, 0.
@@ -150,7 +153,7 @@ class PyramidModel(base_trainable.TrainableModel):
 def refined_symbols(architecture: architecture.Architecture, lambdas: Sequence[float],
                     ops: arithmetic.Floats, images: tf.Tensor, levels: tf.Tensor, y: tf.Tensor,
                     steps: int) -> tf.Tensor:
-  """Refines `y`, with a rate level for each image. No gradient passes through this."""
+  """The rounded `y` after a mean-field search, each image at its rate level. No gradient passes."""
   arrays, y = tf.nest.map_structure(tf.stop_gradient, (ops.arrays, y))
   trunk = architecture.levels[-1].channels
   channels = trunk if trunk >= _WIDE_TRUNK else y.shape[-1]
@@ -183,7 +186,7 @@ class Pool:
       part.assign(tf.zeros([0], part.dtype))
 
   def exchange(self, fresh: Sequence[tf.Tensor], count: tf.Tensor) -> list[tf.Tensor]:
-    """Takes in some patches, and gives `count`: those, and the ones whose rest is over."""
+    """Stores the `fresh` patches. Returns `count`: those, and the ones of every `_REST`th step."""
     taken = tf.shape(fresh[0])[0]
     ages = tf.range(count) // taken * (_REST * taken) + tf.range(count) % taken
     given = []

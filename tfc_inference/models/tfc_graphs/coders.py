@@ -1,4 +1,4 @@
-"""Finds the range decoders in a graph, and writes the strings that they read."""
+"""The range decoders in a graph: where they are, what a symbol costs, and how to encode."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -10,7 +10,7 @@ from tfc_inference.models.tfc_graphs import flow
 from tfc_inference.models.tfc_graphs import graph as graph_lib
 from tfc_inference.tf_runtime import tf, tfc
 
-# How far past the widest table the escape codes are listed. From there the price goes on rising.
+# How far past the widest table the escape codes are listed. From there the rate goes on rising.
 _SPARE = 16
 _BITS_PER_STEP_BEYOND = .05
 Ref = graph_lib.Ref
@@ -92,7 +92,7 @@ class Tables:
 
 
 class UnrefinableError(errors.Error):
-  """The message is the cause alone."""
+  """A decoder that a search cannot work with. The message is the cause alone."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -103,7 +103,7 @@ class Coder:
     strings: What it reads.
     symbols: The integers that it hands over.
     index: Their tables, or None if each channel has its own.
-    tables: The prices.
+    tables: The rate of each symbol.
     encode: From the symbols, the index and the shape of the strings to the strings.
     coordinates: What the index is made of. If there are several, the last axis lists them.
     factors: Of each coordinate in the index.
@@ -119,7 +119,7 @@ class Coder:
 
 
 def find(graph: graph_lib.Graph) -> list[Coder]:
-  """In an order in which they can run."""
+  """The graph's range decoders, in an order in which they can run."""
   varying = graph.varying()
 
   def constant(ref: Ref) -> tf.Tensor:
@@ -167,7 +167,7 @@ def _of_tfc_2(graph: graph_lib.Graph, node: graph_lib.Node,
 
 def _coordinates(graph: graph_lib.Graph, index: Ref | None,
                  constant: Callable[[Ref], tf.Tensor]) -> tuple[Ref | None, tuple[int, ...]]:
-  """An entropy model with several parameters multiplies their integers by a vector."""
+  """`Coder.coordinates` and `factors`. Several parameters make an index by a dot product."""
   if index is not None and (node := graph[index]).op == "Reshape":
     product = graph[node.inputs[0]]
     if product.op == "MatMul" and flow.last_rounding(graph, product.inputs[0]):
@@ -177,7 +177,7 @@ def _coordinates(graph: graph_lib.Graph, index: Ref | None,
 
 def _of_tfc_1(graph: graph_lib.Graph, node: graph_lib.Node,
               constant: Callable[[Ref], tf.Tensor]) -> Coder:
-  """Its entropy models decode in a loop over the batch."""
+  """A range decoder of TFC 1, whose entropy models decode in a loop over the batch."""
   def before_loop(ref: Ref) -> Ref:
     if graph[ref].op == "TensorArrayReadV3":
       return graph[before_loop(graph[ref].inputs[2])].inputs[2]

@@ -89,7 +89,7 @@ class Decoder:
     return found
 
   def values(self, tensors: programs.Tensors) -> replay.Values:
-    """To start `walk` from. Of a tensor of strings only the length counts."""
+    """The decoder's arguments for a file, to start `walk` from. Strings may be empty."""
     return dict(zip(self.graph.inputs, self._program.arguments(tensors), strict=True))
 
   def walk(self, latents: Sequence[tf.Tensor], rounder: Rounder,
@@ -108,6 +108,7 @@ class Decoder:
     return self.replay.compute(self._means[coder], values) if coder in self._means else 0.
 
   def bits(self, coder: coders.Coder, symbols: tf.Tensor, values: replay.Values) -> tf.Tensor:
+    """The differentiable bits of each of a coder's symbols, after `walk` has filled `values`."""
     if coder.coordinates is None:
       return coder.tables.bits(symbols, tf.range(coder.tables.count))
     given = self.replay.compute(coder.coordinates, values)
@@ -175,16 +176,16 @@ class Decoder:
         return True
     return False
 
-    def receptive_field(self, roots: Sequence[Ref], starts: Collection[Ref],
-                        values: replay.Values, width: int) -> float:
-      """From `starts` to the furthest of `roots`. `values` are those of an image of this width."""
-      radii: dict[str, float] = {}
-      for node in self.graph.upstream(roots, starts):
-        if self.flows[own := Ref(node.name)].all:
-          radii[node.name] = max(radii.get(ref.node, 0) for ref in node.inputs)
-          if node.op in (*replay.CONVOLUTIONS, "DepthwiseConv2dNative") and own in values:
-            finer = values.get(own if node.op == "Conv2DBackpropInput" else node.inputs[0])
-            kernel = self.replay.compute(node.inputs[1], values)
-            if finer is not None:
-              radii[node.name] += max(kernel.shape[:2]) // 2 * width / finer.shape[2]
-      return max((radii.get(root.node, 0) for root in roots), default=0)
+  def receptive_field(self, roots: Sequence[Ref], starts: Collection[Ref],
+                      values: replay.Values, width: int) -> float:
+    """In pixels, from `starts` to the furthest root. `values` are of an image of this width."""
+    radii: dict[str, float] = {}
+    for node in self.graph.upstream(roots, starts):
+      if self.flows[own := Ref(node.name)].all:
+        radii[node.name] = max(radii.get(ref.node, 0) for ref in node.inputs)
+        if node.op in (*replay.CONVOLUTIONS, "DepthwiseConv2dNative") and own in values:
+          finer = values.get(own if node.op == "Conv2DBackpropInput" else node.inputs[0])
+          kernel = self.replay.compute(node.inputs[1], values)
+          if finer is not None:
+            radii[node.name] += max(kernel.shape[:2]) // 2 * width / finer.shape[2]
+    return max((radii.get(root.node, 0) for root in roots), default=0)

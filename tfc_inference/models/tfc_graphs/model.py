@@ -1,4 +1,4 @@
-"""Any model with TFC's `compress` and `decompress`, as a family."""
+"""Any model with TFC's `compress` and `decompress`, as the encoder sees it."""
 
 import functools
 import math
@@ -144,7 +144,11 @@ class GraphModel(interface.Model):
 
 def estimate_lambda(model: interface.Model, image: np.ndarray,
                     rate_index: tf.Tensor | None = None) -> float:
-  """To two digits."""
+  """The lambda that a model was trained for, to two digits, from a uint8 RGB image.
+
+  Training balances the quantization step: a slightly larger one would save as many bits as the
+  added error is worth. So lambda is the ratio of the two slopes with respect to the step.
+  """
   rate_index = tf.constant(0) if rate_index is None else rate_index
   latents = model.analyze(tf.constant(image[None]), rate_index)
   synthesis, counts = model.synthesis(), []
@@ -172,7 +176,7 @@ def estimate_lambda(model: interface.Model, image: np.ndarray,
 
 
 class _ExactHyperLatents(rounding.Quantizer):
-  """The noise of hyper-latents is not the picture's."""
+  """Rounds the hyper-latents, whose noise is no part of the distortion."""
 
   def hyper(self, values: tf.Tensor) -> tf.Tensor:
     return tf.round(values)

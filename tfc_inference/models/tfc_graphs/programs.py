@@ -1,4 +1,4 @@
-"""A model's own two functions, from an object or from a metagraph."""
+"""A model's own two functions, from a SavedModel, a live object or a metagraph."""
 
 import contextlib
 import dataclasses
@@ -75,19 +75,19 @@ class Program:
     return None
 
   def send(self, image: np.ndarray | tf.Tensor) -> Tensors:
-    """Takes uint8 `[height, width, 3]`."""
+    """The encoder's results as vectors, for a uint8 `[height, width, 3]` image."""
     if len(self.sender.specs) > 1:
       raise errors.Error("this model's encoder takes more than an image, such as an RD parameter; "
                          "compress with its own program, whose files decompress reads")
     return [tf.reshape(each, [-1]) for each in tf.nest.flatten(self.sender.run(self.shown(image)))]
 
   def shown(self, image: np.ndarray | tf.Tensor) -> tf.Tensor:
-    """As the sender takes it."""
+    """The image in the encoder's rank and dtype."""
     spec = self.sender.specs[0]
     return tf.cast(image if spec.shape.rank == 3 else image[None], spec.dtype)
 
   def arguments(self, tensors: Tensors) -> Tensors:
-    """As the receiver takes them."""
+    """A file's vectors in the decoder's shapes and dtypes."""
     return [tf.cast(tf.reshape(tensor, _unflattened(spec.shape)), spec.dtype)
             for tensor, spec in zip(tensors, self.receiver.specs, strict=True)]
 

@@ -16,7 +16,7 @@ from tfc_inference.tf_runtime import tf
 Ref = graph_lib.Ref
 # An image that fills no grid, to find out whether a layout is right.
 _TEST_SIZE = 87, 105
-# Kernels may reach further in pixels, but their effect hardly does.
+# A receptive field may be wider, but hardly has an effect past these, in pixels.
 _MOST_MARGIN, _MOST_RATE_RECEPTIVE_FIELD = 2 * tiles.GRID, 5 * tiles.GRID
 # A model that looks at the whole image gets tiles as large as memory allows.
 _LARGE_TILE = 1024
@@ -25,14 +25,12 @@ _FAILURES = (tf.errors.OpError, ValueError, TypeError, LookupError, NotImplement
 
 
 class Relaxed:
-  """For one image at a time. It is checked against the model's own functions when it is made.
+  """Analysis, bits and synthesis of one image, checked against the model's own functions.
 
   Attributes:
-    decoder: The graph's reading.
+    decoder: The model's decoder, cut at its symbols.
     layout: Of the latents.
-    margin: As `interface.Model` has it, like the next two.
-    rate_receptive_field: See there.
-    least_tile: See there.
+    margin, rate_receptive_field, least_tile: As in `interface.Model`.
   """
 
   layout: layouts.Layout
@@ -84,7 +82,7 @@ class Relaxed:
       return self._sizes.send(sizes.probe_image(*[next(self._sizes.probes(), sizes.BASES)[0]] * 2))
 
   def _hyper_latents(self, symbols: programs.Tensors) -> set[coders.Coder]:
-    """Those at a few places, which choose the tables of others."""
+    """The coders of hyper-latents: those with few positions, which choose the tables of others."""
     places = [math.prod(each.shape[:-1]) for each in symbols]
     choosing = {ref for each in self.decoder.coders if each.coordinates
                 for ref in self.decoder.flows[each.coordinates].all}
@@ -113,7 +111,7 @@ class Relaxed:
 
   def _cuts(self, grid: layouts.Grid, values: replay.Values,
             y: tf.Tensor) -> Iterator[Ref]:
-    """Where the synthesis can start. A search runs it on less than the entropy model."""
+    """The tensors at which the synthesis can start, so that it needs no entropy model."""
     decoder = self.decoder
     for ref in decoder.flows.bottlenecks(decoder.pixels):
       value = values.get(ref)
@@ -200,7 +198,7 @@ class Relaxed:
 
   def bottleneck(self, latents: interface.Latents,
                  quantize: rounding.Quantizer) -> tuple[tf.Tensor, interface.Latents]:
-    """If the synthesis has no single start, the first result is the picture, in blocks."""
+    """The synthesis's input and each latent's bits. With no such input, pixels in blocks."""
     values, bits = self._forward(latents, quantize)
     if self._cut:
       y_hat = tf.ensure_shape(self.decoder.replay.compute(self._cut, values),

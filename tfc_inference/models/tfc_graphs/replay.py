@@ -22,7 +22,7 @@ _FEW_CHANNELS = 4
 
 
 class Replay:
-  """Half precision becomes float32, and the nodes in `shifts` round no more."""
+  """Runs nodes differentiably: in float32, and without the roundings named in `shifts`."""
 
   def __init__(self, graph: graph_lib.Graph, shifts: Mapping[str, float],
                unclipped: Collection[str], flows: flow.Flows):
@@ -77,21 +77,21 @@ class Replay:
   def _run_any_way_up(self, node: graph_lib.Node, inputs: list[tf.Tensor],
                       mirrored: set[Ref]) -> Sequence[tf.Tensor]:
     """A chain of TFC's upsampling layers runs mirrored. This keeps `mirrored` up to date."""
-    turned = [ref in mirrored for ref in node.inputs]
+    flipped = [ref in mirrored for ref in node.inputs]
     if is_slow_convolution(node) and has_mirror_image(node, inputs[1]):
-      x = inputs[2] if turned[2] else tf.reverse(inputs[2], [1, 2])
+      x = inputs[2] if flipped[2] else tf.reverse(inputs[2], [1, 2])
       x, is_mirrored = convolve_mirrored(node, inputs[0], inputs[1], x)
       mirrored.update(node.outputs if is_mirrored else ())
       return [x]
     if node.op == "Conv2D":
-      fits = (not turned[1] and inputs[1].shape[:2] == [1, 1] and not is_slow_convolution(node)
+      fits = (not flipped[1] and inputs[1].shape[:2] == [1, 1] and not is_slow_convolution(node)
               and set(node.attr["strides"].list.i) == {1})
     else:
       fits = node.op in _POINTWISE and all(
-          own or x.shape.rank in (0, 1) for own, x in zip(turned, inputs, strict=True))
+          own or x.shape.rank in (0, 1) for own, x in zip(flipped, inputs, strict=True))
     if not fits:
-      inputs = [tf.reverse(x, [1, 2]) if own else x for own, x in zip(turned, inputs, strict=True)]
-    elif any(turned) and node.op != "Shape":
+      inputs = [tf.reverse(x, [1, 2]) if own else x for own, x in zip(flipped, inputs, strict=True)]
+    elif any(flipped) and node.op != "Shape":
       mirrored.update(node.outputs)
     return self._run(node, inputs)
 
@@ -137,12 +137,13 @@ def _in_precision(value: tf.Tensor, dtype: tf.DType) -> tf.Tensor:
 
 
 def is_slow_convolution(node: graph_lib.Node) -> bool:
+  """Whether a node is a convolution with explicit padding, which has no fast CPU kernel."""
   return (node.op in ("Conv2D", "Conv2DBackpropInput") and node.attr["padding"].s == b"EXPLICIT"
           and node.attr["data_format"].s == b"NHWC" and set(node.attr["dilations"].list.i) == {1})
 
 
 def convolve(node: graph_lib.Node, inputs: Sequence[tf.Tensor]) -> tf.Tensor:
-  """What a node that `is_slow` computes."""
+  """What a slow convolution computes, by faster kernels."""
   strides = list(node.attr["strides"].list.i)
   padding = np.reshape(node.attr["explicit_paddings"].list.i, [4, 2])
   if node.op == "Conv2D":
@@ -166,7 +167,7 @@ def convolve(node: graph_lib.Node, inputs: Sequence[tf.Tensor]) -> tf.Tensor:
 
 
 def has_mirror_image(node: graph_lib.Node, kernel: tf.Tensor) -> bool:
-  """Whether a node that `is_slow` pads as "SAME" would, if all were turned by half a turn."""
+  """Whether a slow convolution pads as "SAME" would, once rows and columns are reversed."""
   padding = np.reshape(node.attr["explicit_paddings"].list.i, [4, 2])[1:3]
   return (node.op == "Conv2DBackpropInput" and list(node.attr["strides"].list.i) == [1, 2, 2, 1]
           and not tf.is_symbolic_tensor(kernel)

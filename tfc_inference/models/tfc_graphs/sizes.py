@@ -47,7 +47,7 @@ class Law:
     return cls(base, units, growths) if is_clean.all() else None
 
   def at(self, height: tf.Tensor | int, width: tf.Tensor | int) -> tf.Tensor:
-    """Rounded up, as a strided convolution does it."""
+    """The numbers for an image of this size, rounded up as a strided convolution does it."""
     product = tf.constant(self.units)
     for side, growth in ((height, TALLER), (width, WIDER)):
       product *= tf.where(self.growths % growth == 0, tf.cast(side, tf.int64), self.base)
@@ -124,7 +124,7 @@ class Sizes:
     return (height, width) if all(min(each)[0] == 1 for each in spans) else None
 
   def send(self, image: np.ndarray) -> Sent:
-    """A search asks twice: for its start, and for the file to beat."""
+    """Encodes a uint8 RGB image. The last result is kept, since a search asks twice."""
     key = image.shape, hashlib.sha256(image.tobytes()).digest()
     sent = self._latest.get(key) or self._send(image)
     self._latest = {key: sent}
@@ -163,7 +163,7 @@ class Sizes:
 
 
 def cause_of(error: Exception) -> str:
-  """TensorFlow puts the cause last, after the traceback of the node."""
+  """The line of a TensorFlow error that gives its cause, which follows the node's traceback."""
   lines = [line.strip() for line in getattr(error, "message", str(error)).splitlines()]
   return ([line for line in lines if line and not line.startswith("[[")]
           or [type(error).__name__])[-1][:160]
