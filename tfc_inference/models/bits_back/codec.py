@@ -4,8 +4,8 @@ import functools
 import math
 
 from tfc_inference.models import rates
+from tfc_inference.models.bits_back import algorithm_1, posterior_tables
 from tfc_inference.models.bits_back import bbvi as bbvi_lib
-from tfc_inference.models.bits_back import posterior_tables
 from tfc_inference.models.hyperprior import codec as hyperprior_codec
 from tfc_inference.search import interface, rounding
 from tfc_inference.tf_runtime import range_coding, tf, tfc
@@ -48,6 +48,9 @@ class Codec(hyperprior_codec.HyperpriorCodec):
   @functools.cached_property
   def bbvi(self) -> bbvi_lib.Bbvi:
     return bbvi_lib.Bbvi(self.decoder)
+
+  def side_info_coder(self) -> algorithm_1.Coder:
+    return algorithm_1.Coder(self)
 
   def analyze(self, images: tf.Tensor, rate_index: tf.Tensor) -> interface.Latents:
     y = self._analyze_y(images) / self.decoder.steps(rate_index)
