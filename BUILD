@@ -38,6 +38,7 @@ py_library(
         "BUILD",
         "LICENSE",
         "*.md",
+        "constraints.txt",
         "docs/**",
         "examples/*",
         "pyproject.toml",

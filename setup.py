@@ -45,7 +45,8 @@ BEAM = ["apache-beam>=2.60"]
 FORMATS = ["imagecodecs>=2025.3.30", "pillow-heif>=1.8.1", "rawpy>=0.25"]
 EVALUATE = ["bjontegaard>=1.3", "matplotlib>=3.7", "scipy"]
 
-# All that reading files takes. Each has wheels for every platform, or is plain Python.
+# All that reading files takes. Each has wheels for every platform, or is plain Python. Decoding is
+# exact in any version, so none has an upper bound.
 TO_READ = [
     "absl-py>=1.0",
     "numpy>=1.23.5",
@@ -75,15 +76,19 @@ WHOLE: "dict[str, Any]" = {
     "description": "Better inference for learned image codecs, on tensorflow-compression",
     "install_requires": [
         *TO_READ,
-        *where(['python_version < "3.14"'], "cityhash>=0.4.7"),  # It has no newer wheels.
-        # Its output may change between minor versions, and files depend on it.
+        # Files depend on what these write.
+        "pillow<14",
         *where([HAS_CONSTRICTION], "constriction~=0.5.0"),
-        *where([WITH_TFC], "numpy<2", "tensorflow~=2.14.0", "tensorflow-compression~=2.14.1",
-               "tensorflow-probability~=0.22.1"),
-        *where([WITHOUT_TFC], "tensorboard", "tensorflow" + CURRENT_TENSORFLOW,
+        # TensorFlow loads these as it is imported, and sets them no upper bound of its own.
+        "absl-py<3",
+        "gast<0.8",
+        *where([WITH_TFC], "h5py<4", "numpy<2", "tensorflow~=2.14.0",
+               "tensorflow-compression~=2.14.1", "tensorflow-probability~=0.22.1"),
+        *where([WITHOUT_TFC], "keras<4", "ml-dtypes<0.8", "numpy<2.6", "wrapt<3",
+               "tensorboard" + CURRENT_TENSORFLOW, "tensorflow" + CURRENT_TENSORFLOW,
                "tf-keras" + CURRENT_TENSORFLOW, "tensorflow-probability~=0.25.0"),
-        # tensorflow-probability imports distutils, which Python no longer has.
-        *where(['python_version >= "3.12"'], "setuptools"),
+        # tensorflow-probability imports distutils, which only setuptools still has.
+        *where(['python_version >= "3.12"'], "setuptools<85"),
     ],
     "extras_require": {
         "beam": BEAM,

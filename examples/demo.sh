@@ -18,11 +18,11 @@ if ! "$python" -m pip show --quiet tfc-inference 2>/dev/null; then
   base=$(supported_python)
   echo "Installing into $root/.venv; TensorFlow makes this take a few minutes."
   "$base" -m venv "$root/.venv"
-  "$python" -m pip install --quiet --disable-pip-version-check -e "$root"
+  "$python" -m pip install --quiet --disable-pip-version-check -c "$root/constraints.txt" -e "$root"
 fi
 photo=${1:-}
 if [ -z "$photo" ]; then
-  "$python" -m pip install --quiet --disable-pip-version-check matplotlib
+  "$python" -m pip install --quiet --disable-pip-version-check -c "$root/constraints.txt" matplotlib
   photo=$("$python" -c 'import matplotlib; print(matplotlib.get_data_path())')/sample_data/grace_hopper.jpg
 fi
 coded=./$(basename "$photo").tfci

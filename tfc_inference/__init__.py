@@ -19,7 +19,7 @@ if TYPE_CHECKING:
   from tfc_inference.search.refinement import refine
 
 # setup.py reads this line.
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 # CompressImages is public too, but `import *` must work without Apache Beam.
 __all__ = [

@@ -92,3 +92,25 @@ def test_each_platform_gets_one_stack(monkeypatch, python, system, machine, expe
   assert len({each.specifier for each in wanted if each.name == "tensorflow"}) == 1
   assert [each.name for each in wanted].count("tensorflow-probability") == 1
   assert ("setuptools" in names) == (python == "3.12")
+  assert not all(each.specifier.contains("2.6.0") for each in wanted if each.name == "numpy")
+
+
+@pytest.mark.parametrize("python", ["3.11", "3.13"])
+def test_each_requirement_has_a_tested_version_that_meets_it(python):
+  platform = {"python_version": python, "sys_platform": "linux", "platform_machine": "x86_64"}
+
+  def on_platform(lines):
+    return [each for each in map(requirements.Requirement, lines)
+            if not each.marker or each.marker.evaluate(platform)]
+
+  whole = runpy.run_path(str(helpers.ROOT / "setup.py"))["WHOLE"]
+  lines = (helpers.ROOT / "constraints.txt").read_text().splitlines()
+  tested = {each.name: str(each.specifier).removeprefix("==")
+            for each in on_platform(line for line in lines if not line.startswith("#"))}
+  for wanted in on_platform([*whole["install_requires"], *whole["extras_require"]["test"]]):
+    assert wanted.specifier.contains(tested[wanted.name]), wanted
+
+
+def test_the_reader_bounds_nothing_from_above():
+  wanted = map(requirements.Requirement, runpy.run_path(str(helpers.ROOT / "setup.py"))["TO_READ"])
+  assert {bound.operator for each in wanted for bound in each.specifier} == {">="}
