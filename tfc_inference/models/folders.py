@@ -17,7 +17,7 @@ BUNDLED = pathlib.Path(__file__).with_name("bundled")
 # Users' files name these by fingerprint, so none is ever changed or removed.
 BUNDLED_BY_FAMILY = {"pyramid": "pyramid-2", "hyperprior": "photo-1",
                      "bits_back": "photo-bits-back-1"}
-# The pyramid with no filter and no stretch.
+# The pyramid with no post-filter and no step modulation.
 PLAIN_PYRAMID = "pyramid-1"
 # Spares reading their weights to tell which one a file needs.
 BUNDLED_BY_FINGERPRINT = {0x8a0b6a0f: "photo-1", 0xc610d7a1: "photo-bits-back-1",

@@ -1,4 +1,4 @@
-"""A backend is a module of array functions: `numpy_backend`, or `tf_runtime.backend`.
+"""A backend is a module of array functions: `numpy_backend`, or `tf_backend`.
 
 The first documents them. A network asks for the backend of its weights, and so runs on either.
 """

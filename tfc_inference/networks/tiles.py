@@ -9,7 +9,7 @@ from tfc_inference.system import machine
 
 # The longest side of a tile in pixels, without its margin.
 SIDE = 1024
-# Pixels per row of y, in our own families.
+# Pixels per row of y, in our own models.
 STRIDE = 16
 # Tiles start on the grid of the hyper-latents.
 GRID = 64

@@ -106,15 +106,15 @@ def _tile_threads() -> int:
 
 
 def choose(device: str | None = None, xla: str | None = None) -> list[DeviceConfig]:
-  """A plan for each device to use. Each argument is that of its flag, or None for auto."""
+  """Returns a config for each device to use. Each argument is its flag's, or None for auto."""
   options.check_choice("device", device, options.DEVICES)
-  plans = [] if device == "cpu" else _gpu_plans()
-  if not plans and device == "gpu":
+  configs = [] if device == "cpu" else _gpu_configs()
+  if not configs and device == "gpu":
     raise errors.Error(f"no GPU is usable: {_why_no_gpu()}")
-  if not plans and device != "cpu" and (may_use_gpu(device) or gpu_trial.failure()):
+  if not configs and device != "cpu" and (may_use_gpu(device) or gpu_trial.failure()):
     _warn_of_fallback()
-  return [plan if xla in (None, "auto") else dataclasses.replace(plan, xla=xla == "on")
-          for plan in plans or [for_cpu()]]
+  return [config if xla in (None, "auto") else dataclasses.replace(config, xla=xla == "on")
+          for config in configs or [for_cpu()]]
 
 
 def may_use_gpu(device: str | None) -> bool:
@@ -149,7 +149,7 @@ def processes(largest_pixels: int) -> int:
   return max(min(machine.cores(), int(.8 * machine.memory()) // each), 1)
 
 
-def _gpu_plans() -> list[DeviceConfig]:
+def _gpu_configs() -> list[DeviceConfig]:
   if gpu_trial.failure():
     return []
   config = startup.import_tensorflow().config

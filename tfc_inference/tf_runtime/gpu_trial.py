@@ -46,7 +46,7 @@ def failure() -> str | None:
 def hide_failing() -> None:
   """For a process that is all ours. TensorFlow puts on a GPU whatever has no device of its own."""
   if failure():
-    with contextlib.suppress(RuntimeError):  # It has already started. Plans still avoid the GPU.
+    with contextlib.suppress(RuntimeError):  # It has already started. The search still avoids it.
       startup.import_tensorflow().config.set_visible_devices([], "GPU")
 
 

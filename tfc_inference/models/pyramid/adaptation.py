@@ -22,7 +22,7 @@ class Adaptation(NamedTuple):
   """Int32 symbols. Where all are zero, the decoder is as it was trained.
 
   Attributes:
-    whole: The three angles by which all colours are turned.
+    whole: The three angles by which all colours are rotated.
     precision: One of `PRECISIONS`, which sets the `weight_unit`.
     grid: Further angles, as `[3, nodes down, nodes across]`.
     own: The Wiener filter's weights from each colour to itself, as `[taps, 3]`.

@@ -1,4 +1,4 @@
-"""Finds the angles by which to turn a picture's colours, without running a network.
+"""Finds the angles by which to rotate an image's colours, without running a network.
 
 It takes the bits of a block's cosine transform to grow with the logs of its coefficients, and
 lowers them by Newton's steps.
@@ -12,19 +12,19 @@ from tfc_inference.models.pyramid import colour_rotation
 from tfc_inference.networks import numpy_backend, tiles
 
 _SIDE = 8
-# Of a position's coefficients. The others are so small that no turn changes their bits.
+# Of a position's coefficients. The others are so small that no rotation changes their bits.
 _STRONGEST = 48
 # In quantization steps: below this a coefficient is nearly free.
 _FREE = .4
 # In bits for a squared radian: they hold an angle near zero where the picture does not care.
 _WHOLE_STIFFNESS, _GRID_STIFFNESS = 30., 60.
 _ROUNDS, _GROWTH, _LONGEST_STRIDE = 8, 1.5, .3
-# The two axes that a turn about each axis mixes.
+# The two axes that a rotation about each axis mixes.
 _FIRST, _SECOND = [1, 2, 0], [2, 0, 1]
 
 
 def coefficients(rgb: np.ndarray) -> np.ndarray:
-  """As `[rows, columns, count, 3]` along `colours.AXES`, for sides that the stride divides."""
+  """Returns `[rows, columns, count, 3]` along the colour axes. The stride must divide each side."""
   wave = np.cos(np.pi * np.outer(np.arange(_SIDE), np.arange(_SIDE) + .5) / _SIDE)
   wave /= np.linalg.norm(wave, axis=1, keepdims=True)
   transform, rows = np.kron(wave, wave)[1:].astype(np.float32), []
@@ -47,14 +47,14 @@ def of_whole(values: np.ndarray, step: float) -> np.ndarray:
 
 
 def of_grid(values: np.ndarray, whole: np.ndarray, step: float) -> np.ndarray:
-  """The further angles of each node, as `colours.spread` takes them."""
+  """The further angles of each node, as `colour_rotation.spread` takes them."""
   rows, columns = values.shape[:2]
   down, across = (colour_rotation.shares(numpy_backend, side) for side in (rows, columns))
   values = values @ colour_rotation.rotations(whole)
 
   def derivatives(grid: np.ndarray) -> Iterator[np.ndarray]:
-    turned = values @ colour_rotation.rotations(colour_rotation.spread(grid, rows, columns))
-    return (down.T @ each.transpose(2, 0, 1) @ across for each in _derivatives(turned, step))
+    rotated = values @ colour_rotation.rotations(colour_rotation.spread(grid, rows, columns))
+    return (down.T @ each.transpose(2, 0, 1) @ across for each in _derivatives(rotated, step))
 
   return _descend(np.zeros([3, down.shape[1], across.shape[1]], np.float32), _GRID_STIFFNESS,
                   derivatives)

@@ -17,7 +17,7 @@ LEAST_SIDE = 3 * tiles.STRIDE
 class Architecture:
   """The groups cover the trunk's last level, and then the details of each level.
 
-  A width of 0 leaves that one of the `corrections` out.
+  A `filter_width` or `stretch_width` of 0 leaves the post-filter or the step modulation out.
   """
 
   levels: tuple[transforms.Level, ...] = (
@@ -61,7 +61,7 @@ class Architecture:
     return {name: value for name, value in dataclasses.asdict(self).items() if value}
 
   def grown(self) -> "Architecture":
-    """With the corrections that it lacks, as wide as suits its other layers."""
+    """With a post-filter and step modulation, as wide as suits its other layers."""
     return dataclasses.replace(
         self, filter_width=self.filter_width or -(-self.context_width // 4),
         stretch_width=self.stretch_width or -(-self.context_width // 2))
@@ -73,19 +73,21 @@ class Architecture:
 
   @property
   def receptive_field(self) -> int:
-    receptive_field = self.transforms.receptive_field(self.post_filter.receptive_field
-                                                      if self.post_filter else 0)
-    return tiles.round_up(receptive_field, tiles.STRIDE)
+    """How many pixels past its own a latent can change, rounded up to whole positions of y."""
+    return self._receptive_field(0)
 
   @property
   def adapted_receptive_field(self) -> int:
-    receptive_field = self.transforms.receptive_field(
-        (self.post_filter.receptive_field if self.post_filter else 0) + wiener.RADIUS)
-    return tiles.round_up(receptive_field, tiles.STRIDE) + colour_rotation.RADIUS
+    """The same, in a file with a Wiener filter and a colour rotation."""
+    return self._receptive_field(wiener.RADIUS) + colour_rotation.RADIUS
+
+  def _receptive_field(self, further: int) -> int:
+    further += self.post_filter.receptive_field if self.post_filter else 0
+    return tiles.round_up(self.transforms.receptive_field(further), tiles.STRIDE)
 
   def synthesize(self, ops: arithmetic.Floats, symbols: Array, mask: Array | None = None,
                  is_draft: Array | bool = False) -> Array:
-    """Pixels in about 0..255, from the channels of the first groups. A draft has no filter."""
+    """Pixels in about 0..255, from the channels of the first groups. A draft is unfiltered."""
     y = self.step_modulations["synthesis"](ops, symbols) if self.step_modulations else symbols
     y = y * (ops.row("steps") / ops.row("unit"))[..., :symbols.shape[-1]]
     x = self.transforms.synthesize(ops, y, mask)

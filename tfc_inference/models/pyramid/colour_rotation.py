@@ -1,4 +1,4 @@
-"""Turns colours by angles that a file gives, so that the networks see them along their own axes.
+"""Rotates colours by angles that a file gives, so that the networks see them on their own axes.
 
 The transforms are quick to code a texture that changes in brightness alone, or along one of two
 other axes. One that changes from green to yellow would otherwise be paid for two or three times.
@@ -81,7 +81,7 @@ def rotate(pixels: Array, matrices: Array, mask: Array | None = None) -> Array:
 
 
 def rotate_back(pixels: Array, matrices: Array) -> Array:
-  """About the pixels that `turn` takes to these. Each pixel counts to three times the `RADIUS`."""
+  """Inverts `rotate`, approximately. Its receptive field is three times the `RADIUS`."""
   transposed = np.eye(18, dtype=np.float32)[np.arange(18).reshape(2, 3, 3).swapaxes(1, 2).ravel()]
   back = functools.partial(rotate, matrices=matrices @ transposed)
   first = back(pixels)

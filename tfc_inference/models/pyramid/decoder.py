@@ -104,7 +104,7 @@ class Decoder(base_decoder.Decoder):
 
   def float_ops(self, rate_index: Array, dtype: Any = "float32",
                 floats: Mapping[str, Array] | None = None) -> arithmetic.Floats:
-    """For one position, or for one for each image."""
+    """Returns the float arithmetic at one rate index, or at one for each image."""
     backend = self.backend
     level = backend.cast(backend.cast(rate_index, "float32") / container.INDEXES_PER_LEVEL,
                          "float32")

@@ -1,6 +1,6 @@
 """Pixels to latents and back.
 
-Each level folds blocks of positions into channels, and turns them by a fixed
+Each level moves blocks of positions into channels (space-to-depth), and rotates them by a fixed
 orthonormal basis. The strongest directions go on down the *trunk*, where small
 residual blocks work on them. The others are *details*, which become latents as they
 are. So there is a latent for every value of the image, and no ceiling on quality.
@@ -19,9 +19,9 @@ import numpy as np
 from tfc_inference.networks import arithmetic, backends
 from tfc_inference.networks.backends import Array
 
-# A stretch fades out at about this many steps, so that it cannot harm a sharp pattern.
+# Step modulation fades out at about this many steps, so that it cannot harm a sharp pattern.
 _MODULATION_RANGE = 4.
-# The filter leaves so many pixels at each edge alone: one for its grid, two for its first layer.
+# The post-filter leaves so many pixels of each edge: one for its grid, two for its first layer.
 _RIM = 3
 
 
@@ -172,13 +172,13 @@ class StepModulation:
   def __call__(self, ops: arithmetic.Floats, y: Array) -> Array:
     backend, channels = ops.backend, self.hidden.inputs
 
-    def stretched(y: Array) -> Array:
+    def modulated(y: Array) -> Array:
       small = backend.softsign(y * (1 / _MODULATION_RANGE)) * _MODULATION_RANGE
       change = ops.conv(self.out, ops.conv(self.hidden, backend.absolute(small)))
       return y + small * ops.widen(backend.softsign(change))
 
     trunk, rest = backend.split(y, [channels, y.shape[-1] - channels])
-    trunk = backend.by_position(stretched, trunk)
+    trunk = backend.by_position(modulated, trunk)
     return backend.concat([trunk, rest], -1) if rest.shape[-1] else trunk
 
 

@@ -1,6 +1,6 @@
 """A filter whose weights a file gives. It adds a sum of the differences between neighbours.
 
-Inside, colours lie along `colours.AXES` and take the place of the batch, which NumPy is far
+Inside, colours lie along `colour_rotation.AXES` and take the place of the batch, which NumPy is far
 quicker at than three channels.
 """
 
