@@ -7,6 +7,7 @@ import os
 import pathlib
 import shutil
 import signal
+import sys
 import threading
 from concurrent import futures
 
@@ -219,3 +220,10 @@ def test_beam_writes_wherever_compress_does(cli, three, tmp_path, scheme):
 def test_an_unknown_scheme_fails_before_any_work(cli, three, monkeypatch):
   monkeypatch.delattr(workers, "Compressor")
   cli(*BEAM, "A", "--output_dir", "nowhere://bucket/out").failed_with("for nowhere://", "mount")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems have no such names")
+def test_beam_takes_a_name_that_is_no_unicode(cli, three):
+  os.rename("A/0.png", "A/\udcff.png")
+  cli(*BEAM, "A", "--output_dir", "out", *QUICK).succeeded()
+  assert set(outputs("out")) == {"\udcff.png.tfci", "1.png.tfci", "2.png.tfci"}

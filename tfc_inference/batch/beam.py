@@ -21,6 +21,9 @@ try:
 except ImportError as missing:
   raise errors.Error("Apache Beam is not installed; install the 'beam' extra") from missing
 
+# Beam encodes a str as UTF-8, which a file's name need not be, so names travel as bytes.
+_Names = tuple[bytes, ...]
+
 
 class CompressImages(beam.PTransform):
   """Compresses a collection of image paths into `output_dir/NAME.tfci`.
@@ -58,22 +61,25 @@ class CompressImages(beam.PTransform):
             | "Columns" >> beam.Map(report.Row.columns))
 
 
-def _keyed(element: Any) -> tuple[str, tuple[str, str]]:
+def _encoded(*names: str | os.PathLike) -> _Names:
+  return tuple(map(os.fsencode, names))
+
+
+def _keyed(element: Any) -> tuple[bytes, _Names]:
   """Returns (key, (path, NAME or "")). Elements whose outputs may collide have one key."""
   path, name = (element, "") if isinstance(element, str | os.PathLike) else element
-  # A key must be valid Unicode, and a file's name need not be.
-  return ascii(tasks.name_key(name or os.fspath(path))), (os.fspath(path), name)
+  return os.fsencode(tasks.name_key(name or os.fspath(path))), _encoded(path, name)
 
 
-def _named(group: tuple[str, Iterable[tuple[str, str]]]) -> Iterator[tuple[str, str, str]]:
+def _named(group: tuple[bytes, Iterable[_Names]]) -> Iterator[_Names]:
   """Yields (path, NAME, the path that gets this NAME) for the elements of one key."""
-  elements = sorted(group[1])
+  elements = sorted(tuple(map(os.fsdecode, element)) for element in group[1])
   unnamed = sorted({path for path, name in elements if not name})
   names = dict(zip(unnamed, tasks.distinct_names(unnamed), strict=True))
   owners: dict[str, str] = {}
   for path, name in elements:
     name = name or names[path]
-    yield path, name, owners.setdefault(name, path)
+    yield _encoded(path, name, owners.setdefault(name, path))
 
 
 class _Compress(beam.DoFn):
@@ -93,8 +99,8 @@ class _Compress(beam.DoFn):
     self._worker = self._shared.acquire(
         lambda: workers.Compressor(path, self._options, keep_metadata=self._keep_metadata))
 
-  def process(self, element: tuple[str, str, str], output_dir: str) -> Iterator[report.Row]:
-    path, name, owner = element
+  def process(self, element: _Names, output_dir: str) -> Iterator[report.Row]:
+    path, name, owner = map(os.fsdecode, element)
     task = tasks.Task(path, output_dir, name + tasks.TFCI)
     if path == owner:
       yield from self._worker.run([task])
@@ -125,8 +131,8 @@ def _results(pipeline: beam.Pipeline, todo: Sequence[tasks.Task],
   folder = files.join(todo[0].output_dir, origins.FOLDER, f"rows-{uuid.uuid4().hex}")
   try:
     with pipeline:
-      named = pipeline | beam.Create(
-          [(task.source, task.name.removesuffix(tasks.TFCI), task.source) for task in todo])
+      named = pipeline | beam.Create([
+          _encoded(task.source, task.name.removesuffix(tasks.TFCI), task.source) for task in todo])
       _ = named | beam.ParDo(compress, todo[0].output_dir) | beam.Map(_leave_row, folder)
   except (KeyboardInterrupt, Exception) as error:
     yield from _take_rows(folder)
