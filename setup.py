@@ -42,7 +42,7 @@ CUDA_11 = [
     "nvidia-nccl-cu11==2.16.5",
 ]
 BEAM = ["apache-beam>=2.60"]
-FORMATS = ["imagecodecs>=2025.3.30", "pillow-heif>=1.8.1", "rawpy>=0.25"]
+FORMATS = ["pillow-heif>=1.8.1", "rawpy>=0.25"]
 EVALUATE = ["bjontegaard>=1.3", "matplotlib>=3.7", "scipy"]
 
 # All that reading files takes. Each has wheels for every platform, or is plain Python. Decoding is
@@ -76,6 +76,9 @@ WHOLE: "dict[str, Any]" = {
     "description": "Better inference for learned image codecs, on tensorflow-compression",
     "install_requires": [
         *TO_READ,
+        "filelock>=3.12",
+        "imagecodecs>=2025.3.30",
+        "tifffile>=2025.5.10",
         # Files depend on what these write.
         "pillow<14",
         *where([HAS_CONSTRICTION], "constriction~=0.5.0"),
@@ -99,7 +102,7 @@ WHOLE: "dict[str, Any]" = {
         "formats": FORMATS,
         "gpu": [*where([HAS_CUDA, WITH_TFC], *CUDA_11),
                 *where([HAS_CUDA, WITHOUT_TFC], "tensorflow[and-cuda]" + CURRENT_TENSORFLOW)],
-        "test": ["hypothesis", "pytest", "pytest-xdist>=3.8", "setuptools>=70.1", "tifffile",
+        "test": ["hypothesis", "psd-tools", "pytest", "pytest-xdist>=3.8", "setuptools>=70.1",
                  *BEAM, *EVALUATE, *FORMATS],
         "lint": ["mypy", "ruff", "types-protobuf", "types-psutil", "types-setuptools",
                  "types-tqdm"],

@@ -14,14 +14,7 @@ from tfc_inference import Error, compress, decompress, options
 from tfc_inference.encoder import encode
 from tfc_inference.format import container
 from tfc_inference.images import pictures
-from tfc_inference.models.pyramid import (
-  adaptation,
-  adapter,
-  angles,
-  colour_rotation,
-  wiener,
-  wiener_fit,
-)
+from tfc_inference.models.pyramid import adaptation, adapter, angles, colour_rotation, wiener
 from tfc_inference.networks import tiles
 from tfc_inference.search import windows
 from tfc_inference.system import machine
@@ -141,8 +134,8 @@ def test_the_weights_of_a_known_filter_are_found(tiny_grown):
   errors = truth.apply(pixels, None, unit) - pixels
 
   def found(price):
-    return wiener_fit.best(
-        wiener_fit.squares(pixels, errors, np.full([48, 400], price), wiener.LIMIT),
+    return adapter.best_filter(
+        adapter.least_squares(pixels, errors, np.full([48, 400], price), wiener.LIMIT),
         own._bits, own.none)
 
   assert all(map(np.array_equal, found(.01), truth))
@@ -157,7 +150,7 @@ def test_bands_give_the_filter_of_the_whole_picture(tiny_grown, monkeypatch):
   own = dataclasses.replace(own, rotation=own.none._replace(grid=grid))
   blocks = own.blocks(tiny_grown.analyze(image[None], rate_index), rate_index)
   prices = random.uniform(size=(300, 100))
-  monkeypatch.setattr(wiener_fit, "best", lambda given, *_: seen.append(given))
+  monkeypatch.setattr(adapter, "best_filter", lambda given, *_: seen.append(given))
   for side in (1024, 64):
     monkeypatch.setattr(tiles, "SIDE", side)
     own.with_filter(blocks, image, prices, rate_index)
@@ -182,12 +175,12 @@ def test_the_fits_are_the_same_on_any_number_of_cores(tiny_grown, monkeypatch):
   blas = threadpoolctl.ThreadpoolController().select(user_api="blas")
   if not blas.info():
     pytest.skip("this BLAS has no setting for its threads")
-  seen, best = [], wiener_fit.best
+  seen, best = [], adapter.best_filter
 
   def counts():
     return {library["num_threads"] for library in blas.info()}
 
-  monkeypatch.setattr(wiener_fit, "best", lambda given, *rest: (
+  monkeypatch.setattr(adapter, "best_filter", lambda given, *rest: (
       seen.append((counts(), *(each.tobytes() for each in given))) or best(given, *rest)))
   for count in (1, 3):
     with blas.limit(limits=count):

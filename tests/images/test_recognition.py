@@ -2,7 +2,7 @@ import helpers
 import pytest
 from PIL import Image
 
-from tfc_inference.images import recognition
+from tfc_inference.images import opening
 
 PHOTO = Image.fromarray(helpers.photo(24, 32))
 
@@ -14,7 +14,7 @@ def ftyp(major, *others):
 @pytest.mark.parametrize("kind", ["PNG", "JPEG", "GIF", "WEBP", "TIFF", "JPEG2000", "BMP", "PPM",
                                   "QOI", "DDS", "ICO", "SGI", "PCX", "AVIF"])
 def test_a_picture_needs_no_suffix(kind):
-  assert recognition.is_picture(helpers.encoded(PHOTO, kind)[:4096], "scan 1")
+  assert opening.is_picture(helpers.encoded(PHOTO, kind)[:4096], "scan 1")
 
 
 @pytest.mark.parametrize("head, name", [
@@ -22,7 +22,7 @@ def test_a_picture_needs_no_suffix(kind):
     (ftyp(b"heic", b"mif1"), "a"), (ftyp(b"crx ") + b"..CNCVCanonCR3_001", "a"),
     (b"IIU\0\x18\0\0\0", "a.raw"), (b"\x76\x2f\x31\x01", "a")])
 def test_a_picture_may_be_damaged_or_unreadable(head, name):
-  assert recognition.is_picture(head, name)
+  assert opening.is_picture(head, name)
 
 
 @pytest.mark.parametrize("head, name", [
@@ -33,10 +33,10 @@ def test_a_picture_may_be_damaged_or_unreadable(head, name):
     (b"\0\x05\x16\x07\0\2\0\0Mac OS X", "._a.jpg"), (b"\0\0\0\1Bud1", ".DS_Store"),
     (b"<svg>", "a.svg"), (b"\0\0\1\0ftypisom" + bytes(300), "a.mp4")])
 def test_other_files_are_left_alone(head, name):
-  assert not recognition.is_picture(head, name)
+  assert not opening.is_picture(head, name)
 
 
 def test_compressed_files_are_no_pictures():
   paths = list((helpers.ROOT / "tests/golden").rglob("*.tfci"))
   assert paths
-  assert not any(recognition.is_picture(path.read_bytes()[:4096], "a.png.tfci") for path in paths)
+  assert not any(opening.is_picture(path.read_bytes()[:4096], "a.png.tfci") for path in paths)

@@ -17,8 +17,8 @@ from tfc_inference.models import loading
 from tfc_inference.models.pyramid import (
   architecture,
   codec,
+  context,
   parameters,
-  passes,
   starting,
   trainable,
   transforms,
@@ -49,7 +49,7 @@ def test_an_untrained_pyramid_loses_nothing_but_the_rounding():
 
 def test_the_passes_are_those_of_the_format():
   numbers = np.full([4, 5], -1)
-  for each in passes.in_order(numpy_backend, 4, 5, 2):
+  for each in context.in_order(numpy_backend, 4, 5, 2):
     assert each.where.tolist() == sorted(each.where)
     numbers.flat[each.where] = each.number
   assert numbers.tolist() == [[0, 4, 2, 4, 0], [4, 3, 4, 3, 4], [2, 4, 1, 4, 2], [4, 3, 4, 3, 4]]
@@ -66,7 +66,7 @@ def test_the_coder_predicts_what_training_does(tiny_pyramid, rows, columns):
   at_once = model.predict(ops, None, symbols, summary)
   symbols, summary, *at_once = (np.reshape(x, [rows * columns, -1])
                                 for x in (symbols, summary, *at_once))
-  for each in passes.in_order(tf_backend, rows, columns, 2):
+  for each in context.in_order(tf_backend, rows, columns, 2):
     for own, whole in zip(model.predict(ops, None, symbols, summary, each), at_once, strict=True):
       np.testing.assert_array_equal(own, each.pick(whole))
 
@@ -91,7 +91,7 @@ def test_the_file_does_not_depend_on_the_tiling(tiny_pyramid, monkeypatch):
   whole = compress(tiny_pyramid, image, method="none")
   pixels = decompress(tiny_pyramid, whole)
   monkeypatch.setattr(tiles, "SIDE", 192)
-  monkeypatch.setattr(passes, "_PIECE", 17)
+  monkeypatch.setattr(context, "_PIECE", 17)
   assert compress(tiny_pyramid, image, method="none") == whole
   assert helpers.distance(decompress(tiny_pyramid, whole), pixels) <= 1
 

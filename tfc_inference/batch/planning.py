@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from tfc_inference import errors
 from tfc_inference.batch import origins, report, tasks
 from tfc_inference.format import features
-from tfc_inference.images import recognition
+from tfc_inference.images import opening
 from tfc_inference.system import files, finding, stamps
 
 
@@ -78,7 +78,7 @@ def of_folder(folder: str, output_dir: str, suffix: str, shard: Shard | None = N
         if files.exists(folder) else "there is no such folder; for a pattern, use --input_glob"))
   names, unreadable = finding.tree(folder)
   names = [name for name in names if origins.FOLDER not in name.split("/")[:-1]]
-  is_input = recognition.is_picture if suffix == tasks.TFCI else _is_coded
+  is_input = opening.is_picture if suffix == tasks.TFCI else _is_coded
   outputs = tasks.tree_names(names, suffix)
   todo, others = [], []
   for name in filter(shard.has, names) if shard else names:
@@ -123,7 +123,7 @@ def _is_taken(path: str, is_input: Callable[[bytes, str], bool]) -> bool:
   if files.is_stream(files.plain(path)):  # Reading it could wait for ever.
     return False
   try:
-    return is_input(files.read(path, recognition.HEAD_BYTES), path)
+    return is_input(files.read(path, opening.HEAD_BYTES), path)
   except errors.Error:
     return is_input(b"", path) or (files.exists(path) and not os.path.splitext(path)[1])
 

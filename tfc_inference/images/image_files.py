@@ -24,7 +24,6 @@ from tfc_inference.images import (
   opening,
   pictures,
   png,
-  recognition,
   source,
   tiff,
 )
@@ -85,7 +84,7 @@ def decode(data: bytes, keep_metadata: bool = False) -> tuple[pictures.Picture, 
 
 
 def _take_apart(data: bytes) -> source.Source:
-  file = _PARSERS.get(recognition.kind_of(data) or "", source.Source)(data)
+  file = _PARSERS.get(opening.kind_of(data) or "", source.Source)(data)
   if file.read:
     pictures.check_size(*file.size)
   return file

@@ -4,13 +4,13 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from tfc_inference.format import container
+from tfc_inference.models.pyramid import adaptation, angles, architecture, colour_rotation, wiener
 from tfc_inference.models.pyramid import adaptation as adaptation_lib
-from tfc_inference.models.pyramid import angles, architecture, colour_rotation, wiener, wiener_fit
 from tfc_inference.models.pyramid.adaptation import Adaptation
 from tfc_inference.networks import numpy_backend, tiles
 from tfc_inference.search import interface
@@ -25,6 +25,13 @@ _WORTH_A_TRY = .002
 _ESCAPE_BITS = 32
 # How far `colour_rotation.rotate_back` looks, which is further than the filter.
 _ROTATION_RADIUS = 3 * colour_rotation.RADIUS
+SYMBOLS = np.array(adaptation.SYMBOLS)
+# So many pixels' features stay in the processor's cache.
+_STRIP = 2 ** 14
+# The spreads and the symbols are chosen in turn: from which spreads, and how often.
+_FIRST_SPREADS, _ROUNDS = (9, 5), 3
+# For each weight, by how many colours its output lies past its input.
+_SHIFTS = (np.arange(3) - np.arange(3 * wiener.TAPS)[:, None]) % 3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -103,7 +110,7 @@ class Adapter(interface.LatentCoder):
     field, images = self.conditioning, _extended(rgb[None])
     limit = wiener.LIMIT * self.model.receiver.float_ops(int(rate_index)).row("unit")
 
-    def squares(top: int, bottom: int) -> wiener_fit.Squares:
+    def squares(top: int, bottom: int) -> LeastSquares:
       """Of one band, since a large image's floats would take much memory."""
       start, stop = max(top - _ROTATION_RADIUS, 0), bottom + _ROTATION_RADIUS
       rows, wanted = slice(start // tiles.STRIDE, stop // tiles.STRIDE), images[:, start:stop]
@@ -113,11 +120,11 @@ class Adapter(interface.LatentCoder):
       errors[((wanted == 0) | (wanted == 255)).any(-1)] = 0
       own, paid = lambdas[top:bottom], np.zeros(pixels.shape[1:3])
       paid[top - start:top - start + len(own), :own.shape[1]] = own
-      return wiener_fit.squares(pixels, errors, paid, limit)
+      return least_squares(pixels, errors, paid, limit)
 
     bands = itertools.starmap(squares, tiles.spans(images.shape[1], tiles.SIDE))
-    whole = wiener_fit.Squares(*(np.sum(parts, 0) for parts in zip(*bands, strict=True)))
-    return wiener_fit.best(whole, self._bits, self.rotation or self.none)
+    whole = LeastSquares(*(np.sum(parts, 0) for parts in zip(*bands, strict=True)))
+    return best_filter(whole, self._bits, self.rotation or self.none)
 
   def blocks(self, latents: interface.Latents, rate_index: tf.Tensor) -> np.ndarray:
     synthesis = self.model.synthesis()
@@ -140,7 +147,7 @@ class Adapter(interface.LatentCoder):
   def _string(self, adaptation: Adaptation) -> bytes:
     if not any(map(np.any, adaptation)):
       return b""
-    spreads = [self._bits[:, each.ravel() - wiener_fit.SYMBOLS[0]].sum(1).argmin()
+    spreads = [self._bits[:, each.ravel() - SYMBOLS[0]].sum(1).argmin()
                for each in adaptation[2:]]
     return self.model.decoder.y_tables.encode_parts(
         adaptation.parts(self.model.receiver.table_index, spreads)).numpy()
@@ -151,7 +158,7 @@ class Adapter(interface.LatentCoder):
     tables = self.model.receiver.y_tables
     own = self.model.receiver.table_index.centred(
         np.array(adaptation_lib.SPREADS)[:, None] * adaptation_lib.SPREAD_UNIT)
-    places = wiener_fit.SYMBOLS - tables.lowest[own]
+    places = SYMBOLS - tables.lowest[own]
     is_inside = (places >= 0) & (places < tables.sizes[own])
     return np.where(is_inside, tables.bits[tables.starts[own] + places * is_inside], _ESCAPE_BITS)
 
@@ -168,3 +175,64 @@ def rotated_back(images: np.ndarray, field: np.ndarray) -> np.ndarray:
 
 def _extended(images: np.ndarray) -> np.ndarray:
   return interface.extend(images, tiles.STRIDE, architecture.LEAST_SIDE).numpy()
+
+
+class LeastSquares(NamedTuple):
+  """Weights w lower a picture's cost by `sum(2 w * slopes - w * (curvatures @ w))` bits."""
+
+  curvatures: np.ndarray
+  slopes: np.ndarray
+
+
+def least_squares(pixels: np.ndarray, errors: np.ndarray, lambdas: np.ndarray,
+                  limit: float) -> LeastSquares:
+  """For `[1, height, width, 3]`, and the bits of a squared error as `[height, width]`."""
+  curvatures, slopes = np.zeros([3 * wiener.TAPS] * 2), np.zeros([3 * wiener.TAPS, 3])
+  count = max(_STRIP // lambdas.shape[1], 4 * wiener.RADIUS)
+  for top in range(0, len(lambdas), count):
+    above, own = min(top, wiener.RADIUS), slice(top, top + count)
+    around = wiener.neighbours(pixels[:, top - above:top + count + wiener.RADIUS])
+    roots = np.sqrt(lambdas[own], dtype=np.float32).ravel()
+    features = roots * wiener.features([each[:, above:above + count] for each in around], limit)
+    curvatures += features @ features.T
+    slopes += features @ (roots * wiener.as_planes(errors[:, own]).reshape(3, -1)).T
+  gains = wiener.INPUT_GAINS[:, None]
+  return LeastSquares(curvatures * gains * gains.T, slopes * gains)
+
+
+def best_filter(given: LeastSquares, bits: np.ndarray,
+                start: adaptation.Adaptation) -> adaptation.Adaptation | None:
+  """`start` with a filter, if one pays. `bits` are of each of `SYMBOLS` under each spread."""
+  most, found = 0., None
+  for precision in adaptation.PRECISIONS:
+    unit, spreads = adaptation.weight_unit(precision), np.array(_FIRST_SPREADS)
+    scaled = LeastSquares(given.curvatures * unit ** 2, given.slopes * unit)
+    for _ in range(_ROUNDS):
+      symbols = np.stack([_rounded(scaled, colour, bits[spreads]) for colour in range(3)], 1)
+      own, *crossed = (symbols[shift == _SHIFTS].reshape(-1, 3) for shift in range(3))
+      costs = np.stack([bits[:, np.ravel(each) - SYMBOLS[0]].sum(1) for each in (own, crossed)])
+      spreads = costs.argmin(1)
+      gain = (symbols * (2 * scaled.slopes - scaled.curvatures @ symbols)).sum()
+      if (gain := gain - costs.min(1).sum()) > most:
+        most, found = gain, start._replace(
+            precision=np.array([precision], np.int32), own=own, crossed=np.stack(crossed))
+  return found
+
+
+def _rounded(given: LeastSquares, colour: int, bits: np.ndarray) -> np.ndarray:
+  """One colour's symbols. Those not yet rounded make up for the rest, and the dear ones go last."""
+  is_crossed = np.sign(_SHIFTS[:, colour])
+  order = np.argsort(is_crossed, kind="stable")
+  # Like features could otherwise cancel each other with huge weights.
+  variances = np.exp2(-bits) @ SYMBOLS ** 2
+  curvatures = (given.curvatures + np.diag(1 / (variances[is_crossed] + .3)))[np.ix_(order, order)]
+  # Rounding in float32 sums must not leave a direction with no curvature.
+  curvatures += np.diag(1e-5 * np.diag(curvatures))
+  root = np.linalg.cholesky(curvatures).T
+  exact = np.linalg.solve(curvatures, given.slopes[order, colour])
+  misses, symbols = np.zeros_like(exact), np.zeros(len(exact), np.int32)
+  for place in reversed(range(len(exact))):
+    costs = np.square(root[place, place] * (SYMBOLS - exact[place]) + root[place] @ misses)
+    symbols[order[place]] = SYMBOLS[np.argmin(costs + bits[is_crossed[order[place]]])]
+    misses[place] = symbols[order[place]] - exact[place]
+  return symbols

@@ -8,7 +8,7 @@ from typing import Any
 from tfc_inference.format import container
 from tfc_inference.models import base_decoder, weights
 from tfc_inference.models.pyramid import adaptation as adaptation_lib
-from tfc_inference.models.pyramid import architecture, context, passes
+from tfc_inference.models.pyramid import architecture, context
 from tfc_inference.networks import arithmetic, fixed_point, gaussians, tiles
 from tfc_inference.networks.backends import Array
 
@@ -31,7 +31,7 @@ class SymbolCoder:
     for index, (model, group) in enumerate(zip(self._model.groups, groups, strict=False)):
       symbols = self._flat(group)
       summary = self._flat(self._in_tiles(functools.partial(model.summarize, self._ops), group))
-      for each in passes.in_order(self._backend, rows, columns, model.group.scales):
+      for each in context.in_order(self._backend, rows, columns, model.group.scales):
         origins, tables = self._predict(model, each, state, symbols, summary)
         yield each.pick(symbols) - origins, tables
       if index + 1 < len(groups):
@@ -43,7 +43,7 @@ class SymbolCoder:
     for index, model in enumerate(self._model.groups[:count]):
       symbols = backend.zeros([rows * columns, model.group.channels], "int32")
       summary = backend.zeros([rows * columns, model.group.summary], "float64")
-      for each in passes.in_order(backend, rows, columns, model.group.scales):
+      for each in context.in_order(backend, rows, columns, model.group.scales):
         origins, tables = self._predict(model, each, state, symbols, summary)
         symbols = each.put(symbols, origins + reader.read(tables))
         # After the very last pass, nothing reads the summary.
@@ -54,11 +54,11 @@ class SymbolCoder:
         state = self._advance(model, state, summary, rows, columns)
     return reader.finish(self._as_image(backend.concat(groups, -1), rows, columns))
 
-  def _summarize(self, model: context.GroupModel, whole: passes.Pass, symbols: Array) -> Array:
+  def _summarize(self, model: context.GroupModel, whole: context.Pass, symbols: Array) -> Array:
     return self._backend.concat(self._backend.each(
         lambda piece: model.summarize(self._ops, piece.pick(symbols)), whole.pieces()), 0)
 
-  def _predict(self, model: context.GroupModel, whole: passes.Pass, state: Array | None,
+  def _predict(self, model: context.GroupModel, whole: context.Pass, state: Array | None,
                symbols: Array, summary: Array) -> tuple[Array, Array]:
     """For each symbol of the pass: the one to count from, and the table."""
     origins, tables = zip(*self._backend.each(
