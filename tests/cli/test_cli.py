@@ -112,7 +112,8 @@ def test_gfile_paths_work(cli, tmp_path):
 
 
 @pytest.mark.parametrize("arguments", [["--help"], ["compress", "--help"],
-                                       ["compress", "x", "--quality=0"]])
+                                       ["compress", "x", "--quality=0"],
+                                       ["evaluate", "--help", "train", "beam", "pack_album"]])
 def test_help_and_flag_errors_do_not_import_tensorflow(arguments):
   result = subprocess.run([sys.executable, "-X", "importtime", *helpers.SGA[1:], *arguments],
                           capture_output=True, text=True)
@@ -121,11 +122,11 @@ def test_help_and_flag_errors_do_not_import_tensorflow(arguments):
 
 
 def test_a_terminal_gets_a_bar_and_another_process_the_same_bytes(cli, tmp_path):
-  cli("compress", "in.png", "first", "--steps", 300).succeeded()
+  cli("compress", "in.png", "first", "--steps", 20).succeeded()
   screen, terminal = pty.openpty()
   fcntl.ioctl(terminal, termios.TIOCSWINSZ, struct.pack("4H", 24, 80, 0, 0))
   subprocess.run([*helpers.SGA, "--model_path", helpers.TINY, "compress", "in.png", "second",
-                  "--steps", "300"], stderr=terminal, env=helpers.environment(), check=True)
+                  "--steps", "20"], stderr=terminal, env=helpers.environment(), check=True)
   os.set_blocking(screen, False)
   assert b"refine" in os.read(screen, 4096)
   assert (tmp_path / "first").read_bytes() == (tmp_path / "second").read_bytes()

@@ -2,7 +2,10 @@
 
 import argparse
 import contextlib
+import functools
+import itertools
 import shutil
+import types
 import warnings
 
 import helpers
@@ -10,15 +13,20 @@ import hypothesis
 import pytest
 from hypothesis import strategies as st
 
-from tfc_inference import Error, compress, options
+from tfc_inference import Error, batch, compress, options, training
+from tfc_inference.batch import run, workers
 from tfc_inference.cli import flags
+from tfc_inference.evaluation import plots
 
-# What each command needs besides, if it is not to end as soon as its flags are checked.
+# With these each command succeeds. Only compress searches, since all share that code.
 REQUIRED = {"compress": ["in.png", "--steps=2"], "decompress": ["a.tfci"], "info": ["a.tfci"],
-            "pack_album": ["album", "--input_glob=none"], "unpack_album": ["no", "--output_dir=d"],
-            "beam": ["none", "--output_dir=d"], "train": ["--train_glob=none", "--train_path=log"],
-            "evaluate": ["--input_glob=none", "--output_dir=d"],
-            "inspect": ["none", "--output_dir=d"]}
+            "pack_album": ["album", "--input_glob=in.png", "--method=bb_plain"],
+            "unpack_album": ["a.album", "--output_dir={}"],
+            "beam": ["--input_glob=in.png", "--output_dir={}", "--method=none"],
+            "train": ["--train_glob=in.png", "--train_path={}"],
+            "evaluate": ["--input_glob=in.png", "--output_dir={}", "--methods=none",
+                         "--qualities=4"],
+            "inspect": ["in.png", "--output_dir={}", "--method=none"]}
 ABSURD = ["nan", "inf", "-inf", "1e308", "-1e308", "5e-324", "9" * 40, "-" + "9" * 40, "9" * 400]
 # Limits that no job reaches are as good as none.
 UNLIMITED = ("--jobs", "--max_pixels")
@@ -29,7 +37,7 @@ def numeric_flags():
   parsers = []
   with pytest.MonkeyPatch.context() as patch, contextlib.suppress(TypeError):
     patch.setattr(flags.Parser, "parse_known_args", lambda self, words: parsers.append(self))
-    flags.parse(["sga.py"])
+    flags.parse(["sga.py", *flags.COMMANDS])
   commands, = (action.choices for action in parsers[0]._actions if action.dest == "command")
   return [(command, action.option_strings[0]) for command, parser in commands.items()
           for action in parser._actions if action.option_strings and is_numeric(action.type)]
@@ -41,19 +49,39 @@ def is_numeric(convert):
   return False
 
 
-FLAGS = [pair for pair in numeric_flags() if pair[0] in REQUIRED]
+FLAGS = numeric_flags()
+
+
+def without_beam(todo, path, options, pipeline_options, keep_metadata):
+  return run.run(todo, functools.partial(workers.Compressor, path, options), 0)
 
 
 @pytest.fixture
-def attempt(cli):
+def attempt(cli, monkeypatch):
+  """Runs a command on real inputs, without the seconds that Beam, Keras and Matplotlib take."""
   shutil.copy(helpers.GOLDEN / "plain.tfci", "a.tfci")
+  cli("pack_album", "a.album", *REQUIRED["pack_album"][1:],
+      model=helpers.TINY_BITS_BACK).succeeded()
+  monkeypatch.setattr(batch, "beam", types.SimpleNamespace(run=without_beam), raising=False)
+  monkeypatch.setattr(training, "run", types.SimpleNamespace(train=repr), raising=False)
+  for name in ("rate_distortion", "savings", "crops", "maps", "channels", "strings"):
+    monkeypatch.setattr(plots, name, lambda *_: b"")
+  folders = (f"out-{number}" for number in itertools.count())
 
-  def run(command, flag, value):
+  def run_command(command, flag=None, value=None):
+    words = [word.format(next(folders)) for word in REQUIRED[command]]
     with warnings.catch_warnings():
       warnings.simplefilter("error", RuntimeWarning)
-      return cli(command, *REQUIRED[command], f"{flag}={value}")
+      return cli(command, *words, *([f"{flag}={value}"] if flag else []),
+                 model=helpers.TINY_BITS_BACK if "album" in command else helpers.TINY)
 
-  return run
+  return run_command
+
+
+def test_without_a_number_every_command_succeeds(attempt):
+  """Otherwise a missing input would give the other tests their one line."""
+  for command in REQUIRED:
+    attempt(command).succeeded()
 
 
 def test_an_absurd_number_gets_one_line_that_names_its_flag(attempt):
@@ -70,10 +98,11 @@ def test_an_absurd_number_gets_one_line_that_names_its_flag(attempt):
 @hypothesis.given(st.sampled_from(FLAGS), st.floats() | st.integers() | st.builds(
     "{}e{}".format, st.integers(-9, 9), st.integers(-40, 40)))
 def test_any_number_works_or_gets_one_line(attempt, pair, value):
-  hypothesis.assume(pair != ("compress", "--steps") or not 9 < float(value) <= 10 ** 7)
+  hypothesis.assume(pair[1] != "--steps" or not 9 < float(value) <= 10 ** 7)
   outcome = attempt(*pair, value)
-  assert [line[:7] for line in outcome.err if not line.startswith("warning: ")] == [
-      "error: "] * bool(outcome.status)
+  # A batch has a line for the file that failed, and then counts them.
+  lines = [line for line in outcome.err if not line.startswith(("warning: ", "error: 1 of 1 "))]
+  assert [line[:7] for line in lines] == ["error: "] * bool(outcome.status)
 
 
 @pytest.mark.parametrize("name", ["lmbda", "max_seconds", "target_bpp", "target_psnr"])

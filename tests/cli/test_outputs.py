@@ -248,7 +248,7 @@ def test_flags_stand_anywhere(line):
       True, "m", "a", "b", 2)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32"])
 def test_flagfiles_as_editors_save_them(encoding, tmp_path):
   (tmp_path / "inner").write_bytes("--quality 2\r\n".encode(encoding))
   (tmp_path / "outer").write_bytes(

@@ -12,9 +12,9 @@ import helpers
 import pytest
 from PIL import Image
 
-from tfc_inference.cli.commands import research
 from tfc_inference.evaluation import classical, folder, measuring, plots, scores, traces
-from tfc_inference.models import folders, weights
+from tfc_inference.models import folders, loading, weights
+from tfc_inference.search import ssimulacra2
 
 JPEG = ("evaluate", "--input_glob", "in.png", "--output_dir", "out", "--methods", "jpeg")
 
@@ -30,6 +30,14 @@ def undrawn(monkeypatch):
     monkeypatch.setattr(plots, name, lambda *_: pathlib.Path("in.png").read_bytes())
 
 
+@pytest.fixture(autouse=True)
+def real_ssimulacra2(monkeypatch):
+  """PSNR stands in for this slow score, except in a test that puts the returned one back."""
+  score = ssimulacra2.score
+  monkeypatch.setattr(ssimulacra2, "score", helpers.psnr)
+  return score
+
+
 def single_rate(level):
   """Saves a model of one of the tiny model's rate levels."""
   source = folders.read_weights(helpers.TINY)
@@ -42,16 +50,16 @@ def single_rate(level):
 
 
 def test_an_evaluation_measures_real_files_and_resumes(cli, tmp_path, monkeypatch, request):
-  methods = ["none", "soft", "bb_no_sga", "jpeg", "jpeg2000", "webp", "avif"]
+  methods = ["none", "mean_field", "bb_no_sga", "jpeg", "jpeg2000", "webp", "avif"]
   job = ("evaluate", "--input_glob", helpers.save_photos(tmp_path / "photos", 1, 96, 96),
          "--methods", ",".join(methods), "--qualities", "1,4", "--steps", 20, "--output_dir", "out",
          "--bits_back_model_path", helpers.TINY_BITS_BACK)
-  assert "soft against none: -" in cli(*job).succeeded().out[0]
+  assert "mean_field against none: -" in cli(*job).succeeded().out[0]
   first = (tmp_path / "out/results.csv").read_text()
   rows = list(csv.DictReader(first.splitlines()))
   assert [row["method"] for row in rows[::2]] == methods
   assert float(rows[2]["bpp"]) == pytest.approx(
-      8 * os.path.getsize("out/files/0.png.soft.1") / 96 ** 2, abs=1e-5)
+      8 * os.path.getsize("out/files/0.png.mean_field.1") / 96 ** 2, abs=1e-5)
   for name in ("rate_distortion", "savings", "objective", "crops"):
     assert Image.open(f"out/{name}.png").width > 500
 
@@ -149,8 +157,8 @@ def test_a_model_that_was_trained_again_in_its_place_is_another_model(cli, undra
   index = pathlib.Path("model/variables/variables.index")
   index.parent.mkdir(parents=True)
   pathlib.Path("model/saved_model.pb").write_bytes(b"graph")
-  load = research.loading.load
-  monkeypatch.setattr(research.loading, "load", lambda path: load(helpers.TINY))
+  load = loading.load
+  monkeypatch.setattr(loading, "load", lambda path: load(helpers.TINY))
   job = (*JPEG, "--methods", "none", "--qualities", 4, "--model_path", "model")
   index.write_bytes(b"first")
   cli(*job).succeeded()
@@ -205,7 +213,10 @@ def test_an_absurd_number_gets_one_line(cli, flag, value):
   assert not os.path.exists("out")
 
 
-def test_the_peers_for_the_eye_are_scored_and_old_records_get_a_score(cli, tmp_path):
+def test_the_peers_for_the_eye_are_scored_and_old_records_get_a_score(
+    cli, undrawn, tmp_path, monkeypatch, real_ssimulacra2):
+  monkeypatch.setattr(ssimulacra2, "score", real_ssimulacra2)
+
   def rows():
     cli("evaluate", "--input_glob", "in.png", "--output_dir", "out", "--qualities", "2,6",
         "--methods", "avif_iq,jpegxl", "--score", "ssimulacra2").succeeded()

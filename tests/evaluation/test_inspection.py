@@ -9,15 +9,15 @@ from PIL import Image
 
 from tfc_inference import errors, options
 from tfc_inference.encoder import encode
-from tfc_inference.evaluation import bit_plots, bits
+from tfc_inference.evaluation import bits, plots
 from tfc_inference.images import pictures
 from tfc_inference.networks import tiles
 from tfc_inference.search import interface
 
 
 def unrefined(model, pixels):
-  coding = encode.Encoder.of(model, options.Options(steps=0))
-  return bits.before_and_after(coding, pictures.Picture.from_array(pixels))[0]
+  encoder = encode.Encoder.of(model, options.Options(steps=0))
+  return bits.before_and_after(encoder, pictures.Picture.from_array(pixels))[0]
 
 
 def coded_bytes(stage):
@@ -70,7 +70,8 @@ def test_a_large_image_gets_the_same_bits_in_windows(tiny, monkeypatch):
 
 @helpers.needs_tfc
 def test_it_works_on_a_model_of_tfcs(cli, bls2017_path, monkeypatch):
-  monkeypatch.setattr(bit_plots.plots, "png", lambda sheet: b"")
+  for name in ("maps", "channels", "strings"):
+    monkeypatch.setattr(plots, name, lambda *_: b"")
   lines = cli("inspect", "in.png", "--output_dir", "out", "--steps", 0,
               model=bls2017_path).succeeded().out
   real, estimate = (int(line.split()[-1]) for line in lines if "string" in line or "latent" in line)

@@ -1,21 +1,93 @@
-"""The progress lines, the warnings, the report and the last line of any batch job."""
+"""Batch jobs: `compress` and `decompress` of many files, and `beam`."""
 
 import argparse
 import collections
+import dataclasses
+import functools
 import time
 from collections.abc import Iterable, Sequence
 
 import tqdm
 
 from tfc_inference import errors
-from tfc_inference.batch import planning, report, workers
-from tfc_inference.cli import outputs
-from tfc_inference.system import signals
+from tfc_inference.batch import planning, report, run, tasks, workers
+from tfc_inference.cli import flags, inputs, outputs
+from tfc_inference.cli.flags import flag
+from tfc_inference.models import folders
+from tfc_inference.system import signals, startup
+from tfc_inference.tf_runtime import devices
 
 
-def finish(args: argparse.Namespace, job: planning.Job, results: Iterable[report.Row],
-           started: float) -> int:
-  """Writes the report even if the job is interrupted, and returns the status."""
+def compress(args: argparse.Namespace) -> int:
+  """Compresses in worker processes on the CPU, or in this process on GPUs."""
+  started, options = time.monotonic(), inputs.options_of(args)
+  job, path = _plan(args, tasks.TFCI), inputs.model_path(args)
+  if folders.weights_path(path):  # As loading the model does, which may be left to the workers.
+    startup.prefer_onednn()
+  processes = 0 if args.device == "gpu" else run.process_count(job.todo, args.jobs)
+  if processes and devices.may_use_gpu(args.device):
+    configs = devices.choose(args.device)
+    if len(configs) > 1 or configs[0].is_gpu:
+      processes = 0
+    else:  # No worker needs to try the GPU again, and to warn of it.
+      options = dataclasses.replace(options, device="cpu")
+  if not processes:
+    inputs.choose_threads(options, path, map(run.size_of, job.todo))
+  make_worker = functools.partial(workers.Compressor, path, options, show_progress=not processes,
+                                  keep_metadata=args.keep_metadata)
+  rows = run.run(job.todo, make_worker, processes)
+  if args.verbose:
+    inputs.check_device(args, processes)
+  return _finish(args, job, rows, started)
+
+
+def decompress(args: argparse.Namespace) -> int:
+  started, job = time.monotonic(), _plan(args, "." + (args.output_format or "png"))
+  make_worker = functools.partial(workers.Decompressor, args.model_path, args.bits_back,
+                                  args.max_pixels, args.device)
+  rows = run.run(job.todo, make_worker, run.decoder_count(job.todo, args.device, args.jobs))
+  if args.device == "gpu":  # Otherwise decoding needs no TensorFlow.
+    inputs.check_device(args)
+  return _finish(args, job, rows, started)
+
+
+def _check_beam(parser: argparse.ArgumentParser, args: argparse.Namespace, rest: list[str]) -> None:
+  if rest or (args.input_glob is None) == (args.input_file is None):
+    parser.error("give either a folder or --input_glob")
+
+
+@flags.command(
+    flag("input_file", "The folder of images.", nargs="?", metavar="folder"),
+    flag("--input_glob", "The images, in place of a folder."),
+    flag("--output_dir", "Gets NAME.tfci for each.", required=True),
+    flag("--pipeline_options", "Beam's own flags, as --pipeline_options='--runner=...'.",
+         default="", metavar="FLAGS"),
+    flags.FORCE, flags.DEVICE, *flags.ENCODER, check=_check_beam, num_shards=1, shard_index=0)
+def beam(args: argparse.Namespace) -> int:
+  started, options = time.monotonic(), inputs.options_of(args)
+  job, path = _plan(args, tasks.TFCI), inputs.model_path(args)
+  # Fails here, in one line, and not on a worker. Only the workers need the device.
+  workers.Compressor(path, dataclasses.replace(options, device="cpu"))
+  from tfc_inference.batch import beam as pipeline
+  rows = pipeline.run(job.todo, path, options, args.pipeline_options, args.keep_metadata)
+  return _finish(args, job, rows, started)
+
+
+def _plan(args: argparse.Namespace, suffix: str) -> planning.Job:
+  """Finds the inputs, makes the output's folders, and checks that the report can be written."""
+  place = args.input_glob if args.input_file is None else args.input_file
+  is_folder = args.input_file is not None or planning.is_folder(place)
+  job = (planning.of_folder if is_folder else planning.of_pattern)(
+      place, args.output_dir, suffix, planning.Shard(args.num_shards, args.shard_index))
+  job.make_folders(args.output_dir)
+  path = report.path_in(args.output_dir, args.num_shards, args.shard_index)
+  outputs.check({path: outputs.REPORT}, [], args.force)
+  return job
+
+
+def _finish(args: argparse.Namespace, job: planning.Job, results: Iterable[report.Row],
+            started: float) -> int:
+  """Prints `results` as they come, and returns the status. An interrupt still leaves a report."""
   path = report.path_in(args.output_dir, args.num_shards, args.shard_index)
   rows = [workers.failed(*each) for each in job.unreadable.items()]
   has_dropped_exif = False
@@ -39,12 +111,12 @@ def finish(args: argparse.Namespace, job: planning.Job, results: Iterable[report
   failures = sum(row.status == "failed" for row in rows)
   if failures:
     errors.log.error("%d of %d files failed; see %s", failures, len(rows), path)
-  print(summary(rows, len(job.others), time.monotonic() - started))
+  print(_summary(rows, len(job.others), time.monotonic() - started))
   return int(failures > 0)
 
 
-def summary(rows: Sequence[report.Row], others: int, seconds: float) -> str:
-  """The bytes are those of the files that have an output, from this run or an earlier one."""
+def _summary(rows: Sequence[report.Row], others: int, seconds: float) -> str:
+  """Returns the last line. Its bytes count every file that has an output, skipped ones too."""
   counts = collections.Counter(row.status for row in rows)
   whole = [row for row in rows if row.status != "failed"]
   before, after = sum(row.input_bytes or 0 for row in whole), sum(row.bytes or 0 for row in whole)

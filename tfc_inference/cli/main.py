@@ -1,16 +1,15 @@
-"""The entry points: set-up, and turning failures into one line."""
+"""The entry points: they run a command, and turn its failure into one line."""
 
-import argparse
 import io
 import logging
 import os
 import signal
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from tfc_inference import errors, options
-from tfc_inference.cli import commands, flags
+from tfc_inference.cli import flags
 from tfc_inference.system import signals, startup
 from tfc_inference.tf_runtime import gpu_trial
 
@@ -19,53 +18,43 @@ class _Lines(logging.Handler):
   """Writes to the present stderr, one line a message, above any progress bar."""
 
   def emit(self, record: logging.LogRecord) -> None:
-    text = errors.printable(record.getMessage())
-    prefix = {logging.ERROR: "error: ", logging.WARNING: "warning: "}
-    line = prefix.get(record.levelno, "") + text
+    prefix = {logging.ERROR: "error: ", logging.WARNING: "warning: "}.get(record.levelno, "")
+    line = prefix + errors.printable(record.getMessage())
     if tqdm := sys.modules.get("tqdm"):  # Until it is imported, there is no bar.
       tqdm.tqdm.write(line, sys.stderr)
     else:
       print(line, file=sys.stderr)
 
 
-def guarded(command: Callable[[argparse.Namespace], int | None],
-            args: argparse.Namespace) -> int:
-  """Runs a command, and returns its exit status."""
+def run(argv: Sequence[str], bits_back: bool = False, owns_process: bool = False) -> int:
+  """Runs a command line, and returns its exit status. `owns_process` allows global settings."""
   errors.log.handlers = [_Lines()]
   errors.log.setLevel(logging.INFO)
   errors.log.propagate = False
-  with signals.as_interrupts() as received:
-    try:
-      options.check_magnitudes(vars(args))
-      return command(args) or 0
-    except (KeyboardInterrupt, Exception) as error:
-      # A library may have turned the interrupt into an error of its own.
-      if not (received or isinstance(error, KeyboardInterrupt)):
-        return _explain(error)
-      errors.log.error("interrupted; run the same command again to go on")
-      return 128 + (received[0] if received else signal.SIGINT)
-
-
-def _explain(error: BaseException) -> int:
-  if isinstance(error, errors.Error):
-    errors.log.error("%s", error)
-  elif errors.is_out_of_memory(error):
-    errors.log.error("out of memory; use smaller images, patches or batches")
-  elif not isinstance(error, BrokenPipeError):  # The reader has what it wanted, as with `| head`.
-    raise error
-  return 1
-
-
-def run(argv: Sequence[str], bits_back: bool = False, owns_process: bool = False) -> int:
   args = flags.parse(argv, bits_back)
   if owns_process:
     startup.own_process(hide_gpus=vars(args).get("device") == "cpu")
     startup.after_import.append(gpu_trial.hide_failing)
-  return guarded(commands.named(args.command), args)
+  with signals.as_interrupts() as received:
+    try:
+      options.check_magnitudes(vars(args))
+      return args.run(args) or 0
+    except (KeyboardInterrupt, Exception) as error:
+      # A library may have turned the interrupt into an error of its own.
+      if received or isinstance(error, KeyboardInterrupt):
+        errors.log.error("interrupted; run the same command again to go on")
+        return 128 + (received[0] if received else signal.SIGINT)
+      if isinstance(error, errors.Error):
+        errors.log.error("%s", error)
+      elif errors.is_out_of_memory(error):
+        errors.log.error("out of memory; use smaller images, patches or batches")
+      elif not isinstance(error, BrokenPipeError):  # The reader has enough, as with `| head`.
+        raise
+      return 1
 
 
 def main(bits_back: bool = False) -> None:
-  """`examples/sga.py`, `examples/bb_sga.py` and `tfc-inference`, which own their process."""
+  """Runs `sys.argv` and exits. The example scripts and `tfc-inference` call this."""
   # The reader reports damage itself, with the file's name.
   warnings.filterwarnings("ignore", module=r"PIL\.")
   if isinstance(sys.stdout, io.TextIOWrapper):  # A code page lacks the letters of some names.

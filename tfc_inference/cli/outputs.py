@@ -1,4 +1,4 @@
-"""Refuses an output that would destroy something, before the work starts."""
+"""Guards a command's outputs: refuses one that would destroy something, and warns of losses."""
 
 import re
 import sys
@@ -10,23 +10,23 @@ from tfc_inference.format import features
 from tfc_inference.images import opening
 from tfc_inference.system import files
 
-TFCI = "a .tfci file"
+TFCI, ZIP = "a .tfci file", "a ZIP archive"
 _HEAD_BYTES = 2 ** 16
 # The first columns of the tables that commands write.
 REPORT, RESULTS, BD_RATES = "a job's report", "a table of results", "a table of BD-rates"
 _BY_START = {report.START: REPORT, b"image,method,quality,": RESULTS,
              b"method,anchor,bd_rate_percent,": BD_RATES, b"%PDF-": "a PDF file",
-             b"PK\3\4": "a ZIP archive", b"\x1f\x8b": "a gzip archive"}
+             b"PK\3\4": ZIP, b"\x1f\x8b": "a gzip archive"}
 _CONTROL = re.compile(rb"[\0-\x08\x0e-\x1a]")
 
 
 def image_kind(name: str) -> str:
-  """Takes Pillow's name for a format."""
+  """Returns how messages call an image in the format that Pillow calls `name`."""
   return "a PDF file" if name == "PDF" else f"an image in {name} format"
 
 
 def kind_of(data: bytes) -> str:
-  """Judges a file by its first bytes."""
+  """Returns how messages call a file that starts with `data`, such as `TFCI`."""
   head = data[:_HEAD_BYTES]
   if features.is_tfci(head):
     return TFCI
@@ -40,11 +40,17 @@ def kind_of(data: bytes) -> str:
 
 
 def check(outputs: Mapping[str, str], inputs: Iterable[str | None], force: bool,
-          advice: str = "") -> None:
-  """Checks the outputs of a command, which map their paths to their kinds."""
+          advice: str = "", folder: str = "") -> None:
+  """Runs `check_places` and `check_kind` on `outputs`, which maps paths in `folder` to kinds."""
+  outputs = {files.join(folder, name): kind for name, kind in outputs.items()}
   check_places(outputs, inputs)
   for path, kind in outputs.items():
     check_kind(path, kind, force, advice)
+
+
+def print_beside(output: str, *lines: str) -> None:
+  """Prints to stdout, or to stderr if the file `output` goes there."""
+  print(*lines, sep="\n", file=sys.stderr if files.is_standard_output(output) else sys.stdout)
 
 
 def warn_if_larger(path: str, size: int, input_size: int) -> None:
@@ -59,7 +65,7 @@ def warn_of_exif(path: str) -> None:
 
 
 def check_places(outputs: Iterable[str], inputs: Iterable[str | None]) -> None:
-  """Not even --force replaces an input."""
+  """Refuses an output that is an input, a folder, another output or unwritable, even if forced."""
   taken = {files.identity(path) for path in inputs if path and not files.is_stream(path)}
   for path in outputs:
     identity = files.STANDARD if files.is_standard_output(path) else files.identity(path)

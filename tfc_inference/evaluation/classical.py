@@ -37,7 +37,7 @@ def check(name: str) -> None:
 
 
 def encode(name: str, rgb: np.ndarray, quality: float, **changes: Any) -> bytes:
-  """`changes` are options of Pillow's, in place of ours."""
+  """Codes uint8 `[height, width, 3]` at a quality from 1 to 9. `changes` go to Pillow."""
   if name == _JPEG_XL:
     import imagecodecs
     distance = np.exp(np.interp(quality, range(1, 10), np.log(_JPEG_XL_DISTANCES)))

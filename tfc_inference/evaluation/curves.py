@@ -17,7 +17,7 @@ _ENOUGH_SHARE, _ENOUGH_SPAN = .5, 1.
 
 
 class Curve(NamedTuple):
-  """`score` is on its axis, as `scores.Score.to_axis` gives it."""
+  """Two rising `[points]` arrays: bits per pixel, and the score as `Score.to_axis` gives it."""
 
   bpp: np.ndarray
   score: np.ndarray
@@ -48,6 +48,7 @@ def published(score: scores.Score = scores.PSNR) -> dict[str, Curve]:
 
 
 def overlap(a: Curve, b: Curve) -> tuple[float, float] | None:
+  """Returns the lowest and the highest score that both curves reach, if they share a range."""
   if min(len(a.score), len(b.score)) < 2:
     return None
   low, high = max(a.score[0], b.score[0]), min(a.score[-1], b.score[-1])
@@ -86,7 +87,7 @@ def bd_columns(score: scores.Score) -> list[str]:
 
 def bd_table(curves: Mapping[str, Curve], anchors: Mapping[str, Curve],
              score: scores.Score) -> list[dict[str, Any]]:
-  """A row for each pair that overlaps."""
+  """Returns a row of `bd_columns` for each curve and anchor that overlap."""
   return [dict(zip(bd_columns(score), [
       method, name, round(bd_rate(anchor, curve), 2), round(span[0], 2), round(span[1], 2),
       ". ".join(doubts({method: curve, name: anchor}, score))], strict=True))

@@ -5,7 +5,7 @@ import json
 import math
 import os
 import statistics
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from typing import Any
 
 from tfc_inference import errors
@@ -21,10 +21,9 @@ _EXPECTED = ("give CompressAI's JSON, or a CSV file with the columns bpp and psn
              "ssimulacra2")
 
 
-def read_all(paths: Iterable[str], taken: Iterable[str]) -> dict[str, Points]:
+def read_all(paths: Iterable[str], taken: Container[str]) -> dict[str, Points]:
   """The curves of all files. One whose name is in use gets its file's path behind it."""
   found: dict[str, Points] = {}
-  taken = set(taken)
   for path in paths:
     for name, points in read(path).items():
       found[f"{name} ({path})" if name in taken or name in found else name] = points
@@ -32,10 +31,11 @@ def read_all(paths: Iterable[str], taken: Iterable[str]) -> dict[str, Points]:
 
 
 def read(path: str) -> dict[str, Points]:
+  """Returns the curves of one file, by name. docs/evaluate.md lists the forms."""
   data, stem = files.read(path), os.path.splitext(os.path.basename(path))[0]
   with errors.about(path):
     try:
-      text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+      text = data.decode(json.detect_encoding(data))
       found = (_from_json if text.lstrip().startswith(("{", "[")) else _from_csv)(text, stem)
     except (UnicodeError, json.JSONDecodeError, csv.Error, RecursionError) as error:
       raise errors.Error(f"cannot read it ({errors.first_line(error)}); {_EXPECTED}") from error
@@ -54,7 +54,7 @@ def means(rows: Iterable[Mapping[str, Any]], columns: Sequence[str]) -> Points:
 
 
 def to_json(name: str, description: str, points: Points) -> bytes:
-  """JSON has no infinity or NaN, so lossless points and unmeasured scores are left out."""
+  """Returns CompressAI's JSON, which can hold no lossless points and no unmeasured scores."""
   points = sorted((point for point in points if math.isfinite(point["psnr"])),
                   key=lambda point: point["bpp"])
   keys = {"bpp": "bpp", **{key: score.column for score in scores.ALL for key in score.keys},

@@ -4,10 +4,11 @@ import contextlib
 import csv
 import dataclasses
 import itertools
-import os
 import re
 import time
 from collections.abc import Iterable, Iterator, Sequence
+
+import filelock
 
 from tfc_inference import errors
 from tfc_inference.batch import tasks
@@ -26,13 +27,13 @@ def curve_file(method: str) -> str:
 
 
 def readers_of(image: str) -> stamps.Stamp | None:
-  """For an output that shows the image: its permissions, with today's date."""
+  """Returns the stamp for an output that shows `image`: its permissions, with today's date."""
   stamp = files.stamp_of(image)
   return stamp and dataclasses.replace(stamp, modified_ns=time.time_ns())
 
 
 def without_outputs(paths: Sequence[str], folder: str) -> Sequence[str]:
-  """A pattern that covers the folder of an earlier run must not feed on its plots and files."""
+  """Returns `paths` without the plots and coded files that an earlier run left in `folder`."""
   if not (files.exists(files.join(folder, RESULTS))
           and files.is_folder(files.join(folder, "files"))):
     return paths
@@ -44,34 +45,22 @@ def without_outputs(paths: Sequence[str], folder: str) -> Sequence[str]:
 
 @contextlib.contextmanager
 def claimed(folder: str) -> Iterator[None]:
-  """The system frees the lock when the process ends, however it does. Object stores have none."""
-  if files.is_remote(folder := files.plain(folder)):
+  """Locks the folder against other evaluations. A killed run's lock is freed by the system."""
+  with contextlib.ExitStack() as stack:
+    if not files.is_remote(folder := files.plain(folder)):  # Object stores have no locks.
+      files.make_folder(files.join(folder, "files"))
+      try:
+        stack.enter_context(filelock.FileLock(files.join(folder, "files", ".lock"), timeout=0))
+      except filelock.Timeout as error:
+        raise errors.Error(f"{folder}: another evaluation is writing here; wait for it, or use "
+                           "another --output_dir") from error
+      except OSError:  # Nor have some network file systems.
+        pass
     yield
-    return
-  path = files.join(folder, "files", ".lock")
-  files.make_folder(os.path.dirname(path))
-  with files.explained(path, "write"):
-    descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
-  try:
-    try:
-      files.lock(descriptor, waits=False)
-    except (BlockingIOError, PermissionError) as error:
-      raise errors.Error(f"{folder}: another evaluation is writing here; wait for it, or use "
-                         "another --output_dir") from error
-    except OSError:  # Some network file systems have no locks.
-      pass
-    yield
-  finally:
-    os.close(descriptor)
 
 
 def keep_earlier(folder: str, planned: Iterable[tuple[str, str, float]]) -> None:
-  """Copies the tables and plots aside if they have rows that this run would not write again.
-
-  Args:
-    folder: The output folder.
-    planned: The image, method and quality of each row that this run will write.
-  """
+  """Copies the tables and plots aside unless each row's image, method and quality is `planned`."""
   path = files.join(folder, RESULTS)
   if not files.exists(path):
     return
@@ -93,6 +82,6 @@ def keep_earlier(folder: str, planned: Iterable[tuple[str, str, float]]) -> None
 
 
 def _key(image: str, method: str, quality: str | float) -> tuple[str, str, float]:
-  """Equal before and after `report.write_csv`, which escapes names and rounds."""
+  """Returns a row's key, which `report.write_csv` leaves equal though it escapes and rounds."""
   return image.encode("utf-8", "backslashreplace").decode().lstrip("'"), method, round(
       float(quality), 6)

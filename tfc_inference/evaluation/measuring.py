@@ -1,113 +1,137 @@
-"""Codes an image at one point, and keeps the file and its figures for a rerun."""
+"""Codes an image at one point of a curve, and keeps the file and its figures for a rerun."""
 
 import dataclasses
+import functools
 import hashlib
 import json
 import time
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from tfc_inference import api, errors, options
+from tfc_inference import api, errors
+from tfc_inference.batch import tasks
 from tfc_inference.encoder import encode
-from tfc_inference.evaluation import classical, points, traces
+from tfc_inference.evaluation import classical, traces
 from tfc_inference.images import metrics, pictures
+from tfc_inference.models import folders
+from tfc_inference.options import BITS_BACK_METHODS, REFINED, Options, lambda_of
 from tfc_inference.search import msssim, ssimulacra2
 from tfc_inference.system import files, stamps
 
-
-@dataclasses.dataclass(frozen=True)
-class Result:
-  """A row of results.csv. For bits-back methods `bpp` is the net rate."""
-
-  image: str
-  method: str
-  quality: float
-  bpp: float
-  psnr: float
-  msssim: float
-  encode_seconds: float
-  bytes: int
-  ssimulacra2: float
-
-
-COLUMNS = [field.name for field in dataclasses.fields(Result)]
-# Those that the records of every release have.
-_FIGURES = COLUMNS[3:-1]
+# What is measured of one file, by column of results.csv. For bits-back methods the rate is net.
+Figures = dict[str, float]
+COLUMNS = ("bpp", "psnr", "msssim", "encode_seconds", "bytes", "ssimulacra2")
 
 
 @dataclasses.dataclass(frozen=True)
-class Bench:
-  """Measures, or recalls what an earlier run measured.
+class Point:
+  """One way to code an image.
 
   Attributes:
-    output_dir: Gets each coded file and its figures, under `files/`.
-    shared: The preset, steps, metric and seed.
+    method: The curve that it belongs to.
+    quality: From 1 to 9. In a series of models, the model's place there.
+    label: Ends the names of its files.
+    model_path: As the user gave it, or empty for a classical codec.
+    model: What was loaded from there.
+    lmbda: None for the model's own.
+    in_series: Whether the model, and not the quality, sets the rate.
+    size: Bytes to aim for, in place of a quality or a lambda.
   """
 
-  output_dir: str
-  shared: options.Options
+  method: str
+  quality: float
+  label: str
+  model_path: str = ""
+  model: Any = None
+  lmbda: float | None = None
+  in_series: bool = False
+  size: int | None = None
 
-  def encoder_for(self, point: points.Point, **changes: Any) -> encode.Encoder:
-    """Raises if the method does not suit the point's model."""
-    assert point.source
-    method = None if point.method == options.REFINED else point.method
-    chosen = dataclasses.replace(self.shared, method=method, lmbda=point.lmbda, **changes)
-    with errors.about(point.source.path):
-      return encode.Encoder.of(point.source.model, chosen, show_progress=True)
 
-  def has_record(self, name: str, point: points.Point) -> bool:
-    return files.exists(self._path(name, point) + ".json")
+def points_of(method: str, models: Mapping[str, Any], qualities: Sequence[float],
+              lambdas: Sequence[float]) -> list[Point]:
+  """Returns a point for each quality, or for each of several `models`, which are given by path."""
+  if not models or (len(models) == 1 and not lambdas):
+    path, model = next(iter(models.items()), ("", None))
+    return [Point(method, each, f"{each:g}", path, model, lambda_of(each)) for each in qualities]
+  if lambdas and len(lambdas) != len(models):
+    raise errors.Error(f"{method} has {len(models)} models and --lambdas has {len(lambdas)} "
+                       "values; give one for each model")
+  points, names = [], tasks.distinct_names([path.rstrip(files.SEPARATORS) for path in models])
+  for index, (path, model) in enumerate(models.items()):
+    lmbda = lambdas[index] if lambdas else None
+    if not lmbda and len(model.lambdas) > 1:
+      raise errors.Error(f"{path}: a variable-rate model is a curve of its own; evaluate it alone, "
+                         "and give its JSON file to --curves")
+    label = "model-" + names[index].replace("/", "-") + (f"-at-{lmbda:g}" if lmbda else "")
+    points.append(Point(method, index + 1, label, path, model, lmbda, in_series=True))
+  return points
 
-  def recall(self, name: str, rgb: np.ndarray, point: points.Point) -> Result | None:
-    """None unless both the file and its record are whole. Raises if they are another run's."""
+
+class Bench:
+  """Keeps each coded file in `output_dir/files`, beside a JSON record of its origin and figures.
+
+  Its methods take an image's `name`, its uint8 `rgb` of shape `[height, width, 3]`, and a point.
+  """
+
+  def __init__(self, output_dir: str, options: Options):
+    self.output_dir, self.options = output_dir, options
+    self._identify = functools.cache(_identify)
+
+  def encoder_for(self, point: Point, **changes: Any) -> encode.Encoder:
+    """Returns the point's encoder. Raises if the method does not suit its model."""
+    method = None if point.method == REFINED else point.method
+    options = dataclasses.replace(self.options, method=method, lmbda=point.lmbda, **changes)
+    with errors.about(point.model_path):
+      return encode.Encoder.of(point.model, options, show_progress=True)
+
+  def recall(self, name: str, rgb: np.ndarray, point: Point) -> Figures | None:
+    """Returns the recorded figures if file and record are whole. Raises for another run's."""
     path = self._path(name, point)
     record = _read_json(path + ".json")
+    # Records of earlier releases may lack "model", "file" and the last column.
     if not (isinstance(record, dict) and "origin" in record
-            and all(isinstance(record.get(figure), int | float) for figure in _FIGURES)):
+            and all(isinstance(record.get(column), int | float) for column in COLUMNS[:-1])):
       return None
-    # The records of the first release have no digests.
     if any(record.get(key, value) != value for key, value in self._origin(rgb, point).items()):
-      raise errors.Error(f"{path} is from another image, model or preset; use another "
-                         "--output_dir")
+      raise errors.Error(f"{path} is from another image, model or preset; use another --output_dir")
     data = files.read(path) if files.exists(path) else b""
-    if (len(data) != record["bytes"] + len(_carried(rgb, point))
+    if (len(data) != record["bytes"] + len(_side_info(rgb, point))
         or record.get("file", _digest(data)) != _digest(data)):
       return None
-    score = record.get("ssimulacra2")
-    if not isinstance(score, int | float):
-      score = ssimulacra2.score(rgb, self.decoded(name, point))
-    return Result(name, point.method, point.quality, ssimulacra2=score,
-                  **{figure: record[figure] for figure in _FIGURES})
+    if not isinstance(record.get("ssimulacra2"), int | float):
+      record["ssimulacra2"] = ssimulacra2.score(rgb, self.decoded(name, point))
+    return {column: record[column] for column in COLUMNS}
 
-  def measure(self, name: str, rgb: np.ndarray, point: points.Point,
-              readers: stamps.Stamp | None) -> Result:
-    path, carried = self._path(name, point), _carried(rgb, point)
-    if files.exists(path) or self.has_record(name, point):
+  def measure(self, name: str, rgb: np.ndarray, point: Point,
+              readers: stamps.Stamp | None) -> Figures:
+    """Writes the file and its record, and returns the figures of the file as it decodes."""
+    path, side_info = self._path(name, point), _side_info(rgb, point)
+    if files.exists(path) or files.exists(path + ".json"):
       errors.log.warning("%s or its record is not whole; making both again", path)
     started = time.perf_counter()
-    data = self._encode(rgb, point, carried)
-    seconds = time.perf_counter() - started
+    data = self._encode(rgb, point, side_info)
+    seconds, size = time.perf_counter() - started, len(data) - len(side_info)
     files.write(path, data, readers)
     decoded = self.decoded(name, point)
-    if carried and point.source and api.read_side_info(point.source.model, data) != carried:
+    if side_info and api.read_side_info(point.model, data) != side_info:
       raise errors.Error(f"{path}: the side information did not come back")
-    size = len(data) - len(carried)
-    result = Result(name, point.method, point.quality, 8 * size / (rgb.size / 3),
-                    metrics.psnr(metrics.mse(rgb, decoded)), msssim.score(rgb, decoded),
-                    seconds, size, ssimulacra2.score(rgb, decoded))
-    record = self._origin(rgb, point) | {"file": _digest(data)} | vars(result)
+    figures = {"bpp": 8 * size / (rgb.size / 3), "psnr": metrics.psnr(metrics.mse(rgb, decoded)),
+               "msssim": msssim.score(rgb, decoded), "encode_seconds": seconds, "bytes": size,
+               "ssimulacra2": ssimulacra2.score(rgb, decoded)}
+    record = self._origin(rgb, point) | {"file": _digest(data)} | figures
     files.write(path + ".json", json.dumps(record).encode())
-    return result
+    return figures
 
-  def decoded(self, name: str, point: points.Point) -> np.ndarray:
+  def decoded(self, name: str, point: Point) -> np.ndarray:
     data = files.read(self._path(name, point))
-    if point.source is None:
-      return classical.decode(data)
-    return api.decompress(point.source.model, data, device=self.shared.device)
+    return (api.decompress(point.model, data, device=self.options.device) if point.model_path
+            else classical.decode(data))
 
-  def trace(self, name: str, rgb: np.ndarray, point: points.Point) -> np.ndarray:
-    """The objective over steps. Call `recall` first, which checks whose files these are."""
+  def trace(self, name: str, rgb: np.ndarray, point: Point) -> np.ndarray:
+    """Returns `traces.trace`, stored or new. Only `recall` checks whose files these are."""
     path = self._path(name, point) + ".trace"
     if not isinstance(rows := _read_json(path), list):
       # The paper's 2000 steps are too slow to repeat on more than a crop.
@@ -115,26 +139,36 @@ class Bench:
       files.write(path, json.dumps(rows).encode())
     return np.reshape(rows, [-1, 3])
 
-  def _path(self, name: str, point: points.Point) -> str:
+  def _path(self, name: str, point: Point) -> str:
     return files.join(self.output_dir, "files", f"{name}.{point.method}.{point.label}")
 
-  def _origin(self, rgb: np.ndarray, point: points.Point) -> dict[str, Any]:
-    source = point.source
-    settings = f"{source.identity} {self.shared.identity()}" if source else ""
-    return {"origin": _digest(settings.encode("utf-8", "surrogateescape") + rgb.tobytes()),
-            "model": source.digest if source else ""}
+  def _origin(self, rgb: np.ndarray, point: Point) -> dict[str, Any]:
+    """Returns the digests by which a record tells its image, options and model from others."""
+    identity, digest = self._identify(point.model_path) if point.model_path else ("", "")
+    text = f"{identity} {self.options.identity()}" if point.model_path else ""
+    return {"origin": _digest(text.encode("utf-8", "surrogateescape") + rgb.tobytes()),
+            "model": digest}
 
-  def _encode(self, rgb: np.ndarray, point: points.Point, carried: bytes) -> bytes:
-    if point.source is None:
+  def _encode(self, rgb: np.ndarray, point: Point, side_info: bytes) -> bytes:
+    if not point.model_path:
       return (classical.encode(point.method, rgb, point.quality) if point.size is None
               else classical.encode_near(point.method, rgb, point.size))
-    coding = self.encoder_for(point, target_bpp=point.size and 24 * point.size / rgb.size)
-    return coding.encode([pictures.Picture(rgb)], carried)[0].data
+    encoder = self.encoder_for(point, target_bpp=point.size and 24 * point.size / rgb.size)
+    return encoder.encode([pictures.Picture(rgb)], side_info)[0].data
 
 
-def _carried(rgb: np.ndarray, point: points.Point) -> bytes:
-  """Side information for a bits-back file: more than its free bits can hold."""
-  return bytes(4096 + rgb.size // 48) if point.method in options.BITS_BACK_METHODS else b""
+def _identify(path: str) -> tuple[str, str]:
+  """Returns a model's identity, and for one of TFC's a digest that changes with its weights."""
+  # A checkpoint's index has a checksum of every weight.
+  parts = ([files.join(path, folders.GRAPH_FILE), files.join(path, "variables", "variables.index")]
+           if files.is_folder(path) else [path])
+  return folders.identity(path), "" if folders.weights_path(path) else _digest(
+      b"".join(map(files.read, filter(files.exists, parts))))
+
+
+def _side_info(rgb: np.ndarray, point: Point) -> bytes:
+  """Returns what a bits-back file carries: more than its free bits can hold."""
+  return bytes(4096 + rgb.size // 48) if point.method in BITS_BACK_METHODS else b""
 
 
 def _digest(data: bytes) -> str:
@@ -142,7 +176,7 @@ def _digest(data: bytes) -> str:
 
 
 def _read_json(path: str) -> Any:
-  """None if the file is missing or cut."""
+  """Returns the file's value, or None if it is missing or cut."""
   data = files.read(path) if files.exists(path) else b""
   try:
     return json.loads(data)

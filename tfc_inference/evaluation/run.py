@@ -2,183 +2,138 @@
 
 import contextlib
 import dataclasses
-import time
 from collections.abc import Mapping, Sequence
-from typing import Any
 
-import numpy as np
-
-from tfc_inference import errors, options
+from tfc_inference import errors
 from tfc_inference.batch import report
-from tfc_inference.evaluation import curves, exchange, folder, measuring, plots, points, scores
+from tfc_inference.evaluation import curves, exchange, folder, measuring, plots, scores
 from tfc_inference.images import image_files
+from tfc_inference.options import METHODS, REFINED
 from tfc_inference.system import files, progress
 
-_Results = dict[tuple[str, points.Point], measuring.Result]
-# results.csv is written whole, so after every image would take quadratic time.
-_SECONDS_BETWEEN_SAVES = 10
-_SEARCHES = {options.REFINED, *options.METHODS} - {"none"}
+# The figures of each image, by name, at each point.
+_Results = dict[tuple[str, measuring.Point], measuring.Figures]
+_Methods = Mapping[str, Sequence[measuring.Point]]
+_SEARCHES = {REFINED, *METHODS} - {"none"}
 # The methods that are quick enough to aim at a size, for crops.png.
-_AIMED = ("none", "mean_field", "soft", options.REFINED)
+_AIMED = ("none", "mean_field", "soft", REFINED)
 
 
-@dataclasses.dataclass(frozen=True)
-class Evaluation:
-  """What to measure and compare.
+def evaluate(bench: measuring.Bench, paths: Mapping[str, str], methods: _Methods,
+             others: Mapping[str, exchange.Points], score: scores.Score) -> list[str]:
+  """Fills the bench's folder, and returns a line for each of the main BD-rates.
 
-  Attributes:
+  Args:
     bench: Codes, and keeps the files.
     paths: Of the images, by name.
-    methods: The points of each.
+    methods: The points of each method's curve.
     others: Curves from the user's files.
-    score: Of the plots and the summary.
+    score: Of the plots and the lines.
   """
+  points = [point for own in methods.values() for point in own]
+  lambdas = {point: bench.encoder_for(point).lmbda for point in points if point.model_path}
+  with folder.claimed(bench.output_dir):
+    results = _measure(bench, paths, points, lambdas)
+    codecs = {method: exchange.means(
+        (results[name, point] | {"quality": point.quality} for point in own for name in paths),
+        measuring.COLUMNS) for method, own in methods.items()}
+    lines = _compare(bench.output_dir, list(paths), codecs, others, score)
+    _show_image(bench, *next(iter(paths.items())), methods, results)
+  return lines
 
-  bench: measuring.Bench
-  paths: Mapping[str, str]
-  methods: Mapping[str, Sequence[points.Point]]
-  others: Mapping[str, exchange.Points]
-  score: scores.Score
 
-  def run(self) -> list[str]:
-    """Returns the lines that sum it up."""
-    for point in self._points:
-      if point.source:
-        self.bench.encoder_for(point)
-    with folder.claimed(self.bench.output_dir):
-      results = self._recall()
-      folder.keep_earlier(self.bench.output_dir, (
-          (name, point.method, point.quality) for name in self.paths for point in self._points))
-      self._measure(results)
-      lines = self._compare(results)
-      self._show_first_image(results)
-    return lines
-
-  @property
-  def _points(self) -> list[points.Point]:
-    return [point for own in self.methods.values() for point in own]
-
-  def _output(self, name: str) -> str:
-    return files.join(self.bench.output_dir, name)
-
-  def _recall(self) -> _Results:
-    """All that is there, first: a clash then stops no work, and no save has fewer rows."""
-    results: _Results = {}
-    for name, path in self.paths.items():
-      if recorded := [point for point in self._points if self.bench.has_record(name, point)]:
-        rgb = image_files.read(path, warn=False).rgb
-        results |= {(name, point): result for point in recorded
-                    if (result := self.bench.recall(name, rgb, point))}
-    return results
-
-  def _measure(self, results: _Results) -> None:
-    saved = time.monotonic()
-    try:
-      with progress.bar(len(self.paths) * len(self._points), "evaluate", "file",
-                        len(results)) as bar:
-        for name, path in self.paths.items():
-          missing = [point for point in self._points if (name, point) not in results]
-          if not missing:
-            continue
+def _measure(bench: measuring.Bench, paths: Mapping[str, str], points: Sequence[measuring.Point],
+             lambdas: Mapping[measuring.Point, float]) -> _Results:
+  """Codes what earlier runs have not, and writes results.csv even if that fails midway."""
+  results: _Results = {}
+  # Recalling all first finds another run's files before any work, and loses no row to a failure.
+  for name, path in paths.items():
+    rgb = image_files.read(path, warn=False).rgb
+    results |= {(name, point): row for point in points if (row := bench.recall(name, rgb, point))}
+  planned = [(name, point) for name in paths for point in points]
+  folder.keep_earlier(bench.output_dir, [(name, at.method, at.quality) for name, at in planned])
+  try:
+    with progress.bar(len(planned), "evaluate", "file", len(results)) as bar:
+      for name, path in paths.items():
+        if missing := [point for point in points if (name, point) not in results]:
           rgb = image_files.read(path).rgb
           for point in missing:
             with errors.about(path):
-              results[name, point] = self.bench.measure(name, rgb, point, folder.readers_of(path))
+              results[name, point] = bench.measure(name, rgb, point, folder.readers_of(path))
             bar.update()
-            if time.monotonic() > saved + _SECONDS_BETWEEN_SAVES:
-              self._save(results)
-              saved = time.monotonic()
-    finally:
-      if results:
-        self._save(results)
+  finally:
+    series = ["model", "lambda"] if any(point.in_series for point in points) else []
+    rows = [{"image": name, "method": point.method, "quality": point.quality,
+             "model": point.model_path if point.in_series else "",
+             "lambda": lambdas[point] if point.in_series else "", **results[name, point]}
+            for name, point in planned if (name, point) in results]
+    if rows:
+      report.write_csv(files.join(bench.output_dir, folder.RESULTS),
+                       ["image", "method", "quality", *measuring.COLUMNS, *series], rows)
+  return results
 
-  def _save(self, results: _Results) -> None:
-    series = {point: {"model": point.source.path, "lambda": self.bench.encoder_for(point).lmbda}
-              for point in self._points if point.source and point.in_series}
-    report.write_csv(
-        self._output(folder.RESULTS), measuring.COLUMNS + (["model", "lambda"] if series else []),
-        (vars(results[name, point]) | series.get(point, {"model": "", "lambda": ""})
-         for name in self.paths for point in self._points if (name, point) in results))
 
-  def _compare(self, results: _Results) -> list[str]:
-    columns = ["bpp", "encode_seconds", *(score.column for score in scores.ALL)]
-    codecs = {method: exchange.means(
-        (vars(results[name, point]) for point in own for name in self.paths), columns)
-              for method, own in self.methods.items()}
-    for method, means in codecs.items():
-      files.write(self._output(folder.curve_file(method)), exchange.to_json(
-          method, f"Measured by tfc-inference: means over {len(self.paths)} images", means))
-
-    # Published means can be compared only with means over the same images.
-    is_kodak = {name.split(".")[0] for name in self.paths} == {f"kodim{i:02}" for i in range(1, 25)}
-    shown, lines = self._shown_score(codecs), []
-    for score in scores.ALL:
-      measured, others = curves.of(codecs, score), curves.of(self.others, score)
-      published = curves.published(score)
-      outside = published | others if is_kodak else others
-      table = curves.bd_table(measured, measured | outside, score)
-      report.write_csv(self._output(score.table), curves.bd_columns(score), table)
-      if score is shown:
-        anchor = "none" if "none" in measured else next(iter(measured))
-        files.write(self._output("rate_distortion.png"),
-                    plots.rate_distortion(measured, others, published, score))
-        files.write(self._output("savings.png"), plots.savings(measured | others, anchor, score))
-        anchors = {anchor: measured[anchor]} | outside
-        self._warn(measured, anchors, score)
-        lines = [_line(row, score) for row in table if row["anchor"] in anchors]
-    return lines
-
-  def _shown_score(self, codecs: Mapping[str, exchange.Points]) -> scores.Score:
-    if len(curves.of(codecs, self.score)) == len(codecs):
-      return self.score
+def _compare(output_dir: str, names: Sequence[str], codecs: Mapping[str, exchange.Points],
+             others: Mapping[str, exchange.Points], shown: scores.Score) -> list[str]:
+  """Writes the mean curves, the BD-rates and the plots of `shown`, and returns the summary."""
+  for method, means in codecs.items():
+    files.write(files.join(output_dir, folder.curve_file(method)), exchange.to_json(
+        method, f"Measured by tfc-inference: means over {len(names)} images", means))
+  if len(curves.of(codecs, shown)) < len(codecs):
     errors.log.warning("%s needs %d pixels a side in every image; comparing by PSNR",
-                       self.score.title, self.score.least_side)
-    return scores.PSNR
+                       shown.title, shown.least_side)
+    shown = scores.PSNR
+  # Published means can be compared only with means over the same images.
+  is_kodak = {name.split(".")[0] for name in names} == {f"kodim{i:02}" for i in range(1, 25)}
+  outside, tables = {}, {}
+  for score in scores.ALL:
+    measured = curves.of(codecs, score)
+    outside[score] = (curves.published(score) if is_kodak else {}) | curves.of(others, score)
+    tables[score] = curves.bd_table(measured, measured | outside[score], score)
+    report.write_csv(files.join(output_dir, score.table), curves.bd_columns(score), tables[score])
 
-  def _warn(self, measured: plots.Curves, anchors: plots.Curves, score: scores.Score) -> None:
-    texts = [f"{name} has no {score.title}, and is left out; choose another --score"
-             for name in self.others if name not in anchors]
-    for method, curve in measured.items():
-      if dropped := len(self.methods[method]) - len(curve.bpp):
-        texts.append(f"the curve of {method} leaves out {dropped} of its points, which are "
-                     f"lossless or have no more {score.title} than a smaller one")
-      texts += [text for name, anchor in anchors.items() if name != method
-                for text in curves.doubts({name: anchor, method: curve}, score)]
-    for text in dict.fromkeys(texts):
-      errors.log.warning("%s", text)
-
-  def _show_first_image(self, results: _Results) -> None:
-    name, path = next(iter(self.paths.items()))
-    rgb = image_files.read(path, warn=False).rgb
-    middles = [sorted(own, key=lambda point: results[name, point].bytes if point.in_series
-                      else point.quality)[(len(own) - 1) // 2] for own in self.methods.values()]
-    files.write(self._output("crops.png"), plots.crops(
-        self._at_equal_size(name, rgb, middles, results[name, middles[0]].bytes)),
-                folder.readers_of(path))
-    if traces := {point.method: self.bench.trace(name, rgb, point)
-                  for point in middles if point.method in _SEARCHES}:
-      files.write(self._output("objective.png"),
-                  plots.objective(traces, str(self.bench.shared.metric or "mse")))
-
-  def _at_equal_size(self, name: str, rgb: np.ndarray, middles: Sequence[points.Point],
-                     size: int) -> dict[str, np.ndarray]:
-    """What the encoders make of as many bytes. A single-rate model stays at its own rate."""
-    pictures = {"original": rgb}
-    for point in middles:
-      if point.source and point.method not in _AIMED:
-        continue
-      if not point.source or (len(point.source.model.lambdas) > 1 and not point.in_series):
-        point = point.at_size(size)
-      # A method that cannot reach this size has no picture.
-      with contextlib.suppress(errors.Error):
-        result = self.bench.recall(name, rgb, point) or self.bench.measure(
-            name, rgb, point, folder.readers_of(self.paths[name]))
-        caption = f"{plots.label(point.method)}\n{result.bytes} bytes, {result.psnr:.1f} dB"
-        pictures[caption] = self.bench.decoded(name, point)
-    return pictures
+  measured, given = curves.of(codecs, shown), curves.of(others, shown)
+  baseline = "none" if "none" in measured else next(iter(measured))
+  files.write(files.join(output_dir, "rate_distortion.png"),
+              plots.rate_distortion(measured, given, curves.published(shown), shown))
+  files.write(files.join(output_dir, "savings.png"),
+              plots.savings(measured | given, baseline, shown))
+  anchors = {baseline: measured[baseline]} | outside[shown]
+  doubts = [f"{name} has no {shown.title}, and is left out; choose another --score"
+            for name in others if name not in anchors]
+  for method, curve in measured.items():
+    if dropped := len(codecs[method]) - len(curve.bpp):
+      doubts.append(f"the curve of {method} leaves out {dropped} of its points, which are "
+                    f"lossless or have no more {shown.title} than a smaller one")
+    doubts += [text for name, anchor in anchors.items() if name != method
+               for text in curves.doubts({name: anchor, method: curve}, shown)]
+  for text in dict.fromkeys(doubts):
+    errors.log.warning("%s", text)
+  unit = shown.unit + ("" if shown is scores.PSNR else f" of {shown.title}")
+  return [f"{method} against {name}: {percent:+.1f}% BD-rate, from {low} to {high} {unit}"
+          for method, name, percent, low, high, _ in map(dict.values, tables[shown])
+          if name in anchors]
 
 
-def _line(row: Mapping[str, Any], score: scores.Score) -> str:
-  method, anchor, percent, low, high, _ = row.values()
-  return (f"{method} against {anchor}: {percent:+.1f}% BD-rate, from {low} to {high} {score.unit}"
-          + ("" if score is scores.PSNR else f" of {score.title}"))
+def _show_image(bench: measuring.Bench, name: str, path: str, methods: _Methods,
+                results: _Results) -> None:
+  """Draws crops.png and objective.png of one image, from the middle point of each curve."""
+  rgb, readers = image_files.read(path, warn=False).rgb, folder.readers_of(path)
+  middles = [sorted(own, key=lambda point: results[name, point]["bytes"] if point.in_series
+                    else point.quality)[(len(own) - 1) // 2] for own in methods.values()]
+  size, crops = int(results[name, middles[0]]["bytes"]), {"original": rgb}
+  for point in middles:
+    if point.model_path and point.method not in _AIMED:
+      continue
+    # All aim at the first method's size, but a single-rate model stays at its own rate.
+    if not point.model_path or (len(point.model.lambdas) > 1 and not point.in_series):
+      point = dataclasses.replace(point, label=f"{size}-bytes", lmbda=None, size=size)
+    with contextlib.suppress(errors.Error):  # A method that cannot reach the size has no crop.
+      row = bench.recall(name, rgb, point) or bench.measure(name, rgb, point, readers)
+      caption = f"{plots.label(point.method)}\n{row['bytes']} bytes, {row['psnr']:.1f} dB"
+      crops[caption] = bench.decoded(name, point)
+  files.write(files.join(bench.output_dir, "crops.png"), plots.crops(crops), readers)
+  if traces := {point.method: bench.trace(name, rgb, point)
+                for point in middles if point.method in _SEARCHES}:
+    files.write(files.join(bench.output_dir, "objective.png"),
+                plots.objective(traces, str(bench.options.metric or "mse")))

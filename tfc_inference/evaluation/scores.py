@@ -12,8 +12,8 @@ class Score:
   """One measure. Its mean is taken over the images, and then put on its axis.
 
   Attributes:
-    column: Its field in `measuring.Result`, and so in results.csv.
-    title: For people.
+    column: Its column in results.csv.
+    title: Its name in messages and plots.
     metric: The `--metric` that aims at it.
     keys: Its names in CompressAI's JSON, the present one first.
     highest: What a perfect picture gets.
@@ -39,13 +39,9 @@ class Score:
     return "bd_rate.csv" if self is PSNR else f"bd_rate_{self.column}.csv"
 
 
-def _decibels(similarity: float) -> float:
-  return math.inf if similarity >= 1 else -10 * math.log10(1 - similarity)
-
-
 PSNR = Score("psnr", "PSNR", "mse", ("psnr-rgb", "psnr"))
-MSSSIM = Score("msssim", "MS-SSIM", "ms-ssim", ("ms-ssim-rgb", "ms-ssim"), 1., _decibels,
-               least_side=metrics.MSSSIM_SIDE)
+MSSSIM = Score("msssim", "MS-SSIM", "ms-ssim", ("ms-ssim-rgb", "ms-ssim"), 1.,
+               lambda similarity: metrics.decibels(1 - similarity), least_side=metrics.MSSSIM_SIDE)
 SSIMULACRA2 = Score("ssimulacra2", "SSIMULACRA2", "perceptual", ("ssimulacra2",), 100.,
                     unit="points", lowest=-1e9, least_side=metrics.SSIMULACRA2_SIDE)
 BY_NAME = {"psnr": PSNR, "ms-ssim": MSSSIM, "ssimulacra2": SSIMULACRA2}
@@ -53,4 +49,5 @@ ALL = tuple(BY_NAME.values())
 
 
 def aimed_at(metric: object) -> Score:
+  """Returns the score that `--metric` optimizes, which is PSNR by default."""
   return next((score for score in ALL if score.metric == metric), PSNR)

@@ -3,6 +3,7 @@
 import argparse
 
 from tfc_inference import api, errors
+from tfc_inference.cli import flags
 from tfc_inference.format import container, features, summary
 from tfc_inference.models import folders, loading, table
 from tfc_inference.system import files, finding
@@ -14,6 +15,10 @@ _KINDS: dict[int, str] = {container.Kind.BITS_BACK: "bits-back", container.Kind.
                           container.Kind.ALBUM: "first image of an album"}
 
 
+@flags.command(
+    flags.flag("files", "The files, or - for stdin.", nargs="+", metavar="FILE"),
+    flags.flag("--decode", "Decode each file too, and do not only check its checksum.", bool),
+    flags.MAX_PIXELS, check=lambda parser, args, names: args.files.extend(names))
 def info(args: argparse.Namespace) -> int:
   """Prints a line for each file or model. A bad one gets an error, and the rest go on."""
   status = 0
@@ -33,6 +38,7 @@ def info(args: argparse.Namespace) -> int:
 
 
 def _describe_model(path: str) -> str | None:
+  """Returns a model's line, or None if `path` is no model."""
   if files.is_stream(path):
     return None
   if archive := folders.weights_path(path):
@@ -50,6 +56,7 @@ def _describe_model(path: str) -> str | None:
 
 
 def _describe(data: bytes, max_pixels: int | None, resolver: loading.Resolver | None) -> str:
+  """Returns a .tfci file's line. With a `resolver` the file is decoded too."""
   if data and not features.is_tfci(data):
     raise errors.Error("not a .tfci file, or damaged at its start")
   file = summary.of(data)

@@ -1,5 +1,0 @@
-"""Many files in Apache Beam."""
-
-from tfc_inference.batch.beam import run
-
-__all__ = ["run"]
