@@ -124,7 +124,7 @@ def inspect(args: argparse.Namespace) -> None:
 
 
 def _require_extra(args: argparse.Namespace) -> None:
-  if not all(map(importlib.util.find_spec, ("bjontegaard", "matplotlib"))):
+  if not all(map(importlib.util.find_spec, ("bjontegaard", "filelock", "matplotlib"))):
     raise errors.Error(f"{args.command} needs more packages; install the 'evaluate' extra")
 
 

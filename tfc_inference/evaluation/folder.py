@@ -8,8 +8,6 @@ import re
 import time
 from collections.abc import Iterable, Iterator, Sequence
 
-import filelock
-
 from tfc_inference import errors
 from tfc_inference.batch import tasks
 from tfc_inference.evaluation import scores
@@ -46,6 +44,7 @@ def without_outputs(paths: Sequence[str], folder: str) -> Sequence[str]:
 @contextlib.contextmanager
 def claimed(folder: str) -> Iterator[None]:
   """Locks the folder against other evaluations. A killed run's lock is freed by the system."""
+  import filelock  # It comes with an extra, which the command checks after it imports this file.
   with contextlib.ExitStack() as stack:
     if not files.is_remote(folder := files.plain(folder)):  # Object stores have no locks.
       files.make_folder(files.join(folder, "files"))
