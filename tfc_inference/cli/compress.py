@@ -1,13 +1,16 @@
-"""`compress` and `decompress`. With `--output_dir` they hand over to `batches.py`."""
+"""`compress` and `decompress`. With `--output_dir` they hand over to `batches.py`.
+
+Each imports the image readers itself, so that `--help` and a wrong flag do not wait for them.
+"""
 
 import argparse
 import os
 
 from tfc_inference import api, errors
-from tfc_inference.cli import flags, inputs, outputs
+from tfc_inference.cli import flags
 from tfc_inference.cli.flags import flag
 from tfc_inference.format import container
-from tfc_inference.images import formats, metrics
+from tfc_inference.images import metrics
 from tfc_inference.models import loading
 from tfc_inference.system import files, stamps
 
@@ -58,6 +61,7 @@ def _check_paths(parser: argparse.ArgumentParser, args: argparse.Namespace,
     check=_check_paths, side_info_out=None, output_format=None)
 def compress(args: argparse.Namespace) -> None:
   """Writes one .tfci file. `-V` prints the five lines of TFC's bmshj2018.py first, then ours."""
+  from tfc_inference.cli import inputs, outputs
   options = inputs.options_of(args)
   output, data = _output_path(args, ".tfci"), files.read(args.input_file)
   side_info = files.read(args.side_info) if args.side_info else b""
@@ -96,6 +100,8 @@ def compress(args: argparse.Namespace) -> None:
     check=_check_paths, side_info=None)
 def decompress(args: argparse.Namespace) -> None:
   """Writes one image, in the format that its suffix names, and any side information."""
+  from tfc_inference.cli import inputs, outputs
+  from tfc_inference.images import formats
   output, data = _output_path(args, ".png"), files.read(args.input_file)
   outputs.check_places(filter(None, [output, args.side_info_out]), [args.input_file])
   outputs.check_kind(output, outputs.image_kind(formats.named_by(output)), args.force,
