@@ -43,7 +43,7 @@ CUDA_11 = [
 ]
 BEAM = ["apache-beam>=2.60"]
 FORMATS = ["pillow-heif>=1.8.1", "rawpy>=0.25"]
-EVALUATE = ["bjontegaard>=1.3", "matplotlib>=3.7", "scipy"]
+EVALUATE = ["bjontegaard>=1.3", "filelock>=3.12", "matplotlib>=3.7", "scipy"]
 
 # All that reading files takes. Each has wheels for every platform, or is plain Python. Decoding is
 # exact in any version, so none has an upper bound.
@@ -76,7 +76,6 @@ WHOLE: "dict[str, Any]" = {
     "description": "Better inference for learned image codecs, on tensorflow-compression",
     "install_requires": [
         *TO_READ,
-        "filelock>=3.12",
         "imagecodecs>=2025.3.30",
         "tifffile>=2025.5.10",
         # Files depend on what these write.

@@ -116,7 +116,7 @@ def test_output_format(cli):
   for name in ("a.jpeg", "b.png"):
     files.write(f"coded/{name}.tfci", (helpers.GOLDEN / "plain.tfci").read_bytes())
   cli("decompress", "coded", "--output_dir", "out", "--output_format", "JPG").succeeded()
-  cli("decompress", "--input_glob", "coded/b*", "--output", "out", "--output_format",
+  cli("decompress", "--input_glob", "coded/b*", "--output_dir", "out", "--output_format",
       "webp").succeeded()
   assert {name: Image.open(f"out/{name}").format for name in outputs("out", "[ab].*")} == {
       "a.jpeg": "JPEG", "b.png.jpg": "JPEG", "b.png.tfci.webp": "WEBP"}

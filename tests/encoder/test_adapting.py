@@ -14,7 +14,7 @@ from tfc_inference import Error, compress, decompress, options
 from tfc_inference.encoder import encode
 from tfc_inference.format import container
 from tfc_inference.images import pictures
-from tfc_inference.models.pyramid import adaptation, adapter, angles, colour_rotation, wiener
+from tfc_inference.models.pyramid import adaptation, adapter, angles, colour_rotation
 from tfc_inference.networks import tiles
 from tfc_inference.search import windows
 from tfc_inference.system import machine
@@ -135,7 +135,7 @@ def test_the_weights_of_a_known_filter_are_found(tiny_grown):
 
   def found(price):
     return adapter.best_filter(
-        adapter.least_squares(pixels, errors, np.full([48, 400], price), wiener.LIMIT),
+        adapter.least_squares(pixels, errors, np.full([48, 400], price), adaptation.WIENER_LIMIT),
         own._bits, own.none)
 
   assert all(map(np.array_equal, found(.01), truth))

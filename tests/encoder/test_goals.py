@@ -8,7 +8,7 @@ from PIL import Image
 
 from tfc_inference import Error, compress, decompress
 from tfc_inference.images import metrics
-from tfc_inference.search import distortion, msssim
+from tfc_inference.search import distortion
 
 LEFT = np.where(np.arange(96) < 32, 240, 20).astype(np.uint8)[None].repeat(64, 0)
 
@@ -28,7 +28,7 @@ def test_the_dissimilarity_is_one_minus_msssim():
   image = helpers.photo(256, 320)
   blurred = np.asarray(Image.fromarray(image).reduce(3).resize((320, 256)))
   total = first_term(distortion.dissimilarity, blurred[None], image[None], tf.ones([1]))
-  assert total / 256 / 320 == pytest.approx(1 - msssim.score(image, blurred), rel=.1)
+  assert total / 256 / 320 == pytest.approx(1 - distortion.msssim(image, blurred), rel=.1)
 
 
 @pytest.mark.parametrize("measure", [distortion.squared_error, distortion.dissimilarity])
@@ -49,7 +49,7 @@ def test_msssim_gains_at_about_the_same_size(bundled):
   aimed = compress(bundled, image, metric="ms-ssim", preset="fast")
   assert .7 < len(aimed) / len(compress(bundled, image)) < 1.4
   plain = compress(bundled, image, target_bpp=8 * len(aimed) / 176 ** 2 / .97, preset="fast")
-  ours, theirs = (metrics.decibels(1 - msssim.score(image, decompress(bundled, data)))
+  ours, theirs = (metrics.decibels(1 - distortion.msssim(image, decompress(bundled, data)))
                   for data in (aimed, plain))
   assert ours > theirs + .3
 

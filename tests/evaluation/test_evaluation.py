@@ -12,7 +12,7 @@ import helpers
 import pytest
 from PIL import Image
 
-from tfc_inference.evaluation import classical, folder, measuring, plots, scores, traces
+from tfc_inference.evaluation import classical, folder, measuring, plots, scores
 from tfc_inference.models import folders, loading, weights
 from tfc_inference.search import ssimulacra2
 
@@ -65,7 +65,7 @@ def test_an_evaluation_measures_real_files_and_resumes(cli, tmp_path, monkeypatc
 
   request.getfixturevalue("undrawn")
   monkeypatch.delattr(measuring.Bench, "_encode")
-  monkeypatch.delattr(traces, "trace")
+  monkeypatch.delattr(measuring, "trace")
   cli(*job).succeeded()
   assert (tmp_path / "out/results.csv").read_text() == first
   assert not os.path.exists("out/earlier-1")

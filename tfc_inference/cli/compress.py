@@ -70,7 +70,7 @@ def compress(args: argparse.Namespace) -> None:
   picture = inputs.picture_of(args, options, data)
   model = inputs.model_for(args, options, picture)
   from tfc_inference.encoder import encode, weighting
-  from tfc_inference.search import msssim
+  from tfc_inference.search import distortion
 
   stamp = stamps.joint(map(files.stamp_of, filter(None, [args.input_file, args.side_info])))
   with errors.about(args.input_file):
@@ -78,7 +78,7 @@ def compress(args: argparse.Namespace) -> None:
   files.write(output, candidate.data, stamp)
   if args.verbose:
     image, decoded = weighting.WeightedImage.of(picture, options), api.decode(model, candidate.data)
-    similarity, side_bits = msssim.score(*image.seen(decoded.rgb)), 8 * len(side_info)
+    similarity, side_bits = distortion.msssim(*image.seen(decoded.rgb)), 8 * len(side_info)
     lines = [f"Mean squared error: {candidate.mse:0.4f}",
              f"PSNR (dB): {candidate.psnr:0.2f}",
              f"Multiscale SSIM: {similarity:0.4f}",

@@ -8,7 +8,7 @@ from typing import Any
 from tfc_inference import errors
 from tfc_inference.batch import planning
 from tfc_inference.cli import flags
-from tfc_inference.images import image_files, masks, pictures
+from tfc_inference.images import image_files, metrics, pictures
 from tfc_inference.models import folders, loading
 from tfc_inference.options import BITS_BACK_METHODS, Options
 from tfc_inference.system import files
@@ -20,7 +20,7 @@ def options_of(args: argparse.Namespace) -> Options:
   path, importance = vars(args).get("importance"), None
   if path is not None:
     with errors.about(path):
-      importance = masks.from_picture(image_files.read(path))
+      importance = metrics.mask_of(image_files.read(path))
   return flags.fill(Options, args, importance=importance)
 
 
@@ -30,7 +30,7 @@ def picture_of(args: argparse.Namespace, options: Options, data: bytes) -> pictu
                                   keep_metadata=vars(args).get("keep_metadata", False))
   if options.importance is not None:
     with errors.about(args.importance):
-      masks.fitted(options.importance, picture)
+      metrics.fitted_mask(options.importance, picture)
   return picture
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from tfc_inference.encoder import regions
 from tfc_inference.format import extras as extras_lib
 from tfc_inference.format import webp
-from tfc_inference.images import masks, metrics, pictures
+from tfc_inference.images import metrics, pictures
 from tfc_inference.networks import tiles
 from tfc_inference.options import Options
 from tfc_inference.search import distortion, methods, ssimulacra2
@@ -67,14 +67,14 @@ class WeightedImage:
     picture, alpha, opacity = source, source.alpha, None
     if alpha is not None and not (options.exact_hidden or options.lossless) and alpha.min() < 255:
       opacity = alpha / np.float32(255)
-      colours = masks.without_hidden(source.pixels[..., :-1], alpha > 0)
+      colours = metrics.without_hidden(source.pixels[..., :-1], alpha > 0)
       picture = dataclasses.replace(source, pixels=np.dstack([colours, alpha]))
     measure = methods.measure_of(options)
     if isinstance(measure, distortion.CallersMeasure):
       measure.check(picture.rgb)
     weights, lambda_scale = opacity, measure.lambda_scale
     if options.importance is not None:
-      importance = masks.normalized(masks.fitted(options.importance, source))
+      importance = metrics.importance_weights(metrics.fitted_mask(options.importance, source))
       weights = importance if opacity is None else importance * opacity
       lambda_scale *= float(np.mean(importance ** 2) / importance.mean()) ** _IMPORTANCE_POWER
     return cls(source, picture, extras_lib.describe(picture), opacity, weights, measure,
@@ -108,7 +108,7 @@ class WeightedImage:
     if self.overlay is None:
       return self.picture.rgb, self.weights
     visible = self.overlay.pixels[..., 3] == 0
-    return masks.without_hidden(self.picture.rgb, visible), self.weights_within(visible)
+    return metrics.without_hidden(self.picture.rgb, visible), self.weights_within(visible)
 
   def weights_within(self, mask: np.ndarray) -> np.ndarray:
     return mask * (np.float32(1) if self.weights is None else self.weights)

@@ -13,11 +13,11 @@ import numpy as np
 from tfc_inference import api, errors
 from tfc_inference.batch import tasks
 from tfc_inference.encoder import encode
-from tfc_inference.evaluation import classical, traces
+from tfc_inference.evaluation import classical
 from tfc_inference.images import metrics, pictures
 from tfc_inference.models import folders
 from tfc_inference.options import BITS_BACK_METHODS, REFINED, Options, lambda_of
-from tfc_inference.search import msssim, ssimulacra2
+from tfc_inference.search import distortion, loop, ssimulacra2, tiled
 from tfc_inference.system import files, stamps
 
 # What is measured of one file, by column of results.csv. For bits-back methods the rate is net.
@@ -119,7 +119,7 @@ class Bench:
     if side_info and api.read_side_info(point.model, data) != side_info:
       raise errors.Error(f"{path}: the side information did not come back")
     figures = {"bpp": 8 * size / (rgb.size / 3), "psnr": metrics.psnr(metrics.mse(rgb, decoded)),
-               "msssim": msssim.score(rgb, decoded), "encode_seconds": seconds, "bytes": size,
+               "msssim": distortion.msssim(rgb, decoded), "encode_seconds": seconds, "bytes": size,
                "ssimulacra2": ssimulacra2.score(rgb, decoded)}
     record = self._origin(rgb, point) | {"file": _digest(data)} | figures
     files.write(path + ".json", json.dumps(record).encode())
@@ -135,7 +135,7 @@ class Bench:
     path = self._path(name, point) + ".trace"
     if not isinstance(rows := _read_json(path), list):
       # The paper's 2000 steps are too slow to repeat on more than a crop.
-      rows = traces.trace(self.encoder_for(point), rgb[:256, :256]).tolist()
+      rows = trace(self.encoder_for(point), rgb[:256, :256]).tolist()
       files.write(path, json.dumps(rows).encode())
     return np.reshape(rows, [-1, 3])
 
@@ -182,3 +182,20 @@ def _read_json(path: str) -> Any:
     return json.loads(data)
   except ValueError:
     return None
+
+
+def trace(coding: encode.Encoder, rgb: np.ndarray) -> np.ndarray:
+  """Rows of step, true cost and relaxed cost: the model's estimates, per pixel."""
+  encoder, rows = coding.for_image(pictures.Picture(rgb)), []
+  rate_index = encoder.rate_index(coding.lmbda)
+
+  def observe(done: loop.Round, runs: Sequence[loop.Run]) -> None:
+    rows.append([done.last, sum(float(run.true_cost()[0]) for run in runs),
+                 sum(run.relaxed_cost for run in runs)])
+
+  with coding.device_config.applied():
+    tiled.refine(coding.model, coding.search_config, coding.device_config,
+                 encoder.problem(rate_index, encoder.lambdas(coding.lmbda)),
+                 encoder.analyze(rate_index),
+                 coding.options.seed, observer=observe)
+  return np.reshape(rows, [-1, 3]) / [1, rgb.size / 3, rgb.size / 3]

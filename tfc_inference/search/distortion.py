@@ -2,12 +2,14 @@
 
 import abc
 import dataclasses
+import math
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from tfc_inference import errors, options
+from tfc_inference.images import metrics
 from tfc_inference.search import interface
 from tfc_inference.tf_runtime import tf
 
@@ -241,3 +243,17 @@ class CallersMeasure(Measure):
     if not tf.is_tensor(loss):
       raise errors.Error(f"the metric returned a {type(loss).__name__}; return a tensor")
     return tf.reduce_mean(tf.cast(loss, tf.float32))
+
+
+def msssim(original: np.ndarray, decoded: np.ndarray) -> float:
+  """MS-SSIM of uint8 RGB as it is reported: NaN for a small image, and by tiles for a large one."""
+  height, width = original.shape[:2]
+  if min(height, width) < metrics.MSSSIM_SIDE:
+    return math.nan
+  whole = height * width <= 2 ** 22
+  values, areas = [], []
+  for box in [(slice(None), slice(None))] if whole else metrics.boxes(height, width):
+    pair = np.float32(original[box]), np.float32(decoded[box])
+    values.append(tf.image.ssim_multiscale(*pair, 255))
+    areas.append(pair[0].size)
+  return float(np.average(values, weights=areas))

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from tfc_inference.format import container
-from tfc_inference.models.pyramid import adaptation, angles, architecture, colour_rotation, wiener
+from tfc_inference.models.pyramid import adaptation, angles, architecture, colour_rotation
 from tfc_inference.models.pyramid import adaptation as adaptation_lib
 from tfc_inference.models.pyramid.adaptation import Adaptation
 from tfc_inference.networks import numpy_backend, tiles
@@ -31,7 +31,7 @@ _STRIP = 2 ** 14
 # The spreads and the symbols are chosen in turn: from which spreads, and how often.
 _FIRST_SPREADS, _ROUNDS = (9, 5), 3
 # For each weight, by how many colours its output lies past its input.
-_SHIFTS = (np.arange(3) - np.arange(3 * wiener.TAPS)[:, None]) % 3
+_SHIFTS = (np.arange(3) - np.arange(3 * adaptation.TAPS)[:, None]) % 3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,7 +108,7 @@ class Adapter(interface.LatentCoder):
     `lambdas` are `[height, width]`: the bits that a unit of squared error in one colour costs.
     """
     field, images = self.conditioning, _extended(rgb[None])
-    limit = wiener.LIMIT * self.model.receiver.float_ops(int(rate_index)).row("unit")
+    limit = adaptation.WIENER_LIMIT * self.model.receiver.float_ops(int(rate_index)).row("unit")
 
     def squares(top: int, bottom: int) -> LeastSquares:
       """Of one band, since a large image's floats would take much memory."""
@@ -187,16 +187,17 @@ class LeastSquares(NamedTuple):
 def least_squares(pixels: np.ndarray, errors: np.ndarray, lambdas: np.ndarray,
                   limit: float) -> LeastSquares:
   """For `[1, height, width, 3]`, and the bits of a squared error as `[height, width]`."""
-  curvatures, slopes = np.zeros([3 * wiener.TAPS] * 2), np.zeros([3 * wiener.TAPS, 3])
-  count = max(_STRIP // lambdas.shape[1], 4 * wiener.RADIUS)
+  curvatures, slopes = np.zeros([3 * adaptation.TAPS] * 2), np.zeros([3 * adaptation.TAPS, 3])
+  count = max(_STRIP // lambdas.shape[1], 4 * adaptation.WIENER_RADIUS)
   for top in range(0, len(lambdas), count):
-    above, own = min(top, wiener.RADIUS), slice(top, top + count)
-    around = wiener.neighbours(pixels[:, top - above:top + count + wiener.RADIUS])
+    above, own = min(top, adaptation.WIENER_RADIUS), slice(top, top + count)
+    around = adaptation.neighbours(pixels[:, top - above:top + count + adaptation.WIENER_RADIUS])
     roots = np.sqrt(lambdas[own], dtype=np.float32).ravel()
-    features = roots * wiener.features([each[:, above:above + count] for each in around], limit)
+    features = roots * adaptation.wiener_features([each[:, above:above + count] for each in around],
+                                                  limit)
     curvatures += features @ features.T
-    slopes += features @ (roots * wiener.as_planes(errors[:, own]).reshape(3, -1)).T
-  gains = wiener.INPUT_GAINS[:, None]
+    slopes += features @ (roots * adaptation.as_planes(errors[:, own]).reshape(3, -1)).T
+  gains = adaptation.INPUT_GAINS[:, None]
   return LeastSquares(curvatures * gains * gains.T, slopes * gains)
 
 

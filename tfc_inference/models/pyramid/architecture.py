@@ -5,7 +5,7 @@ import functools
 from collections.abc import Mapping
 from typing import Any
 
-from tfc_inference.models.pyramid import colour_rotation, context, transforms, wiener
+from tfc_inference.models.pyramid import adaptation, colour_rotation, context, transforms
 from tfc_inference.networks import arithmetic, tiles
 from tfc_inference.networks.backends import Array
 
@@ -79,7 +79,7 @@ class Architecture:
   @property
   def adapted_receptive_field(self) -> int:
     """The same, in a file with a Wiener filter and a colour rotation."""
-    return self._receptive_field(wiener.RADIUS) + colour_rotation.RADIUS
+    return self._receptive_field(adaptation.WIENER_RADIUS) + colour_rotation.RADIUS
 
   def _receptive_field(self, further: int) -> int:
     further += self.post_filter.receptive_field if self.post_filter else 0
