@@ -53,7 +53,7 @@ TO_READ = [
     "pillow>=11.3",
     "protobuf>=3.20.3",
     "psutil>=5.9",
-    "threadpoolctl>=3.1",
+    "threadpoolctl>=3.8",
     "tqdm>=4.60",
 ]
 ROOT = pathlib.Path(__file__).resolve().parent

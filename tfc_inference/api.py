@@ -31,7 +31,8 @@ def compress(model: loading.Model, image: np.ndarray, *,
              metric: str | Metric | None = None, importance: np.ndarray | None = None,
              exact_hidden: bool = False, max_seconds: float | None = None,
              device: str | None = None, xla: str | None = None,
-             target_ssimulacra2: float | None = None, lossless: bool = False) -> bytes:
+             target_ssimulacra2: float | None = None, lossless: bool = False,
+             exact_alpha: bool = False) -> bytes:
   """Compresses an image into the contents of a `.tfci` file.
 
   The model's encoder gives a first guess at the latents, a search refines them for this
@@ -47,7 +48,7 @@ def compress(model: loading.Model, image: np.ndarray, *,
   Args:
     model: What `load_model` returned.
     image: uint8, `[height, width]` or `[height, width, channels]`: gray, gray
-      and alpha, RGB or RGBA. Alpha is kept exactly.
+      and alpha, RGB or RGBA. With `lossless`, uint16 too.
     quality: From 1 to 9, fractions too, for a variable-rate model. The paper's model
       goes up to 7. Default: 4.
     lmbda: The trade-off to refine for, in place of `quality`, for any model.
@@ -70,6 +71,7 @@ def compress(model: loading.Model, image: np.ndarray, *,
       which returns a differentiable error in any unit.
     importance: `[height, width]`: how much each pixel's error counts, in any unit.
     exact_hidden: Whether the colour under transparent pixels counts too.
+    exact_alpha: Whether partly transparent pixels keep their alpha exactly, as all others do.
     max_seconds: Shortens the search to fit. The bytes then differ from run to run.
     device: "auto" (the default), "cpu" or "gpu".
     xla: Whether XLA compiles the search: "auto" (on a GPU), "on" or "off".
@@ -84,7 +86,7 @@ def compress(model: loading.Model, image: np.ndarray, *,
       quality=quality, lmbda=lmbda, target_bpp=target_bpp, target_psnr=target_psnr, preset=preset,
       method=method, steps=steps, seed=seed, metric=metric, importance=importance,
       exact_hidden=exact_hidden, max_seconds=max_seconds, device=device, xla=xla,
-      target_ssimulacra2=target_ssimulacra2, lossless=lossless)
+      target_ssimulacra2=target_ssimulacra2, lossless=lossless, exact_alpha=exact_alpha)
   return encode(model, pictures.Picture.from_array(image), options, side_info)
 
 
@@ -111,7 +113,8 @@ def decompress(model: loading.Model, data: bytes, *, device: str | None = None,
     max_pixels: Refuses a file that claims more, before anything large is allocated.
 
   Returns:
-    uint8 `[height, width, channels]`, or `[height, width]` for gray without alpha.
+    uint8 `[height, width, channels]`, or `[height, width]` for gray without alpha. It is
+    uint16 for a 16-bit lossless file.
 
   Raises:
     Error: If `data` is damaged, too new, too large, or from another model.
@@ -148,6 +151,11 @@ def _model_for(model: loading.Model, data: bytes, max_pixels: int | None) -> loa
 
 
 def _as_bytes(data: object, name: str) -> bytes:
+  if isinstance(data, np.ndarray) and data.ndim == 0 and data.dtype == object:
+    data = data.item()  # As `tf.data` may hand a string over.
+  if isinstance(data, np.ndarray) and data.ndim <= 1 and (
+      data.dtype in (np.uint8, np.int8) or data.dtype.kind == "S"):
+    return data.tobytes()
   if not isinstance(data, bytes | bytearray | memoryview):
     raise errors.Error(f"{name} must be bytes, not {type(data).__name__}")
   return bytes(data)

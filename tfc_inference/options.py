@@ -104,6 +104,7 @@ class Options:
   xla: str | None = None
   target_ssimulacra2: float | None = None
   lossless: bool = False
+  exact_alpha: bool = False
 
   def __post_init__(self) -> None:
     dials = ("quality", "lmbda", "target_bpp", "target_psnr", "target_ssimulacra2")
@@ -129,6 +130,12 @@ class Options:
     """Whether the search takes any step on y."""
     return not (self.lossless or self.steps == 0
                 or self.method in ("none", "bb_no_sga", "bb_plain"))
+
+  @property
+  def is_for_viewing(self) -> bool:
+    """Whether the encoder minds what people see, and is not asked for a measure's score alone."""
+    return (self.metric in (None, "perceptual") and self.lmbda is None and self.target_psnr is None
+            and self.preset != "paper" and self.method in (None, "mean_field", "soft", "none"))
 
   @property
   def is_thorough(self) -> bool:

@@ -129,11 +129,11 @@ def test_an_overlay_makes_white_exact_to_its_edge_where_that_is_cheap(default, m
   image[:, :37] = 255
   monkeypatch.setattr(screen_lib, "overlays",
                       lambda *given: ())  # These might win by their cost alone.
-  data = compress(default, image, steps=0, quality=7)
+  data = compress(default, image, steps=0, quality=7, metric="mse")
   assert kind(data) == Kind.MIXED
   assert (decompress(default, data)[:, :37] == 255).all()
-  monkeypatch.setattr(modes, "_SHARE_FOR_PURE", -1.)
-  assert kind(compress(default, image, steps=0, quality=7)) == Kind.PLAIN
+  monkeypatch.setattr(modes, "_SHARE_FOR_BACKDROPS", -1.)
+  assert kind(compress(default, image, steps=0, quality=7, metric="mse")) == Kind.PLAIN
 
 
 @pytest.mark.parametrize("size", [(1, 1), (21, 34), (1, webp.MAX_SIDE + 1)])

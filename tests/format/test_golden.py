@@ -1,6 +1,7 @@
 """Files and weights that users have. If one of these fails, fix the code."""
 
 import helpers
+import numpy as np
 import pytest
 
 import tfc_inference
@@ -22,9 +23,15 @@ def test_plain_files(tiny, name):
 
 
 @pytest.mark.parametrize("name", [
-    "pyramid", "pyramid-details", "lossless", "exact", "screen", "mixed"])
+    "pyramid", "pyramid-details", "lossless", "exact", "screen", "mixed", "lossy-alpha"])
 def test_files_of_a_pyramid(tiny_pyramid, name):
   check(name, tfc_inference.decompress(tiny_pyramid, golden(name)))
+
+
+def test_a_16_bit_file(tiny_pyramid):
+  decoded = tfc_inference.decompress(tiny_pyramid, golden("lossless-16"))
+  assert decoded.dtype == np.uint16
+  np.testing.assert_array_equal(decoded, helpers.pixels_of(helpers.GOLDEN / "lossless-16.png"))
 
 
 def test_a_file_that_adapts_its_decoder(tiny_grown):

@@ -21,13 +21,16 @@ from PIL import Image
 
 import tfc_inference
 from tfc_inference import Error, compress, decompress, load_model
+from tfc_inference.format import container, webp
+from tfc_inference.format.container import Kind
 from tfc_inference.models import weights
 from tfc_inference.networks import tiles
 from tfc_inference.system import machine, threads
 
 MODELS = {"plain": helpers.TINY, "alpha": helpers.TINY, "bits-back": helpers.TINY_BITS_BACK,
           "album": helpers.TINY_BITS_BACK, "adapted": helpers.TINY_GROWN, **dict.fromkeys(
-              ["pyramid", "pyramid-details", "lossless", "exact", "screen", "mixed"],
+              ["pyramid", "pyramid-details", "lossless", "exact", "screen", "mixed", "lossy-alpha",
+               "lossless-16"],
               helpers.TINY_PYRAMID)}
 PINNED = sorted(path.stem for path in helpers.GOLDEN.glob("*.tfci"))
 IMPORT_NAMES = {"absl-py": "absl", "pillow": "PIL", "protobuf": "google"}
@@ -106,6 +109,77 @@ def test_a_forked_pool_decodes_after_its_parent_has_compressed(bundled):
   names = ["photo-1", "pyramid-1", "pyramid-2", "photo-bits-back-1"]
   with multiprocessing.get_context("fork").Pool(2) as pool:
     assert pool.map_async(_sum_of, names).get(120) == list(map(_sum_of, names))
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="this system cannot fork")
+def test_every_thread_decodes_with_one_blas_thread_and_a_fork_beside_it_does_not_hang():
+  result = helpers.run([sys.executable, "-W", "ignore", "-c", f"""
+import faulthandler, os, threading, threadpoolctl, tfc_inference
+from tfc_inference.format import range_decoder
+faulthandler.dump_traceback_later(120, exit=True)
+model, data = tfc_inference.load_model(), open(r"{helpers.GOLDEN}/pyramid-2.tfci", "rb").read()
+blas, counts, pictures = threadpoolctl.ThreadpoolController().select(user_api="blas"), set(), set()
+blas.limit(limits=2)
+finish, is_done = range_decoder.Reader.finish, threading.Event()
+range_decoder.Reader.finish = lambda *given: (
+    counts.update(each["num_threads"] for each in blas.info()) or finish(*given))
+
+def decode():
+  pictures.add(tfc_inference.decompress(model, data).tobytes())
+
+def again():
+  decode()
+  while not is_done.is_set():
+    decode()
+
+decode()
+thread = threading.Thread(target=again)
+thread.start()
+for _ in range(8):
+  if not (child := os.fork()):
+    decode()
+    os._exit(len(pictures) - 1)
+  assert os.waitpid(child, 0)[1] == 0
+is_done.set()
+thread.join()
+print(counts <= {{1}}, len(pictures))"""])
+  assert result.stdout == "True 1\n"
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells a process its peak memory")
+@pytest.mark.parametrize("kind, mode, is_damaged", [
+    (Kind.EXACT, "RGBA", False), (Kind.SCREEN, "RGB", False), (Kind.LOSSLESS, "P", False),
+    (Kind.SCREEN, "RGB", True)])
+def test_a_large_flat_file_takes_at_most_twice_its_pixels(tmp_path, kind, mode, is_damaged):
+  """Pillow's limit on pixels is set below this size, and must not apply."""
+  side, image = 4000, Image.new(mode, (4000, 4000))
+  stream = helpers.encoded(image, "PNG") if mode == "P" else webp.encode(np.asarray(image))
+  own = container.encode_records({"alph": b"\0\0"} if is_damaged else {})
+  decoder = load_model()._decoder
+  (tmp_path / "a.tfci").write_bytes(bytes(decoder.wrap(kind, [stream], (side, side), 0, own)))
+  result = helpers.run([sys.executable, "-c", f"""
+import re
+from PIL import Image
+from tfc_inference.cli import main
+Image.MAX_IMAGE_PIXELS = 10 ** 6
+
+def peak():
+  return 1024 * int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
+
+main.run(["", "decompress", r"{helpers.GOLDEN}/pyramid-2.tfci", "small.png"])
+before = peak()
+print(main.run(["", "decompress", "a.tfci"]), peak() - before)"""], tmp_path)
+  status, growth = map(int, result.stdout.split())
+  assert status == is_damaged
+  assert growth < side ** 2 * (1 if is_damaged else 2 * max(len(mode), 3))
+
+
+def test_a_numpy_array_of_bytes_is_read():
+  model, data = load_model(), pinned("pyramid-2")
+  for given in (np.frombuffer(data, np.uint8), np.array(data, object), np.array(data)):
+    assert helpers.distance(decompress(model, given), expected("pyramid-2")) <= 1
+  with pytest.raises(Error, match="must be bytes"):
+    decompress(model, expected("pyramid-2"))
 
 
 def test_work_that_is_to_run_alone_starts_no_threads(monkeypatch):

@@ -30,6 +30,7 @@ class Candidate:
     pixels: How many the image has.
     mse: The squared error of what is seen, in levels of 0..255.
     error: `[terms]`: those of the distortion measure, weighted, for each pixel.
+    alpha_cost: What the error in alpha costs, in bits per pixel.
     is_decoded: Whether these come from reading `data`, and not from its latents.
     score: Its SSIMULACRA2, if a target asks for that.
   """
@@ -40,6 +41,7 @@ class Candidate:
   pixels: int
   mse: float
   error: np.ndarray = dataclasses.field(compare=False)
+  alpha_cost: float
   is_decoded: bool
   score: float | None
 
@@ -53,7 +55,8 @@ class Candidate:
 
   def cost(self, lambdas: float | np.ndarray) -> float:
     """Rate plus lambda times distortion, in bits per pixel. Each term has a lambda of its own."""
-    return self.bpp - (self.free_bits or 0) / self.pixels + float(np.sum(lambdas * self.error))
+    rate = self.bpp - (self.free_bits or 0) / self.pixels
+    return rate + float(np.sum(lambdas * self.error)) + self.alpha_cost
 
 
 @dataclasses.dataclass(frozen=True)
@@ -176,7 +179,9 @@ class ImageEncoder:
 
   def _candidate(self, file: interface.File, data: bytes, free_bits: int | None, rgb: np.ndarray,
                  is_decoded: bool) -> Candidate:
-    image = self.image
-    return Candidate(data, None if isinstance(file, bytes) else file, free_bits, self.pixels,
-                     image.mse(rgb), image.error(rgb), is_decoded,
+    image, parts = self.image, None if isinstance(file, bytes) else file
+    is_exact = parts and parts.kind in container.WITHOUT_LOSS
+    alpha_mse, alpha_cost = (0., 0.) if is_exact else image.alpha_loss
+    return Candidate(data, parts, free_bits, self.pixels, image.mse(rgb, alpha_mse),
+                     image.error(rgb), alpha_cost, is_decoded,
                      image.ssimulacra2(rgb) if image.is_scored else None)

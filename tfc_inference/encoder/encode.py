@@ -6,6 +6,8 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from tfc_inference import errors
 from tfc_inference.encoder import modes, rate_control, screen, weighting
 from tfc_inference.encoder.candidates import Candidate, ImageEncoder
@@ -71,6 +73,12 @@ class Encoder:
 
   def encode(self, batch: Sequence[pictures.Picture], side_info: bytes = b"") -> list[Candidate]:
     """Codes images of one size. Short of memory, a single one goes on in smaller tiles."""
+    if any(picture.pixels.dtype != np.uint8 for picture in batch):
+      if not self.options.lossless:
+        raise errors.Error("the image has dtype uint16, which only lossless keeps; or scale it to "
+                           "0..255, round it and cast it to uint8")
+      return [self.encode([picture], side_info)[0] if picture.pixels.dtype == np.uint8
+              else screen.lossless_16_bits(self.model, picture) for picture in batch]
     try:
       with self.device_config.applied():
         return self._encode([self.for_image(picture, side_info) for picture in batch])

@@ -6,18 +6,20 @@ from typing import NamedTuple
 import numpy as np
 
 from tfc_inference import errors, options
-from tfc_inference.encoder import regions, screen
+from tfc_inference.encoder import alpha, regions, screen
 from tfc_inference.encoder.candidates import Candidate, ImageEncoder
+from tfc_inference.encoder.weighting import Layer
 from tfc_inference.format.container import Kind
 from tfc_inference.search import distortion, interface, tiled
 
 # No search brings the cost of an unrefined file down to this share. The second is for plain
 # squared error, against a screen file: a higher one saves time, and may lose a close race.
 _BEST_REFINEMENT, _BEST_PLAIN_REFINEMENT = .25, .6
-# From this lambda on, pure white and black may cost this share of the file to come back exactly.
-_EXACT_FROM, _SHARE_FOR_PURE = .999 * options.lambda_of(options.DEFAULT_QUALITY), .01
-# The sides of the cells in which they are covered. Larger ones are cheaper, and leave a rim.
-_PURE_CELLS = (1, 4, 8, 16, 32)
+# From this lambda on, a backdrop may cost this share of the file to come back exactly.
+_EXACT_FROM, _SHARE_FOR_BACKDROPS = .999 * options.lambda_of(options.DEFAULT_QUALITY), .01
+# The sides of the cells in which it is covered. Larger ones are cheaper, and leave a rim. For
+# viewing it is covered at any cost, in cells up to the second figure.
+_BACKDROP_CELLS, _WIDEST_RIM = (1, 4, 8, 16, 32), 16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,13 +30,15 @@ class Prepared:
     encoder: For its latents, with any overlay and any colour rotation.
     lmbda: The trade-off that was asked for.
     lambdas: `[terms]`: what that means for each term of the distortion.
-    cheapest: The best file that needs no search.
+    unrefined: The file of its amortized latents.
+    rival: The best file without latents, if one was tried.
   """
 
   encoder: ImageEncoder
   lmbda: float
   lambdas: np.ndarray
-  cheapest: Candidate
+  unrefined: Candidate
+  rival: Candidate | None
 
   def problem(self) -> tiled.Problem:
     return self.encoder.problem(self.encoder.rate_index(self.lmbda), self.lambdas)
@@ -54,6 +58,7 @@ def prepare(encoder: ImageEncoder, lmbda: float) -> tuple[Prepared, interface.La
   Returns:
     The image, and the latents to start the search from. None if no search could win.
   """
+  encoder = alpha.cheapest(encoder, lmbda)
   lambdas, rate_index = encoder.lambdas(lmbda), encoder.rate_index(lmbda)
 
   def cost(candidate: Candidate) -> float:
@@ -78,46 +83,62 @@ def prepare(encoder: ImageEncoder, lmbda: float) -> tuple[Prepared, interface.La
                   key=lambda each: cost(each.file))
   lossy = min([*(rival for rival, _ in rivals), start.file], key=cost)
   if exact := screen.lossless_file(encoder, cost(lossy) * encoder.pixels / 8):
-    rivals.append((exact, _BEST_REFINEMENT))
-  cheapest = min(exact or lossy, lossy, key=cost)
+    rivals.insert(0, (exact, _BEST_REFINEMENT))
+  best_rival = min((rival for rival, _ in rivals), key=cost, default=None)
   encoder, latents, unrefined = start
   if not encoder.is_refined or any(cost(rival) <= share * cost(unrefined) for rival,
                                    share in rivals):
-    return Prepared(encoder, lmbda, lambdas, cheapest), None
+    return Prepared(encoder, lmbda, lambdas, unrefined, best_rival), None
   if lmbda >= _EXACT_FROM:
     encoder = encoder.with_image(encoder.image.with_pure_areas())
   encoder, latents = encoder.adapted(rate_index, lambdas, unrefined) or (encoder, latents)
-  return Prepared(encoder, lmbda, lambdas, cheapest), latents
+  return Prepared(encoder, lmbda, lambdas, unrefined, best_rival), latents
 
 
 def finish(prepared: Prepared, refined: interface.Latents | None) -> Candidate:
   """Returns the image's cheapest file, which has been decoded again to check it."""
-  encoder, lmbda, lambdas, best = (prepared.encoder, prepared.lmbda, prepared.lambdas,
-                                   prepared.cheapest)
+  encoder, lmbda, lambdas = prepared.encoder, prepared.lmbda, prepared.lambdas
+
+  def cheapest(*candidates: Candidate | None) -> Candidate:
+    return min(filter(None, candidates), key=lambda candidate: candidate.cost(lambdas))
+
+  own = prepared.unrefined
   if refined is not None:
     try:
-      best = min(best, encoder.code_refined(refined, encoder.rate_index(lmbda), lmbda, lambdas),
-                 key=lambda candidate: candidate.cost(lambdas))
+      own = cheapest(own, encoder.code_refined(refined, encoder.rate_index(lmbda), lmbda, lambdas))
     except errors.Error:
       errors.log.warning("the refined file did not decode; writing the plain one")
-  if encoder.writes(Kind.MIXED) and lmbda >= _EXACT_FROM and encoder.image.is_partly_flat:
-    best = _with_pure_areas(encoder, best, lambdas)
-  return screen.packed(encoder, best)
+  if (cheapest(prepared.rival, own) is own and encoder.writes(Kind.MIXED)
+      and encoder.image.is_partly_flat):
+    own = _covered(encoder, own, lmbda, lambdas)
+  return screen.packed(encoder, cheapest(prepared.rival, own))
 
 
-def _with_pure_areas(encoder: ImageEncoder, plain: Candidate, lambdas: np.ndarray) -> Candidate:
-  """Covers the white and the black of a plain file, as closely as their bits allow."""
-  if not (plain.bitstream and plain.bitstream.kind == Kind.PLAIN):
-    return plain
-  rgb, decoded = encoder.image.picture.rgb, None
-  for cell in _PURE_CELLS:
-    if (mask := regions.pure(rgb, cell)) is None:
+def _covered(encoder: ImageEncoder, own: Candidate, lmbda: float, lambdas: np.ndarray) -> Candidate:
+  """Lays a layer over what the latents must not lose: backdrops, flat patches and faint marks."""
+  image, file, layer = encoder.image, own.bitstream, encoder.image.overlay
+  assert file
+  decoded = encoder.model.read(own.data)[0][..., :3]
+
+  def under(layer: Layer) -> Candidate:
+    return encoder.measure(file.under(layer.stream), layer.over(decoded))
+
+  covered = own
+  for cell in _BACKDROP_CELLS if lmbda >= _EXACT_FROM and not layer else ():
+    mask = regions.backdrops(image.picture.rgb, cell, image.backdrop_colours)
+    if mask is None or not (decoded != image.picture.rgb)[mask & image.is_solid].any():
       break
-    decoded = encoder.model.read(plain.data)[0] if decoded is None else decoded
-    if np.array_equal(decoded[mask], rgb[mask]):
+    tried = under(backdrop := screen.covering(image.picture.rgb, mask))
+    is_cheap = tried.cost(lambdas) < own.cost(lambdas) + _SHARE_FOR_BACKDROPS * own.bpp
+    is_needed = image.is_for_viewing and cell <= _WIDEST_RIM and (
+        covered is own or tried.cost(lambdas) < covered.cost(lambdas))
+    if is_needed or (is_cheap and covered is own):
+      covered, layer = tried, backdrop
+    if is_cheap:
       break
-    layer = screen.covering(rgb, mask)
-    covered = encoder.measure(plain.bitstream.under(layer.stream), layer.over(decoded))
-    if covered.cost(lambdas) < plain.cost(lambdas) + _SHARE_FOR_PURE * plain.bpp:
-      return covered
-  return plain
+  if image.limits and (mask := image.limits.flaws(layer.over(decoded) if layer else decoded,
+                                                  lmbda)).any():
+    painted = screen.Painter(encoder, mask).layer(lmbda).pixels
+    pixels = np.where(mask[..., None], painted, layer.pixels if layer else 0)
+    return under(screen.covering(pixels[..., :3], pixels[..., 3] > 0))
+  return covered

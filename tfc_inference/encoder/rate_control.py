@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Mapping
 import numpy as np
 
 from tfc_inference import errors
-from tfc_inference.encoder import screen
+from tfc_inference.encoder import alpha, screen
 from tfc_inference.encoder.candidates import Candidate, ImageEncoder
 from tfc_inference.format.container import Kind
 from tfc_inference.options import Options
@@ -119,7 +119,7 @@ def _best(files: list[Candidate], rank: _Rank) -> Candidate | None:
 
 
 def _unrefined(encoder: ImageEncoder, lmbda: float) -> Candidate:
-  rate_index = encoder.model.rate_index(lmbda)
+  encoder, rate_index = alpha.cheapest(encoder, lmbda), encoder.model.rate_index(lmbda)
   return encoder.code(encoder.analyze(rate_index), rate_index, decode=False)
 
 
@@ -197,8 +197,9 @@ def _files_near(target: Target, encoder: ImageEncoder, search: tiled.Search) -> 
   if not steps:
     return list(curve.values())
   lmbda = math.exp(log_lambda)
-  adapted = (encoder.adapted(encoder.model.rate_index(lmbda), encoder.lambdas(lmbda),
-                             curve[log_lambda]) or [encoder])[0]
+  adapted = (alpha.cheapest(encoder, lmbda).adapted(
+      encoder.model.rate_index(lmbda), encoder.lambdas(lmbda), curve[log_lambda]
+  ) or [encoder])[0].with_image(encoder.image)
   runs = {log_lambda: next(_refine(target, adapted, search, lmbda, max(steps // 5, 1), .1))}
   refined: list[Candidate] = []
   for _ in range(_FULL_RUNS):
@@ -218,6 +219,7 @@ def _files_near(target: Target, encoder: ImageEncoder, search: tiled.Search) -> 
 def _refine(target: Target, encoder: ImageEncoder, search: tiled.Search, lmbda: float, steps: int,
             time_share: float) -> Iterator[Candidate]:
   """Yields the file of a run, and until one hits, those of short runs from it at other lambdas."""
+  encoder = alpha.cheapest(encoder, lmbda)
   lambdas, rate_index = encoder.lambdas(lmbda), encoder.rate_index(lmbda)
   start = search.refine(encoder.problem(rate_index, lambdas), encoder.analyze(rate_index), steps,
                         time_share=time_share)

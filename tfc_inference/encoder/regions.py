@@ -1,5 +1,8 @@
 """Tells text, drawings and plain backgrounds from photos. Masks are boolean `[height, width]`."""
 
+import functools
+from collections.abc import Sequence
+
 import numpy as np
 
 _CELL = 8
@@ -16,6 +19,10 @@ _SLOPE_CELL, _SMALL_STEP = .1, 2
 _LEAST_PHOTO, _LEAST_DRAWING = 5, 5
 # A part smaller than this share of the picture is not worth a layer of its own.
 _LEAST_PART = .01
+# A colour is a backdrop if its flat cells fill this share. The bands of a sky are smaller.
+_LEAST_BACKDROP = .04
+# The `keys` of black and white, which a decoder can reach by clipping.
+PURE = (0, 0xffffff)
 
 
 def keys(rgb: np.ndarray) -> np.ndarray:
@@ -36,23 +43,23 @@ def is_partly_flat(rgb: np.ndarray) -> bool:
 def around_photos(rgb: np.ndarray) -> np.ndarray | None:
   """All but the photos of a page. None unless it has both."""
   colours = keys(rgb)
-  photo = ~_opened(~_opened(_photo_cells(rgb), _LEAST_PHOTO), _LEAST_DRAWING)
+  photo = ~opened(~opened(_photo_cells(rgb), _LEAST_PHOTO), _LEAST_DRAWING)
   # A photo's edge lies somewhere in the cells beside it. There, each pixel's colour decides.
-  far, inner = (_pixels(cells, _CELL, colours.shape)
+  far, inner = (as_pixels(cells, _CELL, colours.shape)
                 for cells in (_shrunk(~photo, 1), _shrunk(photo, 1)))
   if min(far.mean(), inner.mean()) < _LEAST_PART:
     return None
   rim = ~(far | inner)
   photo = inner.copy()
   photo[rim] = _shares(colours[rim], colours[inner]) >= _shares(colours[rim], colours[far])
-  return _opened(~_opened(photo, 3), 3)
+  return opened(~opened(photo, 3), 3)
 
 
 def _photo_cells(rgb: np.ndarray) -> np.ndarray:
   signed = rgb.astype(np.int16)
   steps = np.stack([np.abs(np.diff(signed, axis=axis, prepend=signed.take([0], axis))).max(-1)
                     for axis in (0, 1)])
-  repeats, slopes = (_cells(pixels.any(0), _CELL).mean((1, 3))
+  repeats, slopes = (as_cells(pixels.any(0), _CELL).mean((1, 3))
                      for pixels in (steps == 0, (steps > 0) & (steps <= _SMALL_STEP)))
   return (repeats < _PHOTO_CELL) | (slopes > _SLOPE_CELL)
 
@@ -63,42 +70,51 @@ def _shares(colours: np.ndarray, sample: np.ndarray) -> np.ndarray:
   return (ordered.searchsorted(colours, "right") - ordered.searchsorted(colours)) / len(ordered)
 
 
-def pure(rgb: np.ndarray, cell: int) -> np.ndarray | None:
-  """The large areas of pure white or pure black, in whole cells of this side. None if small."""
-  mask = np.zeros(rgb.shape[:2], bool)
-  for level in (0, 255):
-    cells = _cells((rgb == level).all(-1), cell).all((1, 3))
-    mask |= _pixels(_opened(cells, -(-_CELL // cell) | 1), cell, mask.shape)
+def backdrop_colours(rgb: np.ndarray) -> list[int]:
+  """The `keys` of the colours that fill large flat areas, white and black among them."""
+  cells = as_cells(keys(rgb), _CELL)
+  found, counts = np.unique(cells[:, 0, :, 0][np.ptp(cells, (1, 3)) == 0], return_counts=True)
+  return sorted({*PURE, *found[counts * _CELL ** 2 > _LEAST_BACKDROP * cells.size].tolist()})
+
+
+def backdrops(rgb: np.ndarray, cell: int, colours: Sequence[int] = PURE) -> np.ndarray | None:
+  """The large areas of these `keys`, in whole cells of this side. None if they are small."""
+  own, mask = keys(rgb), np.zeros(rgb.shape[:2], bool)
+  for colour in colours:
+    cells = as_cells(own == colour, cell).all((1, 3))
+    mask |= as_pixels(opened(cells, -(-_CELL // cell) | 1), cell, mask.shape)
   return mask if mask.mean() > _LEAST_PART else None
 
 
 def _shrunk(mask: np.ndarray, pixels: int) -> np.ndarray:
-  return ~_grown(~mask, 2 * pixels + 1)
+  return ~grown(~mask, 2 * pixels + 1)
 
 
-def _cells(mask: np.ndarray, side: int) -> np.ndarray:
+def as_cells(mask: np.ndarray, side: int) -> np.ndarray:
+  """Returns `[rows, side, columns, side]`, with the last row and column repeated to fit."""
   padded = np.pad(mask, [(0, -length % side) for length in mask.shape], "edge")
   return padded.reshape(-1, side, padded.shape[1] // side, side)
 
 
-def _pixels(cells: np.ndarray, side: int, size: tuple[int, ...]) -> np.ndarray:
+def as_pixels(cells: np.ndarray, side: int, size: tuple[int, ...]) -> np.ndarray:
   return cells.repeat(side, 0).repeat(side, 1)[:size[0], :size[1]]
 
 
-def _shifts(padded: np.ndarray, side: int) -> list[np.ndarray]:
-  height, width = (length - side + 1 for length in padded.shape)
-  return [padded[row:row + height, column:column + width]
-          for row in range(side) for column in range(side)]
+def extreme(values: np.ndarray, side: int, pick: np.ufunc = np.maximum) -> np.ndarray:
+  """The highest or lowest of `[height, width, ...]` in a square of this odd side around each."""
+  for axis in (0, 1):
+    widths = [(side // 2,) * 2 if other == axis else (0, 0) for other in range(values.ndim)]
+    padded, length = np.pad(values, widths, "edge").swapaxes(0, axis), values.shape[axis]
+    values = functools.reduce(pick, (padded[start:start + length]
+                                     for start in range(side))).swapaxes(0, axis)
+  return values
 
 
-def _grown(mask: np.ndarray, side: int) -> np.ndarray:
+def grown(mask: np.ndarray, side: int) -> np.ndarray:
   """True within a square of this odd side around each True."""
-  grown = np.zeros_like(mask)
-  for shifted in _shifts(np.pad(mask, side // 2), side):
-    grown |= shifted
-  return grown
+  return extreme(mask, side)
 
 
-def _opened(mask: np.ndarray, side: int) -> np.ndarray:
+def opened(mask: np.ndarray, side: int) -> np.ndarray:
   """Without the parts in which no such square fits."""
-  return _grown(_shrunk(mask, side // 2), side)
+  return grown(_shrunk(mask, side // 2), side)

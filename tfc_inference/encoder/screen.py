@@ -6,11 +6,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from tfc_inference import errors
 from tfc_inference.encoder import palettes, regions
 from tfc_inference.encoder.candidates import Candidate, ImageEncoder
 from tfc_inference.encoder.weighting import Layer
-from tfc_inference.format import container, extras, lossless, webp
+from tfc_inference.format import container, extras, lossless, planes, webp
 from tfc_inference.format.container import Kind
+from tfc_inference.images import pictures
+from tfc_inference.search import interface
 
 # `benchmarks/screens.py` tunes these. The quantizer only guesses at WebP's bits, so its lambda is
 # searched, in steps of this factor. The first try is one step up.
@@ -46,6 +49,17 @@ def lossless_file(encoder: ImageEncoder, size: float) -> Candidate | None:
                                          extras.describe(image.source, is_lossless=True)))
 
 
+def lossless_16_bits(model: interface.Model, picture: pictures.Picture) -> Candidate:
+  """Returns the file of uint16 pixels, which has been decoded again to check it."""
+  if Kind.LOSSLESS_16 not in model.kinds:
+    raise errors.Error("only the default model keeps 16 bits; leave out --model_path")
+  file = model.wrap(Kind.LOSSLESS_16, [planes.encode_16_bits(picture.pixels)], picture.size, 0,
+                    extras.describe(picture, is_lossless=True))
+  if not np.array_equal(model.read(data := bytes(file))[0], picture.pixels):
+    raise errors.Error("the lossless file did not decode to the same pixels; keep the original")
+  return Candidate(data, file, None, math.prod(picture.size), 0., np.zeros(1), 0., True, None)
+
+
 class Painter:
   """Codes one image, or the part of it under a boolean `mask`, with a palette."""
 
@@ -55,8 +69,12 @@ class Painter:
         self._image.picture.rgb,
         self._image.weights if mask is None else self._image.weights_within(mask))
 
-  def layer(self, lmbda: float, smoothing: float = _SMOOTHINGS[0]) -> Layer:
+  def layer(self, lmbda: float, smoothing: float = _SMOOTHINGS[0],
+            limits_at: float | None = None) -> Layer:
+    """Patches and marks keep to the limits of `lmbda`, or of the lambda `limits_at`."""
     pixels = self._quantizer.reduced(lmbda * _LAMBDA_STEP, smoothing)
+    if self._image.limits:
+      pixels = self._image.limits.enforced(pixels, limits_at or lmbda, self._mask)
     return Layer(pixels, webp.encode(pixels)) if self._mask is None else covering(pixels,
                                                                                   self._mask)
 
@@ -66,7 +84,7 @@ class Painter:
     The first try is also the last, if it has no hope against the cost of a `rival` file.
     """
     def tried(step: int, smoothing: float = _SMOOTHINGS[0]) -> tuple[float, int, Layer]:
-      layer = self.layer(lmbda * _LAMBDA_STEP ** step, smoothing)
+      layer = self.layer(lmbda * _LAMBDA_STEP ** step, smoothing, limits_at=lmbda)
       error = self._image.error(layer.over(self._image.picture.rgb))
       return 8 * len(layer.stream) / self._encoder.pixels + float(lambdas @ error), step, layer
 
@@ -97,9 +115,10 @@ def covering(rgb: np.ndarray, mask: np.ndarray) -> Layer:
 
 
 def overlays(encoder: ImageEncoder) -> Iterator[Painter]:
-  """Yields the ways to part an image: around its photos, and around a white or black background."""
+  """Yields the ways to part an image: around its photos, and around a flat backdrop."""
   rgb = encoder.image.picture.rgb
-  for mask in (regions.around_photos(rgb), regions.pure(rgb, 1)):
+  for mask in (regions.around_photos(rgb),
+               regions.backdrops(rgb, 1, encoder.image.backdrop_colours)):
     if mask is not None and not mask.all():
       yield Painter(encoder, mask)
 

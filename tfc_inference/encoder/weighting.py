@@ -2,10 +2,11 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 
 import numpy as np
 
-from tfc_inference.encoder import regions
+from tfc_inference.encoder import legibility, regions
 from tfc_inference.format import extras as extras_lib
 from tfc_inference.format import webp
 from tfc_inference.images import metrics, pictures
@@ -47,6 +48,9 @@ class WeightedImage:
     measure: Of that error.
     lambda_scale: The factor on lambda by which a search's quantization step is chosen.
     is_scored: Whether each of its files needs a score of SSIMULACRA2.
+    is_for_viewing: Whether flat patches, faint marks and backdrops of any colour must survive.
+    may_lose_alpha: Whether soft alpha may be coded with loss.
+    alpha_loss: Of alpha in `extras`: its `alpha_mse`, and what that costs in bits per pixel.
     overlay: What will lie over the picture of its latents.
     pure: None, or the pure white and black that they should get exactly.
   """
@@ -59,6 +63,9 @@ class WeightedImage:
   measure: distortion.Measure
   lambda_scale: float
   is_scored: bool = False
+  is_for_viewing: bool = False
+  may_lose_alpha: bool = False
+  alpha_loss: tuple[float, float] = (0., 0.)
   overlay: Layer | None = None
   pure: np.ndarray | None = None
 
@@ -78,7 +85,8 @@ class WeightedImage:
       weights = importance if opacity is None else importance * opacity
       lambda_scale *= float(np.mean(importance ** 2) / importance.mean()) ** _IMPORTANCE_POWER
     return cls(source, picture, extras_lib.describe(picture), opacity, weights, measure,
-               lambda_scale, options.target_ssimulacra2 is not None)
+               lambda_scale, options.target_ssimulacra2 is not None, options.is_for_viewing,
+               not (options.exact_alpha or options.lossless))
 
   def under(self, overlay: Layer) -> "WeightedImage":
     return dataclasses.replace(self, overlay=overlay)
@@ -88,7 +96,8 @@ class WeightedImage:
     return self.overlay.over(rgb) if self.overlay else rgb
 
   def with_pure_areas(self) -> "WeightedImage":
-    mask = None if self.overlay or not self.is_partly_flat else regions.pure(self.picture.rgb, 1)
+    mask = None if self.overlay or not self.is_partly_flat else regions.backdrops(self.picture.rgb,
+                                                                                  1)
     return self if mask is None else dataclasses.replace(self, pure=mask)
 
   @property
@@ -103,6 +112,24 @@ class WeightedImage:
     return regions.is_partly_flat(self.picture.rgb)
 
   @functools.cached_property
+  def backdrop_colours(self) -> Sequence[int]:
+    """The `regions.keys` of the colours whose large flat areas should come back exactly."""
+    if not self.is_for_viewing:
+      return regions.PURE
+    return regions.backdrop_colours(self.picture.rgb * self.is_solid[..., None])
+
+  @functools.cached_property
+  def limits(self) -> legibility.Limits | None:
+    if not self.is_for_viewing:
+      return None
+    return legibility.Limits.of(self.picture.rgb, self.weights_within(self.is_solid) > 0)
+
+  @property
+  def is_solid(self) -> np.ndarray:
+    """Where a pixel's own colour shows more than what is behind it."""
+    return np.ones(self.picture.size, bool) if self.opacity is None else self.opacity > .5
+
+  @functools.cached_property
   def for_latents(self) -> tuple[np.ndarray, np.ndarray | None]:
     """The RGB pixels that they must code, and the weights of those."""
     if self.overlay is None:
@@ -113,9 +140,18 @@ class WeightedImage:
   def weights_within(self, mask: np.ndarray) -> np.ndarray:
     return mask * (np.float32(1) if self.weights is None else self.weights)
 
-  def mse(self, decoded: np.ndarray) -> float:
+  def mse(self, decoded: np.ndarray, alpha_mse: float = 0.) -> float:
     """The figure to report: the squared error of what is seen."""
-    return metrics.mse(self.picture.rgb, decoded, self.opacity)
+    if alpha_mse and self.opacity is not None:
+      alpha_mse /= float(self.opacity.mean())
+    return metrics.mse(self.picture.rgb, decoded, self.opacity) + alpha_mse
+
+  def alpha_mse(self, decoded: np.ndarray) -> float:
+    """The squared error that uint8 alpha adds to the image, as the mean on black and on white."""
+    shares = np.square(np.arange(256, dtype=np.float32) / 255)
+    gains = sum((shares + shares[::-1])[plane]
+                for plane in np.moveaxis(self.picture.rgb, -1, 0)) / 6
+    return float(np.mean(gains * np.square(decoded.astype(np.float32) - self.picture.alpha)))
 
   def ssimulacra2(self, decoded: np.ndarray) -> float:
     backgrounds = _BACKGROUNDS[:1] if self.opacity is None else _BACKGROUNDS

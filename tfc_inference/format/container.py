@@ -10,7 +10,7 @@ from tfc_inference import errors
 from tfc_inference.format import features, fingerprints, webp
 from tfc_inference.images import pictures
 
-VERSION = 3
+VERSION = 4
 HEADER_LENGTH = 8
 # A header's rate index counts rate levels in this many parts.
 INDEXES_PER_LEVEL = 256
@@ -31,11 +31,17 @@ class Kind(enum.IntEnum):
   EXACT = 4
   SCREEN = 5
   MIXED = 6
+  LOSSLESS_16 = 7
 
 
-# The last string of these kinds is WebP, which came with this version.
+# The last string of these kinds is WebP.
 WITH_LAYER = (Kind.SCREEN, Kind.MIXED)
-WITH_WEBP, WEBP_VERSION = (Kind.EXACT, *WITH_LAYER), 3
+WITH_WEBP = (Kind.EXACT, *WITH_LAYER)
+WITHOUT_LOSS = (Kind.LOSSLESS, Kind.EXACT, Kind.LOSSLESS_16)
+# The kinds that a SavedModel cannot read, each with the version that brought it.
+NOT_IN_SAVED_MODELS = dict.fromkeys(WITH_WEBP, 3) | {Kind.LOSSLESS_16: 4}
+# The record of alpha that is coded with loss, and the version that brought it.
+LOSSY_ALPHA, _LOSSY_ALPHA_VERSION = "alpl", 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,11 +82,14 @@ class Bitstream:
   @property
   def version(self) -> int:
     """The first format version that has all of this file's features."""
-    return max(self.model_version, WEBP_VERSION * (self.kind in WITH_WEBP))
+    records = [name for name, _, _ in _spans(split_extras(self.extras)[0])]
+    return max(self.model_version, NOT_IN_SAVED_MODELS.get(Kind(self.kind), 0),
+               _LOSSY_ALPHA_VERSION * (LOSSY_ALPHA in records))
 
   def under(self, overlay: bytes) -> "Bitstream":
-    """Returns the mixed file in which this WebP lies over the image of a plain one."""
-    return dataclasses.replace(self, kind=Kind.MIXED, strings=[*self.strings, overlay])
+    """Returns the mixed file in which this WebP, and no other, lies over the latents' image."""
+    strings = self.strings[:-1] if self.kind == Kind.MIXED else self.strings
+    return dataclasses.replace(self, kind=Kind.MIXED, strings=[*strings, overlay])
 
   def __bytes__(self) -> bytes:
     fields = [self.version, int(self.kind), self.fingerprint, *self.size, self.rate_index,

@@ -1,19 +1,21 @@
 """What a picture has beyond RGB: grayness, alpha, its colour space and its metadata."""
 
-import lzma
+import dataclasses
 import struct
 import zlib
 
 import numpy as np
 
 from tfc_inference import errors
-from tfc_inference.format import container
+from tfc_inference.format import container, planes
 from tfc_inference.images import pictures
 
-# The records that every release reads. All others go in the annex.
-_MAIN = ("alph", "cHRM", "gAMA", "gray", "iCCP")
+# The records that a reader must know. All others go in the annex.
+_MAIN = ("alph", container.LOSSY_ALPHA, "cHRM", "gAMA", "gray", "iCCP")
 _RESOLUTION = struct.Struct(">2d")
-_LZMA = [{"id": lzma.FILTER_LZMA2, "preset": 6, "dict_size": 2 ** 23}]
+_LENGTH = struct.Struct(">I")
+# So many rows are converted at a time, to spare memory.
+_BAND = 256
 
 
 def describe(picture: pictures.Picture, is_lossless: bool = False) -> bytes:
@@ -27,37 +29,92 @@ def describe(picture: pictures.Picture, is_lossless: bool = False) -> bytes:
       found[name] = zlib.compress(data, 9)
   if kept.dpi:
     found["dpi "] = _RESOLUTION.pack(*kept.dpi)
-  if picture.is_gray:
+  if picture.is_gray and picture.pixels.dtype == np.uint8:
     found["gray"] = b""
   elif not is_lossless and picture.is_gray_as_rgb:
     found["gry3"] = b""
   if not is_lossless and picture.alpha is not None:
-    found["alph"] = _encode_alpha(picture.alpha)
+    found["alph"] = planes.encode_alpha(picture.alpha)
   main = {name: found.pop(name) for name in _MAIN if name in found}
   return container.join_extras(container.encode_records(main), container.encode_records(found))
 
 
-def restore(rgb: np.ndarray, extras: bytes) -> pictures.Picture:
-  """The picture that `describe` was given, with `rgb` for its colours.
+def alpha_size(extras: bytes) -> int:
+  """The bytes of exact alpha."""
+  return len(_records(extras).get("alph", b""))
 
-  A lossless file has its alpha there too, as a fourth channel.
+
+def encode_lossy_alpha(plane: container.Bitstream) -> bytes:
+  """Returns the record for alpha that is the gray of this plain or mixed file."""
+  return struct.pack(">H", plane.rate_index) + b"".join(
+      _LENGTH.pack(len(string)) + string for string in plane.strings)
+
+
+def with_lossy_alpha(extras: bytes, record: bytes) -> bytes:
+  """Returns `extras` with that record in place of their alpha."""
+  main, annex = container.split_extras(extras)
+  found = container.decode_records(main) | {container.LOSSY_ALPHA: record}
+  found.pop("alph", None)
+  return container.join_extras(container.encode_records(found), annex)
+
+
+def lossy_alpha(file: container.Bitstream) -> container.Bitstream | None:
+  """Inverts `encode_lossy_alpha`, if the file has that record. Its strings are not checked."""
+  if (record := (found := _records(file.extras)).get(container.LOSSY_ALPHA)) is None:
+    return None
+  strings: list[bytes] = []
+  end = 2
+  while end + _LENGTH.size <= len(record) and len(strings) < 3:
+    start = end + _LENGTH.size
+    end = start + _LENGTH.unpack_from(record, end)[0]
+    strings.append(record[start:end])
+  if end != len(record) or "alph" in found or file.kind in container.WITHOUT_LOSS:
+    raise errors.damaged("bad alpha")
+  kind = container.Kind.MIXED if len(strings) == 3 else container.Kind.PLAIN
+  return dataclasses.replace(file, kind=kind, strings=strings, extras=b"",
+                             rate_index=int.from_bytes(record[:2], "big"))
+
+
+def check(file: container.Bitstream) -> None:
+  """Raises an `Error` for damaged extras, in far less memory than the pixels will take."""
+  colour_space(file.extras)
+  metadata(file.extras)
+  if "alph" in (found := _records(file.extras)):
+    planes.decode_alpha(found["alph"], *file.size)
+  if file.kind == container.Kind.LOSSLESS_16 and found.keys() & {"alph", "gray", "gry3"}:
+    raise errors.damaged("bad extras")
+
+
+def restore(pixels: np.ndarray, extras: bytes) -> pictures.Picture:
+  """Returns the picture that `describe` was given, with the colours that a decoder found.
+
+  `pixels` are uint8 RGB, or RGBA where the decoder also found the alpha. Those of a 16-bit file
+  have all their channels already.
   """
   found = _records(extras)
-  pixels, own_alpha = rgb[..., :3], rgb[..., 3:]
-  if "gray" in found or "gry3" in found:
-    gray = ((pixels.sum(-1, np.uint16, keepdims=True) + 1) // 3).astype(np.uint8)
-    pixels = gray if "gray" in found else gray.repeat(3, -1)
-  if "alph" in found:
-    pixels = np.dstack([pixels, _decode_alpha(found["alph"], rgb.shape[0], rgb.shape[1])])
-  elif own_alpha.size:
-    pixels = np.dstack([pixels, own_alpha])
+  if found.keys() & {"alph", "gray", "gry3"}:
+    colours, alpha = pixels[..., :3], pixels[..., 3:]
+    if "gray" in found or "gry3" in found:
+      colours = gray(colours) if "gray" in found else gray(colours).repeat(3, -1)
+    if "alph" in found:
+      alpha = planes.decode_alpha(found["alph"], *pixels.shape[:2])
+    pixels = np.dstack([colours, alpha]) if alpha.size else colours
   return pictures.Picture(pixels, colour_space(extras), metadata=metadata(extras))
+
+
+def gray(rgb: np.ndarray) -> np.ndarray:
+  """Returns uint8 `[height, width, 1]`: the rounded mean of the three colours."""
+  result = np.empty((*rgb.shape[:2], 1), np.uint8)
+  for top in range(0, len(rgb), _BAND):
+    result[top:top + _BAND] = (rgb[top:top + _BAND].sum(-1, np.uint16, keepdims=True) + 1) // 3
+  return result
 
 
 def mode(extras: bytes, has_own_alpha: bool = False) -> str:
   """Pillow's name for the channels that `restore` gives."""
   found = _records(extras)
-  return ("L" if "gray" in found else "RGB") + "A" * ("alph" in found or has_own_alpha)
+  return ("L" if "gray" in found else "RGB") + "A" * (
+      has_own_alpha or bool(found.keys() & {"alph", container.LOSSY_ALPHA}))
 
 
 def colour_space(extras: bytes) -> dict[str, bytes]:
@@ -92,30 +149,6 @@ def _records(extras: bytes) -> dict[str, bytes]:
   if not set(main) <= set(_MAIN):
     raise errors.damaged("unknown extras")
   return annex | main
-
-
-def _encode_alpha(alpha: np.ndarray) -> bytes:
-  """Masks pack best as they are, gradients as differences along each axis."""
-  candidates = []
-  for order in range(3):
-    candidates.append(bytes([order]) + lzma.compress(
-        alpha.tobytes(), lzma.FORMAT_RAW, filters=_LZMA))
-    alpha = np.diff(alpha, axis=order % 2, prepend=np.uint8(0))
-  return min(candidates, key=len)
-
-
-def _decode_alpha(data: bytes, height: int, width: int) -> np.ndarray:
-  decoder = lzma.LZMADecompressor(lzma.FORMAT_RAW, filters=_LZMA)
-  try:
-    plane = decoder.decompress(data[1:], height * width + 1)
-  except lzma.LZMAError as error:
-    raise errors.damaged("bad alpha") from error
-  if len(plane) != height * width or data[0] > 2:
-    raise errors.damaged("bad alpha")
-  alpha = np.frombuffer(plane, np.uint8).reshape(height, width)
-  for axis in range(data[0]):
-    alpha = np.cumsum(alpha, axis, np.uint8)
-  return alpha
 
 
 def _inflate(data: bytes, limit: int, what: str) -> bytes:

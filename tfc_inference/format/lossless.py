@@ -19,6 +19,8 @@ _SAMPLE_RUN = 4
 _FIRST_CHUNK = 33
 # Of bytes after the last row, no more than this many are looked at.
 _MOST_SURPLUS = 2 ** 20
+# So many pixels are converted at a time, since Pillow would copy a whole image twice.
+_BAND_PIXELS = 2 ** 20
 
 
 def may_fit(picture: pictures.Picture, size: float) -> bool:
@@ -49,7 +51,11 @@ def decode(png: bytes, height: int, width: int) -> np.ndarray:
   try:
     # Not `Image.open`, whose limit on pixels is for the caller to apply.
     image = PngImagePlugin.PngImageFile(io.BytesIO(png))
-    return np.asarray(image.convert("RGBA" if has_alpha(png) else "RGB"))
+    mode = "RGBA" if has_alpha(png) else "RGB"
+    pixels, rows = np.empty((height, width, len(mode)), np.uint8), max(_BAND_PIXELS // width, 1)
+    for top in range(0, height, rows):
+      pixels[top:top + rows] = image.crop((0, top, width, min(top + rows, height))).convert(mode)
+    return pixels
   except (OSError, SyntaxError, ValueError) as error:
     raise errors.damaged("bad lossless data") from error
 
@@ -80,8 +86,10 @@ def _is_sound(data: bytes) -> bool:
 def _has_rows(stream: bytes, size: int) -> bool:
   inflater, is_full = zlib.decompressobj(0), False
   try:
-    is_full = len(inflater.decompress(stream, size)) == size
-    surplus = inflater.decompress(inflater.unconsumed_tail, _MOST_SURPLUS)
+    while size and (rows := inflater.decompress(stream, min(size, 16 * _BAND_PIXELS))):
+      stream, size = inflater.unconsumed_tail, size - len(rows)
+    is_full = not size
+    surplus = inflater.decompress(stream, _MOST_SURPLUS)
   except zlib.error:
     return is_full  # After the last row, libpng only warns.
   return is_full and (inflater.eof or len(surplus) == _MOST_SURPLUS)

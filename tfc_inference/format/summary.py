@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable
 
 from tfc_inference import errors
-from tfc_inference.format import container, extras, features, lossless, webp
+from tfc_inference.format import container, extras, features, lossless, planes, webp
 
 # The types of each script's tensors: strings or numbers.
 _SCRIPTS = {"bmshj2018.py": "ssnnn", "bls2017.py": "snn", "ms2020.py": "nnnss+"}
@@ -36,12 +36,20 @@ class Summary:
   script: str | None = None
   model_name: str | None = None
 
+  @property
+  def depth(self) -> int:
+    """The bits of each sample."""
+    return 16 if self.header and self.header.kind == container.Kind.LOSSLESS_16 else 8
+
 
 def of(data: bytes) -> Summary:
   """Raises an `Error` if the file is damaged, too new or of another kind."""
   if is_foreign(data):
     return _of_foreign(data)
   header, strings, own = container.unseal(data)
+  if header.kind == container.Kind.LOSSLESS_16:
+    mode = ("L", "LA", "RGB", "RGBA")[planes.channels(b"".join(strings)) - 1]
+    return Summary(header.height, header.width, mode, own, header)
   has_alpha = _EXACT_KINDS.get(header.kind)
   has_own_alpha = bool(has_alpha and has_alpha(b"".join(strings)))
   return Summary(header.height, header.width, extras.mode(own, has_own_alpha), own, header)

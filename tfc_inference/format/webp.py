@@ -1,10 +1,12 @@
 """Lossless WebP inside a file: the bare stream, without the RIFF container around it."""
 
+import ctypes
+import importlib
 import io
 import struct
 
 import numpy as np
-from PIL import Image, WebPImagePlugin, features
+from PIL import Image, features
 
 from tfc_inference import errors
 
@@ -28,20 +30,34 @@ def encode(pixels: np.ndarray, thorough: bool = False) -> bytes:
   return _start(image.height, image.width, image.mode == "RGBA") + stream[5:]
 
 
-def decode(stream: bytes, height: int, width: int) -> np.ndarray:
-  """RGB, or RGBA if the stream has alpha."""
-  if max(height, width) > MAX_SIDE or stream[:5] != _start(height, width, has_alpha(stream)):
+def check(stream: bytes, height: int, width: int, with_alpha: bool) -> None:
+  """Raises an `Error` unless the stream's header says just this."""
+  if max(height, width) > MAX_SIDE or stream[:5] != _start(height, width, with_alpha):
     raise errors.damaged("bad WebP data")
+
+
+def decode(stream: bytes, height: int, width: int) -> np.ndarray:
+  """Returns uint8 RGB, or RGBA if the stream has alpha."""
+  check(stream, height, width, has_alpha(stream))
   if not can_hold((height, width)):
     raise errors.Error("the file holds WebP, and this Pillow was built without it; install "
                        "Pillow's own wheel")
   body = b"WEBPVP8L" + struct.pack("<I", len(stream)) + stream + bytes(len(stream) % 2)
+  data, mode = b"RIFF" + struct.pack("<I", len(body)) + body, "RGB" + "A" * has_alpha(stream)
+  # Pillow's reader holds five copies of the pixels, and applies a limit that is the caller's to
+  # set. Its module gives the functions of the libwebp that it links, except on Windows.
+  module = importlib.import_module("PIL._webp")
+  if decode_into := getattr(ctypes.CDLL(module.__file__), f"WebPDecode{mode}Into", None):
+    pixels, decode_into.restype = np.empty((height, width, len(mode)), np.uint8), ctypes.c_void_p
+    if not decode_into(data, ctypes.c_size_t(len(data)), ctypes.c_void_p(pixels.ctypes.data),
+                       ctypes.c_size_t(pixels.size), pixels.strides[0]):
+      raise errors.damaged("bad WebP data")
+    return pixels
   try:
-    # Not `Image.open`, whose limit on pixels is for the caller to apply.
-    return np.asarray(
-        WebPImagePlugin.WebPImageFile(io.BytesIO(b"RIFF" + struct.pack("<I", len(body)) + body)))
-  except (EOFError, OSError, SyntaxError, ValueError) as error:
+    rgba, _ = module.WebPAnimDecoder(data).get_next()
+  except (OSError, ValueError) as error:
     raise errors.damaged("bad WebP data") from error
+  return np.frombuffer(rgba, np.uint8).reshape(height, width, 4)[..., :len(mode)]
 
 
 def has_alpha(stream: bytes) -> bool:

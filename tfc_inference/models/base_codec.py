@@ -34,7 +34,7 @@ class Codec(interface.Model):
                    for name, value in (tensors or source.arrays).items()}
     self.decoder = table.decoder(source, self.arrays)
     self.receptive_field = self.decoder.receptive_field
-    self.kinds = set(self.decoder.string_counts) - set(container.WITH_WEBP)
+    self.kinds = set(self.decoder.string_counts) - set(container.NOT_IN_SAVED_MODELS)
 
   @functools.cached_property
   def receiver(self) -> Any:

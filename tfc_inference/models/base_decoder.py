@@ -8,7 +8,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from tfc_inference import errors
-from tfc_inference.format import container, lossless, summary, webp
+from tfc_inference.format import container, lossless, planes, summary, webp
+from tfc_inference.format import extras as extras_lib
+from tfc_inference.format.container import Kind
 from tfc_inference.models import weights
 from tfc_inference.networks import backends, fixed_point, tiles
 from tfc_inference.networks.backends import Array
@@ -27,7 +29,7 @@ class Decoder(abc.ABC):
     receptive_field: How many pixels past its own a y can change.
   """
 
-  string_counts: ClassVar[Mapping[container.Kind, int]]
+  string_counts: ClassVar[Mapping[Kind, int]]
   receptive_field: int
 
   def __init__(self, source: weights.Weights, arrays: Mapping[str, Array] | None = None):
@@ -64,12 +66,21 @@ class Decoder(abc.ABC):
           f"{self.weights.fingerprint:08x}; give the one that compressed it with "
           "--model_path")
     file = self.wrap(header.kind, strings, (header.height, header.width), header.rate_index, extras)
-    levels = len(self.weights.config.lambdas)
-    if (len(strings) != self.string_counts.get(container.Kind(header.kind))
-        or header.version != file.version
-        or not 0 <= header.rate_index <= container.INDEXES_PER_LEVEL * (levels - 1)):
+    if header.version != file.version or (
+        file.version > self.weights.config.version and Kind.MIXED not in self.string_counts):
       raise errors.damaged("bad header")
+    for each in filter(None, [file, extras_lib.lossy_alpha(file)]):
+      self._check(each)
     return file
+
+  def _check(self, file: container.Bitstream) -> None:
+    """What can be told without decoding."""
+    levels = len(self.weights.config.lambdas)
+    if (len(file.strings) != self.string_counts.get(Kind(file.kind))
+        or not 0 <= file.rate_index <= container.INDEXES_PER_LEVEL * (levels - 1)):
+      raise errors.damaged("bad header")
+    if file.kind in container.WITH_LAYER:
+      webp.check(file.strings[-1], *file.size, with_alpha=file.kind == Kind.MIXED)
 
   def wrap(self, kind: int, strings: Sequence[bytes], size: tuple[int, int], rate_index: int,
            extras: bytes) -> container.Bitstream:
@@ -78,23 +89,25 @@ class Decoder(abc.ABC):
                                size, rate_index, extras)
 
   def read(self, data: bytes) -> tuple[np.ndarray, bytes]:
-    """The uint8 RGB or RGBA pixels and the extras of a file, or an `Error`."""
-    file = self.open(data)
-    if file.kind == container.Kind.LOSSLESS:
-      return lossless.decode(file.strings[0], *file.size), file.extras
-    if file.kind not in container.WITH_WEBP:
-      return self._of_latents(file), file.extras
-    has_alpha = webp.has_alpha(file.strings[-1])
-    if file.kind in container.WITH_LAYER and has_alpha != (file.kind == container.Kind.MIXED):
-      raise errors.damaged("bad WebP data")
-    pixels = webp.decode(file.strings[-1], *file.size)
-    if file.kind == container.Kind.MIXED:
-      pixels = webp.laid_over(pixels, self._of_latents(file))
-    return pixels, file.extras
+    """Returns the pixels and the extras of a file, as `extras.restore` takes them."""
+    extras_lib.check(file := self.open(data))
+    if alpha := extras_lib.lossy_alpha(file):
+      plane = extras_lib.gray(self._pixels_of(alpha))
+      return np.dstack([self._pixels_of(file), plane]), file.extras
+    return self._pixels_of(file), file.extras
 
-  def _of_latents(self, file: container.Bitstream) -> np.ndarray:
+  def _pixels_of(self, file: container.Bitstream) -> np.ndarray:
+    if file.kind == Kind.LOSSLESS:
+      return lossless.decode(file.strings[0], *file.size)
+    if file.kind == Kind.LOSSLESS_16:
+      return planes.decode_16_bits(file.strings[0], *file.size)
+    if file.kind in (Kind.EXACT, Kind.SCREEN):
+      return webp.decode(file.strings[0], *file.size)
     with self.backend.coding(file.size[0] * file.size[1]):
-      return np.asarray(self.decode_pixels(file.strings, file.size, file.rate_index))
+      rgb = np.asarray(self.decode_pixels(file.strings, file.size, file.rate_index))
+    if file.kind == Kind.MIXED:
+      return webp.laid_over(webp.decode(file.strings[-1], *file.size), rgb)
+    return rgb
 
   @functools.cached_property
   def y_tables(self) -> Any:

@@ -43,7 +43,7 @@ class OwnModel:
         self._searchable = table.from_weights(self.weights)
         if self.path == folders.DEFAULT:
           self._searchable = copy.copy(self._searchable)
-          self._searchable.kinds = {*self._searchable.kinds, *container.WITH_WEBP}
+          self._searchable.kinds = {*self._searchable.kinds, *container.NOT_IN_SAVED_MODELS}
     return self._searchable
 
 

@@ -5,7 +5,6 @@ one row for each rate level, and the arithmetic knows which level is meant.
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable, Mapping
 from typing import Any, Protocol
 
@@ -90,7 +89,7 @@ class Floats:
   choose: Callable[[Array], Array]
   dtype: Any = "float32"
 
-  @functools.cached_property
+  @property
   def backend(self) -> backends.Backend:
     return backends.of(next(iter(self.arrays.values())))
 
@@ -134,7 +133,7 @@ class Integers:
   choose: Callable[[str], Array]
   _kernels: dict[object, Array] = dataclasses.field(default_factory=dict)
 
-  @functools.cached_property
+  @property
   def backend(self) -> backends.Backend:
     return backends.of(self.arrays["magnitudes"])
 

@@ -44,8 +44,8 @@ class Model(abc.ABC):
     is_flexible: Whether `bottleneck` and `synthesis` take batches and masks, and suit XLA.
     all_channels: How many channels y can have, if `analyze` may give fewer.
     has_post_filter: Whether its synthesis ends in one, which takes more memory.
-    kinds: The kinds of file that it writes. A SavedModel cannot read those with WebP, so only the
-      default model has them.
+    kinds: The kinds of file that it writes. Only the default model has those that a SavedModel
+      cannot read.
     loops: The compiled searches, kept here so that they go when the model goes.
   """
 

@@ -70,24 +70,37 @@ class _SingleBlas:
 
   def __init__(self) -> None:
     self._limit: Any = None
-    self.forget_callers()
-
-  def forget_callers(self) -> None:
     self._lock, self._callers = threading.Lock(), 0
+    if hasattr(os, "register_at_fork"):
+      # A fork must not find the setting half changed. Its child has none of the callers.
+      os.register_at_fork(before=self._lock.acquire, after_in_parent=self._lock.release,
+                          after_in_child=self._forget_callers)
+
+  def _forget_callers(self) -> None:
+    self._callers = 0
+    self._lock.release()
 
   @contextlib.contextmanager
   def held(self) -> Iterator[None]:
-    with self._lock:
+    with self._control():
       self._limit = self._limit or _libraries().limit(limits=1)
       self._callers += 1
     try:
       yield
     finally:
-      with self._lock:
+      with self._control():
         self._callers -= 1
         if not self._callers:
           self._limit.restore_original_limits()
           self._limit = None
+
+  @contextlib.contextmanager
+  def _control(self) -> Iterator[None]:
+    """threadpoolctl ignores a limit from any thread but the one that is in control."""
+    with self._lock:
+      threadpoolctl.OpenBLASController.clear_controlling_thread(force=True)
+      yield
+      threadpoolctl.OpenBLASController.clear_controlling_thread()
 
 
 @functools.cache
@@ -96,5 +109,3 @@ def _libraries() -> threadpoolctl.ThreadpoolController:
 
 
 _single_blas = _SingleBlas()
-if hasattr(os, "register_at_fork"):
-  os.register_at_fork(after_in_child=_single_blas.forget_callers)

@@ -91,7 +91,7 @@ class Decoder(base_decoder.Decoder):
 
   string_counts = {  # noqa: RUF012
       container.Kind.PLAIN: 2, container.Kind.LOSSLESS: 1, container.Kind.EXACT: 1,
-      container.Kind.SCREEN: 1, container.Kind.MIXED: 3}
+      container.Kind.SCREEN: 1, container.Kind.MIXED: 3, container.Kind.LOSSLESS_16: 1}
 
   def __init__(self, source: weights.Weights, arrays: Mapping[str, Array] | None = None):
     super().__init__(source, arrays)
