@@ -1,42 +1,38 @@
-"""What the benchmarks share. Run them on an otherwise idle machine."""
+"""What the benchmarks share. It imports no TensorFlow."""
 
-import os
+import argparse
 import pathlib
-import subprocess
-import sys
-import tempfile
-import time
-from collections.abc import Sequence
+from collections.abc import Callable
 
 import numpy as np
+from PIL import Image
 
 ROOT = pathlib.Path(__file__).resolve().parents[1]
-SGA = [sys.executable, str(ROOT / "examples" / "sga.py")]
 
 
-def plain_environment() -> dict[str, str]:
-  """TensorFlow's defaults, whatever this process has chosen."""
-  kept = {name: value for name, value in os.environ.items() if name != "TF_ENABLE_ONEDNN_OPTS"}
-  return kept | {"TF_CPP_MIN_LOG_LEVEL": "3", "PYTHONPATH": str(ROOT)}
+class Subcommands:
+  """A command line whose subcommands are functions, with their docstrings as help."""
+
+  def __init__(self, description: str):
+    self._parser = argparse.ArgumentParser(description=description)
+    self._subparsers = self._parser.add_subparsers(required=True, metavar="BENCHMARK")
+
+  def add(self, function: Callable[[argparse.Namespace], None]) -> argparse.ArgumentParser:
+    """Returns the parser for the arguments of `function`."""
+    parser = self._subparsers.add_parser(function.__name__, help=function.__doc__,
+                                         description=function.__doc__)
+    parser.set_defaults(function=function)
+    return parser
+
+  def run(self) -> None:
+    args = self._parser.parse_args()
+    args.function(args)
 
 
-def run(command: Sequence[object], cores: int | None = None) -> tuple[float, float]:
-  """Returns the seconds and the peak gigabytes of a whole process, on so many of the cores."""
-  allowed = sorted(os.sched_getaffinity(0))[:cores]
-  started = time.perf_counter()
-  process = subprocess.Popen(list(map(str, command)), env=plain_environment(),
-                             preexec_fn=lambda: os.sched_setaffinity(0, allowed))
-  _, status, usage = os.wait4(process.pid, 0)
-  if status:
-    sys.exit(f"failed: {command}")
-  return time.perf_counter() - started, usage.ru_maxrss * 1024 / 1e9
-
-
-def baseline(model_path: str, images: Sequence[np.ndarray], lambdas: Sequence[float],
-             steps: int) -> dict[str, np.ndarray]:
-  """Each image's `y`, `z` and `seconds` under the paper's recipe on plain TFC layers."""
-  with tempfile.TemporaryDirectory() as folder:
-    np.save(f"{folder}/images.npy", images)
-    run([sys.executable, ROOT / "benchmarks/baseline.py", model_path, f"{folder}/images.npy",
-         ",".join(map(str, lambdas)), steps, f"{folder}/baseline.npz"])
-    return dict(np.load(f"{folder}/baseline.npz"))
+def read_rgb(path: str | pathlib.Path, side: int | None = None) -> np.ndarray:
+  """Returns uint8 `[height, width, 3]`: the image, or at most its middle `side` x `side` pixels."""
+  rgb = np.asarray(Image.open(path).convert("RGB"))
+  if side is None:
+    return rgb
+  top, left = (max(length - side, 0) // 2 for length in rgb.shape[:2])
+  return rgb[top:top + side, left:left + side]

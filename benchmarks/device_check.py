@@ -4,12 +4,12 @@ import argparse
 import pathlib
 import platform
 import sys
-import time
 from collections.abc import Iterator
 from typing import Any
 
 import common
 import numpy as np
+import search
 from PIL import Image
 
 import tfc_inference
@@ -25,6 +25,7 @@ FILES = {"plain": "tiny", "alpha": "tiny", "bits-back": "tiny-bits-back",
          "exact": "tiny-pyramid", "screen": "tiny-pyramid", "mixed": "tiny-pyramid",
          "adapted": "tiny-grown", **dict.fromkeys(folders.bundled_names())}
 STEPS = {"pyramid-2": 30, "photo-1": 70}
+HEIGHT, WIDTH = 512, 768
 # What was checked, what was found, and whether that is right. None is a figure only.
 Row = tuple[str, str, bool | None]
 
@@ -57,15 +58,9 @@ def search_rows(name: str, image: np.ndarray, where: devices.DeviceConfig) -> It
                 for trial in (first, coded(devices.DeviceConfig(), STEPS[name])))
   yield (f"{name}: gain", f"{ours:.2%}, and {cpus:.2%} on the CPU in float32",
          ours >= .95 * cpus > 0)
-  large = np.pad(image, [(0, 512 - len(image)), (0, 768 - image.shape[1]), (0, 0)], "reflect")
-  with where.applied():
-    bench = encode.Encoder(model, options.Options(), where).workbench([pictures.Picture(large)])
-    rate_index, prices = bench.rate_index(.01), bench.prices(.01)
-    latents = bench.analyze(rate_index)
-    bench.refine(latents, rate_index, prices, 1)
-    started = time.perf_counter()
-    bench.refine(latents, rate_index, prices, 10)
-  yield f"{name}: a step on 768x512", f"{(time.perf_counter() - started) / 10:.4f} s", None
+  large = np.pad(image, [(0, HEIGHT - len(image)), (0, WIDTH - image.shape[1]), (0, 0)], "reflect")
+  seconds = search.step_seconds(model, large, where)
+  yield f"{name}: a step on {WIDTH}x{HEIGHT}", f"{seconds:.4f} s", None
 
 
 def main() -> None:
@@ -76,7 +71,7 @@ def main() -> None:
                       help="Its top left 256x256 pixels are used.")
   args = parser.parse_args()
   tfc_inference.load_model()  # The first model chooses the CPU's kernels.
-  import tensorflow as tf
+  from tfc_inference.tf_runtime import tf
   try:
     where = devices.choose(args.device, args.xla)[0]
   except tfc_inference.Error as error:
@@ -86,7 +81,7 @@ def main() -> None:
   print(f"Python {platform.python_version()}, TensorFlow {tf.__version__}, {platform.system()} on "
         f"{platform.machine()}: {', '.join([str(where), *names])}")
   print("\n| Check | Found | |\n|---|---|---|")
-  image = np.asarray(Image.open(args.image).convert("RGB"))[:256, :256]
+  image = common.read_rgb(args.image)[:256, :256]
   failures = 0
   for rows in (golden_rows(args.device), *(search_rows(name, image, where) for name in STEPS)):
     for check, found, passed in rows:

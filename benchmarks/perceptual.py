@@ -1,8 +1,4 @@
-"""Bits against AVIF with `tune=iq` at equal scores, from real files and other people's scorers.
-
-It needs two programs: Cloudinary's `ssimulacra2`, and libjxl's `butteraugli_main`. A rerun keeps
-the files that are in the output folder.
-"""
+"""The perceived quality of `--metric perceptual`, beside AVIF with `tune=iq`."""
 
 import argparse
 import csv
@@ -13,9 +9,9 @@ import subprocess
 import tempfile
 import time
 
-import held_out
+import common
 import numpy as np
-from PIL import Image
+from PIL import Image, ImageDraw
 
 import tfc_inference
 from tfc_inference import options
@@ -25,10 +21,12 @@ from tfc_inference.models import loading
 ANCHOR = "avif_iq"
 # Each score as an axis on which more is better.
 AXES = {"ssimulacra2": float, "butteraugli": lambda norm: -math.log(norm), "psnr": float}
+# The pixels of a crop's side, and of the caption above it.
+SIDE, CAPTION = 192, 14
 
 
-def scores(original: np.ndarray, decoded: np.ndarray) -> dict[str, float]:
-  """Butteraugli is its 3-norm."""
+def score(original: np.ndarray, decoded: np.ndarray) -> dict[str, float]:
+  """Returns each score of `AXES`, from other people's programs. Butteraugli is its 3-norm."""
   with tempfile.TemporaryDirectory() as folder:
     paths = [f"{folder}/{name}.ppm" for name in ("original", "decoded")]
     for path, pixels in zip(paths, (original, decoded), strict=True):
@@ -42,6 +40,7 @@ def scores(original: np.ndarray, decoded: np.ndarray) -> dict[str, float]:
 
 def measured(path: pathlib.Path, rgb: np.ndarray, method: str, quality: float,
              model: loading.Model) -> dict[str, float]:
+  """Returns the figures of the file at `path`, which is written unless an earlier run did."""
   record, is_peer = path.with_name(path.name + ".json"), method in classical.NAMES
   if not record.exists():
     started = time.process_time()
@@ -50,24 +49,16 @@ def measured(path: pathlib.Path, rgb: np.ndarray, method: str, quality: float,
     seconds, data = time.process_time() - started, path.read_bytes()
     decoded = classical.decode(data) if is_peer else tfc_inference.decompress(model, data)
     record.write_text(json.dumps(
-        {"bpp": 24 * len(data) / rgb.size, **scores(rgb, decoded), "cpu_seconds": seconds}))
+        {"bpp": 24 * len(data) / rgb.size, **score(rgb, decoded), "cpu_seconds": seconds}))
   return json.loads(record.read_text())
 
 
-def main() -> None:
-  parser = argparse.ArgumentParser(description=__doc__)
-  parser.add_argument("images", nargs="+", type=pathlib.Path)
-  parser.add_argument("--output_dir", required=True, type=pathlib.Path)
-  parser.add_argument("--methods", nargs="+", default=["perceptual", "jpegxl"],
-                      choices=[*options.METRICS, *classical.NAMES])
-  parser.add_argument("--qualities", nargs="+", type=float, default=[1, 3, 5, 7])
-  parser.add_argument("--side", type=int, default=2 ** 17, help="Crops each image to this.")
-  parser.add_argument("--model_path")
-  args = parser.parse_args()
+def scores(args: argparse.Namespace) -> None:
+  """Bits at equal scores. Needs Cloudinary's ssimulacra2 and libjxl's butteraugli_main."""
   args.output_dir.mkdir(parents=True, exist_ok=True)
   model, rows = tfc_inference.load_model(args.model_path), []
   for image in args.images:
-    rgb = held_out.middle(image, args.side)
+    rgb = common.read_rgb(image, args.side)
     rows += [{"image": image.name, "method": method, "quality": quality} | measured(
         args.output_dir / f"{image.name}.{method}.{quality:g}", rgb, method, quality, model)
              for method in dict.fromkeys([ANCHOR, *args.methods]) for quality in args.qualities]
@@ -77,14 +68,55 @@ def main() -> None:
     writer.writerows({key: round(value, 4) if isinstance(value, float) else value
                       for key, value in row.items()} for row in rows)
 
-  def curve(method: str, score: str) -> curves.Curve:
-    means = exchange.means((row for row in rows if row["method"] == method), ["bpp", score])
-    return curves.Curve.through((point["bpp"], AXES[score](point[score])) for point in means)
+  def curve(method: str, axis: str) -> curves.Curve:
+    means = exchange.means((row for row in rows if row["method"] == method), ["bpp", axis])
+    return curves.Curve.through((point["bpp"], AXES[axis](point[axis])) for point in means)
 
   print("| Encoder |", " | ".join(AXES), "|")
   for method in args.methods:
-    rates = (curves.bd_rate(curve(ANCHOR, score), curve(method, score)) for score in AXES)
+    rates = (curves.bd_rate(curve(ANCHOR, axis), curve(method, axis)) for axis in AXES)
     print(f"| {method} |", " | ".join(f"{rate:+.1f}%" for rate in rates), "|")
+
+
+def tile(rgb: np.ndarray, left: int, top: int, caption: str) -> np.ndarray:
+  image = Image.new("RGB", (SIDE + 4, SIDE + CAPTION + 4), "white")
+  image.paste(Image.fromarray(rgb[top:top + SIDE, left:left + SIDE]), (0, CAPTION))
+  ImageDraw.Draw(image).text((0, 1), caption, "black")
+  return np.asarray(image)
+
+
+def crops(args: argparse.Namespace) -> None:
+  """A sheet of crops to look at, beside AVIF of the same size."""
+  model, rows = tfc_inference.load_model(), []
+  for path, left, top in (crop.rsplit(",", 2) for crop in args.crops):
+    rgb = common.read_rgb(path)
+    versions = [("original", rgb)]
+    for quality in args.qualities:
+      ours = tfc_inference.compress(model, rgb, quality=quality, metric="perceptual")
+      theirs = classical.encode_near(ANCHOR, rgb, len(ours))
+      versions += [(f"perceptual, {len(ours)} bytes", tfc_inference.decompress(model, ours)),
+                   (f"AVIF, {len(theirs)} bytes", classical.decode(theirs))]
+    rows.append(np.hstack([tile(pixels, int(left), int(top), name) for name, pixels in versions]))
+  Image.fromarray(np.vstack(rows)).save(args.output, lossless=True, method=6, quality=90)
+
+
+def main() -> None:
+  benchmarks = common.Subcommands(__doc__)
+  parser = benchmarks.add(scores)
+  parser.add_argument("images", nargs="+", type=pathlib.Path)
+  parser.add_argument("--output_dir", required=True, type=pathlib.Path,
+                      help="A rerun keeps the files that are in it.")
+  parser.add_argument("--methods", nargs="+", default=["perceptual", "jpegxl"],
+                      choices=[*options.METRICS, *classical.NAMES])
+  parser.add_argument("--qualities", nargs="+", type=float, default=[1, 3, 5, 7])
+  parser.add_argument("--side", type=int, help="Crops each image to this.")
+  parser.add_argument("--model_path")
+
+  parser = benchmarks.add(crops)
+  parser.add_argument("output", help="A WebP or PNG file. Both are written losslessly.")
+  parser.add_argument("crops", nargs="+", metavar="IMAGE,LEFT,TOP")
+  parser.add_argument("--qualities", nargs="+", type=float, default=[1.5, 4])
+  benchmarks.run()
 
 
 if __name__ == "__main__":

@@ -10,8 +10,8 @@ import sys
 import tempfile
 from typing import Any
 
+import common
 import numpy as np
-from PIL import Image
 
 import tfc_inference
 from tfc_inference.models import folders, loading, table
@@ -62,7 +62,7 @@ def main() -> None:
       paths, expected = [pathlib.Path(folder, str(n)) for n in range(len(args.files))], []
       for index, (image, path) in enumerate(zip(args.files, paths, strict=True)):
         path.write_bytes(tfc_inference.compress(
-            model, np.asarray(Image.open(image)), lmbda=model.lambdas[index % len(model.lambdas)],
+            model, common.read_rgb(image), lmbda=model.lambdas[index % len(model.lambdas)],
             steps=args.steps, method=None if args.steps else "none"))
         expected.append(digest(model.decoder, path.read_bytes()))
       for label, kernels in KERNELS.items():
