@@ -32,7 +32,7 @@ class FilePatches:
       sizes = dict(zip(paths, pool.map(self._size, paths), strict=True))
       areas = {path: size[0] * size[1] for path, size in sizes.items()
                if min(size) >= settings.patchsize}
-      if 3 * sum(areas.values()) <= _memory_budget():
+      if 3 * sum(areas.values()) <= machine.memory() // 4:
         self._cache = {path: image for path, image in zip(
             areas, pool.map(self._image, areas), strict=True) if image is not None}
     self._paths = [path for path in areas if path not in self._unreadable]
@@ -149,10 +149,6 @@ def _batches(items: tf.data.Dataset, patch: Callable[..., np.ndarray],
   shape = settings.patchsize, settings.patchsize, 3
   return items.map(lambda *item: tf.ensure_shape(tf.numpy_function(patch, item, tf.uint8), shape),
                    threads).batch(settings.batchsize, True)
-
-
-def _memory_budget() -> int:
-  return machine.memory() // 4
 
 
 def _crop(image: np.ndarray, settings: settings_lib.Settings,

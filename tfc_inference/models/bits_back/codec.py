@@ -42,7 +42,6 @@ def sample_posterior(mean: tf.Tensor, log_ratio: tf.Tensor, noise: tf.Tensor,
 class Codec(hyperprior_codec.HyperpriorCodec):
   """The latents are y, and the mean and log-deviation of q(z) side by side."""
 
-  carries_side_info = True
   symbols_per_step = posterior_tables.SYMBOLS_PER_STEP
 
   @functools.cached_property

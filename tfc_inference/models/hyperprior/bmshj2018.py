@@ -108,7 +108,7 @@ class BMSHJ2018Model(base_trainable.TrainableModel):
     arrays |= freezing.float_arrays("analysis", self.analysis_transform.convs())
     arrays |= freezing.float_arrays("synthesis", self.synthesis_transform.convs())
     arrays |= freezing.exact_arrays("hyper_synthesis", self._mean_scale_convs())
-    arrays |= freezing.prior_arrays(self.density)
+    arrays |= {f"prior/{index}": each.numpy() for index, each in enumerate(self.density.variables)}
     return weights.Weights(self.coding_config, arrays | self._entropy_arrays())
 
   def _mean_scale_convs(self) -> list[stacks.Conv]:

@@ -33,7 +33,8 @@ class HyperpriorCodec(base_codec.Codec, interface.Hyperprior):
 
   @property
   def prior_values(self) -> list[tf.Tensor]:
-    return freezing.prior_values(self.arrays)
+    values = weights.group(self.arrays, "prior")
+    return [values[str(index)] for index in range(len(values))]
 
   def transforms(self) -> dict[str, Sequence[stacks.Conv]]:
     """The float32 layers of all four transforms by name, for a warm start."""

@@ -1,7 +1,7 @@
 """Turns trained layers and priors into the arrays of `Weights`, and back."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -41,11 +41,6 @@ def exact_arrays(name: str, convs: Sequence[stacks.Conv]) -> Arrays:
   return arrays
 
 
-def prior_arrays(prior: tfc.DeepFactorized) -> Arrays:
-  return {f"prior/{index}": variable.numpy()
-          for index, variable in enumerate(prior.variables)}
-
-
 def prior(values: Sequence[tf.Tensor]) -> tfc.DeepFactorized:
   """A prior with these constants in place of its `variables`, in their order.
 
@@ -60,11 +55,6 @@ def prior(values: Sequence[tf.Tensor]) -> tfc.DeepFactorized:
 
   with tf.init_scope(), tf.variable_creator_scope(constant):
     return tfc.DeepFactorized(batch_shape=values[0].shape[:1])
-
-
-def prior_values(arrays: Mapping[str, tf.Tensor]) -> list[tf.Tensor]:
-  values = weights.group(arrays, "prior")
-  return [values[str(index)] for index in range(len(values))]
 
 
 def factorized_tables(density: tfc.DeepFactorized, steps: np.ndarray) -> Arrays:

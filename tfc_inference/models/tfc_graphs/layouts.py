@@ -90,7 +90,7 @@ class Grid(Layout):
     result = []
     for number in self._order:
       law, axes = self.shapes[number], _axes(self.shapes[number])
-      part = _transposed(parts[number], axes, law)
+      part = parts[number] if _is_in_order(axes, law) else tf.transpose(parts[number], axes)
       rows, columns = (tf.shape(parts[number])[axis] for axis in axes[:2])
       result.append(tf.reshape(part, [1, rows, columns, int(law.units[axes[2:]].prod())]))
     return result
@@ -127,10 +127,6 @@ def _axes(law: sizes.Law) -> list[int]:
 def _is_in_order(axes: Sequence[int], law: sizes.Law) -> bool:
   long = [axis for axis in axes if law.units[axis] * law.growths[axis] > 1]
   return long == sorted(long)
-
-
-def _transposed(part: tf.Tensor, axes: Sequence[int], law: sizes.Law) -> tf.Tensor:
-  return part if _is_in_order(axes, law) else tf.transpose(part, axes)
 
 
 def _has_square_cells(law: sizes.Law) -> bool:

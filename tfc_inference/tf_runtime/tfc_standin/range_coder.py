@@ -58,23 +58,11 @@ def _last_step(low: tf.Tensor, width: tf.Tensor) -> tf.Tensor:
   return tf.reduce_max(tf.where(steps < width, steps, 0))
 
 
-def _starts(cdf: tf.Tensor) -> tf.Tensor:
-  """Where each table has its zero."""
-  return _places(tf.equal(cdf, 0))
-
-
-def _ends(cdf: tf.Tensor) -> tf.Tensor:
-  """Where each table has its total."""
-  return _places(tf.equal(cdf, _WORD))
-
-
-def _medians(cdf: tf.Tensor) -> tf.Tensor:
-  """Where each table has the lower edge of its median symbol."""
-  return _places((cdf[:-1] <= _WORD // 2) & (cdf[1:] > _WORD // 2))
-
-
-def _places(mask: tf.Tensor) -> tf.Tensor:
-  return tf.cast(tf.where(mask)[:, 0], tf.int32)
+def _landmarks(cdf: tf.Tensor) -> list[tf.Tensor]:
+  """The places in `cdf` of each table's zero, its median symbol's lower edge, and its total."""
+  is_median = (cdf[:-1] <= _WORD // 2) & (cdf[1:] > _WORD // 2)
+  return [tf.cast(tf.where(mask)[:, 0], tf.int32)
+          for mask in (tf.equal(cdf, 0), is_median, tf.equal(cdf, _WORD))]
 
 
 def pmf_to_quantized_cdf(pmf: np.ndarray, precision: int) -> tf.Tensor:
@@ -142,7 +130,7 @@ def entropy_encode_finalize(handle: Encoder) -> tf.Tensor:
 @tf.function(input_signature=[_INT32S, _INT32S, _INT64, _INT64, _INT32S, _INT32S], autograph=False)
 def _encode(cdf: tf.Tensor, words: tf.Tensor, low: tf.Tensor, width: tf.Tensor,
             indexes: tf.Tensor, symbols: tf.Tensor) -> tuple[tf.Tensor, ...]:
-  starts, ends = _starts(cdf), _ends(cdf)
+  starts, _, ends = _landmarks(cdf)
 
   def add_chunk(done: tf.Tensor, pieces: tf.TensorArray, low: tf.Tensor,
                 width: tf.Tensor) -> tuple:
@@ -221,8 +209,7 @@ def create_range_decoder(string: tf.Tensor, cdf: tf.Tensor) -> Decoder:
     even = tf.strings.join([string, tf.strings.substr(b"\0", 0, tf.strings.length(string) % 2)])
     words = tf.cast(tf.io.decode_raw(even, tf.uint16, little_endian=False), tf.int32)
     cdf = tf.convert_to_tensor(cdf)
-    landmarks = tf.stack([_starts(cdf), _medians(cdf), _ends(cdf)])
-    return Decoder(cdf, landmarks, words, tf.constant(2), _in_view(words, 2),
+    return Decoder(cdf, tf.stack(_landmarks(cdf)), words, tf.constant(2), _in_view(words, 2),
                    tf.constant(_FULL_WIDTH, tf.int64))
 
 
