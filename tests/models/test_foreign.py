@@ -1,6 +1,9 @@
+import contextlib
+
 import helpers
 import numpy as np
 import pytest
+import shortcuts
 import tensorflow as tf
 from PIL import Image
 
@@ -16,6 +19,14 @@ from tfc_inference.tf_runtime import devices, keras, tfc
 from tfc_inference.training import run
 
 
+@pytest.fixture(autouse=True)
+def unoptimized_graphs(request):
+  """One case runs as users have it."""
+  optimizes = "Bls2017" in request.node.name
+  with contextlib.nullcontext() if optimizes else shortcuts.unoptimized_graphs():
+    yield
+
+
 def their_decoder(model, data):
   dtypes = [tensor.dtype for tensor in model.compress(tf.zeros([64, 64, 3], tf.uint8))]
   return model.decompress(*tfc.PackedTensors(data).unpack(dtypes)).numpy()
@@ -28,17 +39,17 @@ def their_encoder(model, image):
 
 
 @helpers.needs_tfc
-@pytest.mark.parametrize("family, policy", [
+@pytest.mark.parametrize("script, policy", [
     ("Bmshj2018", "float32"), ("Bmshj2018", "mixed_float16"), ("Bls2017", "float32"),
     ("Ms2020", "float32")])
-def test_the_contract_with_tfcs_scripts(family, policy, tmp_path, tiny):
+def test_the_contract_with_tfcs_scripts(script, policy, tmp_path, tiny):
   import tfc_models
   keras.utils.set_random_seed(1)
   keras.mixed_precision.set_global_policy(policy)
   try:
-    theirs = getattr(tfc_models, family)(lmbda=1e-4)
+    theirs = getattr(tfc_models, script)(lmbda=1e-4)
     # Saving is slow, so the others stay live.
-    if is_saved := (family, policy) == ("Bmshj2018", "float32"):
+    if is_saved := (script, policy) == ("Bmshj2018", "float32"):
       theirs.write(tmp_path)
   finally:
     keras.mixed_precision.set_global_policy("float32")
@@ -154,14 +165,14 @@ def test_the_slope_tells_the_lambda_of_a_trained_model():
 
 
 @helpers.needs_tfc
-def test_prices_are_the_range_coders_even_past_the_tables():
+def test_rates_are_the_range_coders_even_past_the_tables():
   import tfc_models
   model = tfc_models.Blocks().indexed
-  prices = coders.Tables(coders.rows_of(model.cdf.numpy()), model.cdf_offset.numpy(), None)
+  rates = coders.Tables(coders.rows_of(model.cdf.numpy()), model.cdf_offset.numpy(), None)
   symbols = tf.cast(tf.reshape(tf.range(-30, 30), [1, 6, 10, 1]), tf.float32)
   for table in (0, 4, 7):
     string, = model.compress(symbols, tf.fill(symbols.shape, float(table))).numpy()
-    assert np.sum(prices.bits(symbols, tf.constant(table))) / 8 == pytest.approx(len(string), abs=2)
+    assert np.sum(rates.bits(symbols, tf.constant(table))) / 8 == pytest.approx(len(string), abs=2)
 
 
 @helpers.needs_tfc

@@ -1,11 +1,12 @@
+import contextlib
 import io
 import os
-import sys
 
 import helpers
 import hypothesis
 import numpy as np
 import pytest
+import shortcuts
 import tensorflow as tf
 from hypothesis import strategies as st
 from PIL import Image, ImageDraw
@@ -27,6 +28,14 @@ from tfc_inference.networks import arithmetic, numpy_backend, tf_backend, tiles
 from tfc_inference.tf_runtime import packing
 from tfc_inference.training import callbacks as callbacks_lib
 from tfc_inference.training import patches
+
+
+@pytest.fixture(autouse=True)
+def unoptimized_graphs(request):
+  """The bundled model's searches are long enough to repay an optimized graph."""
+  optimizes = "bundled" in request.fixturenames
+  with contextlib.nullcontext() if optimizes else shortcuts.unoptimized_graphs():
+    yield
 
 
 def patterns(side=64):
@@ -153,7 +162,7 @@ def test_a_lossless_file_is_exact_and_about_as_small_as_png(cli, mode):
   assert os.path.getsize("in.png.tfci") <= os.path.getsize("in.png") + 100
 
 
-def test_a_target_beyond_the_dial_gets_a_lossless_file(tiny_pyramid):
+def test_a_target_beyond_the_qualities_gets_a_lossless_file(tiny_pyramid):
   image = helpers.photo()
   for target in ({"target_psnr": 70}, {"target_bpp": 24}):
     np.testing.assert_array_equal(
@@ -259,12 +268,6 @@ def test_validation_images_are_set_aside(tmp_path):
 
 
 def test_it_trains_on_two_devices_resumes_and_exports(cli, tmp_path, monkeypatch):
-  program = """
-import tensorflow as tf
-from tfc_inference.cli import main
-cpu, = tf.config.list_physical_devices("CPU")
-tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfiguration()] * 2)
-main.main()"""
   job = ["-V", "train", "--warm_start", helpers.TINY_PYRAMID, "--optimizer", "adam", "--harden",
          "--train_glob", helpers.save_photos(tmp_path / "photos", 3), "--validation_glob", "in.png",
          "--patchsize", 48, "--batchsize", 2, "--steps_per_epoch", 5, "--train_path", "log",
@@ -278,8 +281,8 @@ main.main()"""
   monkeypatch.setattr(trainable.PyramidModel, "fit", stop_after_a_backup)
   assert cli(*job, "--epochs", 1000, model="exported").status == 130
   result = helpers.run(
-      [sys.executable, "-c", program, "--model_path", "exported", *job, "--epochs", 6],
-      PYTHONPATH=str(helpers.ROOT), TF_CPP_MIN_LOG_LEVEL="3", TF_NUM_INTEROP_THREADS="2")
+      [*shortcuts.COMMAND, "--model_path", "exported", *job, "--epochs", 6],
+      LOGICAL_CPUS="2", SAVE_GRAPH="1", TF_CPP_MIN_LOG_LEVEL="3", TF_NUM_INTEROP_THREADS="2")
   assert "resuming" in result.stderr and "2 CPU" in result.stderr
   assert "Epoch 6/6" in result.stdout and "val_bpp" in result.stdout
 

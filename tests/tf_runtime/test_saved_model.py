@@ -3,6 +3,7 @@ import sys
 import helpers
 import numpy as np
 import pytest
+import shortcuts
 import tensorflow as tf
 
 import tfc_inference
@@ -33,7 +34,8 @@ def test_an_exported_model_codes_by_itself(cli, tiny):
   assert helpers.distance(saved.decompress(fields, strings).numpy(), ours) <= 1
 
 
-def test_saving_keeps_the_earlier_model_and_its_files(cli):
+def test_saving_keeps_the_earlier_model_and_its_files(cli, monkeypatch):
+  shortcuts.save_no_graph(monkeypatch.setattr)
   cli("export", "m").succeeded()
   cli("compress", "in.png", "--steps", 0, model="m").succeeded()
   assert "kept as" in cli("export", "m/", model=helpers.TINY_BITS_BACK).succeeded().err[0]

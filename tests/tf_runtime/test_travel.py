@@ -4,6 +4,7 @@ import os
 
 import helpers
 import pytest
+import shortcuts
 
 OTHER = os.environ.get("OTHER_STACK_PYTHON")
 OTHER_SGA = [OTHER, *helpers.SGA[1:]]
@@ -31,7 +32,8 @@ def test_a_file_takes_its_side_information_there(cli, tmp_path):
 
 
 @pytest.mark.parametrize("architecture", ["hyperprior", "pyramid"])
-def test_a_model_trained_here_works_there(cli, tmp_path, architecture):
+def test_a_model_trained_here_works_there(cli, tmp_path, monkeypatch, architecture):
+  shortcuts.train_eagerly(monkeypatch)
   cli("train", "--architecture", architecture, "--num_filters", 8, "--train_path", "log",
       "--train_glob", helpers.save_photos(tmp_path / "photos", 2), "--patchsize", 64,
       "--batchsize", 2, "--epochs", 1, "--steps_per_epoch", 2, "--max_validation_steps", 0,

@@ -20,9 +20,8 @@ def test_an_optimizer_by_name_trains_on_apple_silicon(monkeypatch):
   with monkeypatch.context() as patch:
     patch.setattr(platform, "system", lambda: "Darwin")
     patch.setattr(platform, "processor", lambda: "arm")
-    model.compile(optimizer="adam")
+    model.compile(optimizer="adam", run_eagerly=True)
   assert isinstance(model.optimizer, keras.optimizers.legacy.Adam)
-  model.train_step = tf.autograph.experimental.do_not_convert(model.train_step)
   losses = model.fit(helpers.photo(32, 32)[None], epochs=5, verbose=0).history["loss"]
   assert losses[-1] < losses[0]
 
@@ -41,7 +40,7 @@ def test_a_lack_of_memory_is_not_called_a_damaged_backup(tmp_path):
     saved.restore()
 
 
-def test_training_and_the_search_price_the_posterior_alike(tiny_bits_back):
+def test_training_and_the_search_rate_the_posterior_alike(tiny_bits_back):
   channels = len(tiny_bits_back.prior_values[0])
   arguments = (*3 * tf.random.stateless_normal([3, 1, 4, 4, channels], [0, 0]),
                tiny_bits_back.prior, tf.fill([channels], .3))

@@ -3,11 +3,13 @@ import os
 import socket
 import subprocess
 import sys
+import time
 import types
 
 import helpers
 import numpy as np
 import pytest
+import shortcuts
 import tensorflow as tf
 
 import tfc_inference
@@ -27,6 +29,14 @@ def photos(cli, tmp_path):
   helpers.save_photos(tmp_path / "photos", 4)
 
 
+@pytest.fixture(autouse=True)
+def quickly(monkeypatch):
+  """The tests of the SavedModel and of the pyramid export what they trained."""
+  shortcuts.save_no_graph(monkeypatch.setattr)
+  with shortcuts.unoptimized_graphs():
+    yield
+
+
 def losses(lines):
   return [float(line.split()[9]) for line in lines if line.startswith("Epoch")]
 
@@ -35,7 +45,7 @@ def test_a_killed_run_resumes_to_the_same_weights(cli):
   job = *FLAGS, "--epochs", 8, "--variable_rate", "--augment"
   history = losses(cli("-V", *job, model="whole").succeeded().out)
   assert history[-1] < .9 * history[0]
-  helpers.kill_when([*helpers.SGA, "--model_path", "resumed", *job],
+  helpers.kill_when([*shortcuts.COMMAND, "--model_path", "resumed", *job],
                     lambda: os.path.exists("log/backup/checkpoint"))
   cli(*job, "--seed", 1, model="resumed").failed_with("other settings", "seed was 0")
   assert "resuming" in cli(*job, model="resumed").succeeded().err[0]
@@ -50,21 +60,28 @@ def test_a_killed_run_resumes_to_the_same_weights(cli):
     ("--precision_policy", "mixed_float16"),
     ("--precision_policy", "mixed_bfloat16", "--check_numerics", "--optimizer", "adam")],
                          ids=lambda flags: flags[1])
-def test_a_single_rate_model_trains_and_codes(cli, extra):
-  first, last = losses(cli("-V", *FLAGS, "--epochs", 2, *extra, model="m").succeeded().out)
+def test_a_single_rate_model_trains_and_codes(cli, monkeypatch, extra):
+  if "--check_numerics" not in extra:  # Its checks are far slower eagerly.
+    shortcuts.train_eagerly(monkeypatch)
+  first, last = losses(cli("-V", *FLAGS, "--epochs", 2, "--steps_per_epoch", 3, *extra,
+                           model="m").succeeded().out)
   assert last < first
   cli("compress", "in.png", "--steps", 0, "--lambda", .02, model="m").succeeded()
   cli("compress", "in.png", "--quality", 2, model="m").failed_with("variable-rate")
 
 
-def test_a_diverged_run_is_not_saved(cli):
-  cli(*FLAGS, "--epochs", 1, "--learning_rate", 100, model="m").failed_with("diverged")
+def test_a_diverged_run_is_not_saved(cli, monkeypatch):
+  shortcuts.train_eagerly(monkeypatch)
+  cli(*FLAGS, "--epochs", 1, "--steps_per_epoch", 2, "--learning_rate", 100,
+      model="m").failed_with("diverged")
   assert not os.path.exists("m")
 
 
-def test_a_bits_back_model_trains_from_a_plain_one(cli):
+def test_a_bits_back_model_trains_from_a_plain_one(cli, monkeypatch):
+  shortcuts.train_eagerly(monkeypatch)
+  monkeypatch.setattr(starting, "_REALIGNMENT_BATCHES", 40)
   cli("--bits_back", *FLAGS[:3], *FLAGS[5:], "--epochs", 1, "--warm_start", helpers.TINY,
-      "--realign", model="m").succeeded()
+      "--realign", "--steps_per_epoch", 3, model="m").succeeded()
   model, image = tfc_inference.load_model("m"), helpers.photo()
   data = tfc_inference.compress(model, image, method="bb_plain", side_info=b"hello")
   assert tfc_inference.read_side_info(model, data) == b"hello"
@@ -112,7 +129,7 @@ def test_unusable_images_are_skipped_and_counted(tmp_path, monkeypatch, caplog, 
   helpers.save_photos(tmp_path / "photos", 1, 20, 90)
   (tmp_path / "photos/text").write_text("no")
   os.truncate(tmp_path / "photos/1.png", 500)
-  monkeypatch.setattr(patches, "_memory_budget", lambda: budget)
+  monkeypatch.setattr(patches.machine, "memory", lambda: budget)
   monkeypatch.setattr(patches.errors.log, "propagate", True)
   data = patches.FilePatches(settings.Settings("m", train_glob="photos/*", patchsize=32))
   batches = list(data.training(0).take(4))
@@ -133,30 +150,22 @@ def test_clic_comes_from_tensorflow_datasets(cli, monkeypatch):
 
 
 def test_training_on_two_logical_devices_where_onednn_lacks_bfloat16():
-  program = """
-import tensorflow as tf
-from tfc_inference.cli import main
-from tfc_inference.training import run
-cpu, = tf.config.list_physical_devices("CPU")
-tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfiguration()] * 2)
-print(run._strategy().num_replicas_in_sync)
-main.main()"""
   result = helpers.run(
-      [sys.executable, "-c", program, "-V", *FLAGS, "--epochs", 2, "--precision_policy",
-       "bfloat16"], PYTHONPATH=str(helpers.ROOT), TF_CPP_MIN_LOG_LEVEL="3",
+      [*shortcuts.COMMAND, "-V", *FLAGS, "--epochs", 2, "--precision_policy", "bfloat16"],
+      LOGICAL_CPUS="2", TF_CPP_MIN_LOG_LEVEL="3",
       TF_NUM_INTEROP_THREADS="2", TF_ENABLE_ONEDNN_OPTS="1", ONEDNN_MAX_CPU_ISA="AVX2")
-  assert "no bfloat16" in result.stderr and "CPU in float32" in result.stderr
+  assert "no bfloat16" in result.stderr and "on 2 CPU in float32" in result.stderr
   assert folders.is_saved_model("bmshj2018")
   lines = result.stdout.splitlines()
-  assert lines[0] == "2"
   assert losses(lines)[1] < losses(lines)[0]
   assert folders.fingerprint("bmshj2018") is not None
 
 
-def start_worker(ports, index=0, **pipes):
+def start_worker(ports, index=0, program=helpers.SGA, **pipes):
   cluster = {"worker": [f"127.0.0.1:{port}" for port in ports]}
   return subprocess.Popen(
-      [*helpers.SGA, "-V", *map(str, FLAGS), "--epochs", "2"], text=True, **pipes,
+      [*program, "-V", *map(str, FLAGS), "--epochs", "2", "--optimizer", "adam"], text=True,
+      **pipes,
       env=helpers.environment(TF_NUM_INTEROP_THREADS="2", TF_CONFIG=json.dumps(
           {"cluster": cluster, "task": {"type": "worker", "index": index}})))
 
@@ -164,13 +173,19 @@ def start_worker(ports, index=0, **pipes):
 def test_training_as_two_workers():
   with socket.create_server(("127.0.0.1", 0)) as a, socket.create_server(("127.0.0.1", 0)) as b:
     ports = [one.getsockname()[1] for one in (a, b)]
-  workers = [start_worker(ports, index, stdout=subprocess.PIPE) for index in range(2)]
+  workers = [start_worker(ports, index, shortcuts.COMMAND, stdout=subprocess.PIPE)
+             for index in range(2)]
   try:
-    logs = [losses(worker.communicate(timeout=300)[0].splitlines()) for worker in workers]
+    # The limit is only against a hang. A worker whose partner has failed would wait for ever.
+    deadline = time.monotonic() + 900
+    while None in (codes := [worker.poll() for worker in workers]) and not any(codes):
+      assert time.monotonic() < deadline
+      time.sleep(.1)
   finally:
     for worker in workers:
       worker.kill()
-  assert [worker.returncode for worker in workers] == [0, 0]
+  assert codes == [0, 0]
+  logs = [losses(worker.communicate()[0].splitlines()) for worker in workers]
   assert logs[0] == logs[1]
   assert logs[0][1] < logs[0][0]
   assert folders.fingerprint("bmshj2018") is not None
