@@ -1,4 +1,4 @@
-"""`reproducible_BBVI` of Algorithm 1, in integer arithmetic.
+"""`reproducible_BBVI` of Algorithm 1 in integer arithmetic, and the tables that it reads.
 
 Sender and receiver must find the same q(z) to the last bit, on whatever device.
 So the forward pass, the backward pass, the noise and the update use only
@@ -7,13 +7,17 @@ curve is a table that is stored with the model.
 """
 
 import dataclasses
+import math
+import statistics
 
-from tfc_inference.models import weights
-from tfc_inference.models.bits_back import decoder, posterior_tables
-from tfc_inference.models.hyperprior import stacks
-from tfc_inference.networks import fixed_point
+import numpy as np
+
+from tfc_inference.models import rates, weights
+from tfc_inference.models.bits_back import decoder
+from tfc_inference.models.hyperprior import freezing, stacks
+from tfc_inference.networks import fixed_point, gaussians
 from tfc_inference.search import interface
-from tfc_inference.tf_runtime import tf
+from tfc_inference.tf_runtime import range_coding, tf
 
 ONE = fixed_point.ONE
 MAX_STEPS = 2000
@@ -22,6 +26,18 @@ _MOMENTUM_SPAN = 4
 _SIZE_SPAN = 256
 # The deviation moves this many table entries where the mean moves one deviation.
 _INDEX_STRIDE = 8
+# z is coded on a grid this much finer than the step that it would be rounded to.
+SYMBOLS_PER_STEP = 4
+# Deviations of q(z) in steps: at a log-variance of zero, which is that of
+# rounding, and the range that has tables.
+USUAL_DEVIATION = 12 ** -.5
+DEVIATIONS = np.geomspace(1 / 8, 8, 64)
+# What 1.0 is in a gradient, and in the two factors of a sample's noise.
+GRADIENT_ONE = 2 ** 12
+NOISE_ONE = 2 ** 7
+# Gradients are tabulated over residuals in these fractions of a table's width.
+CELLS_PER_WIDTH = 16
+CELLS = 8 * CELLS_PER_WIDTH
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,7 +97,7 @@ class Bbvi:
       length = _divide(rate * (total - done) * ONE, total * 256)
       # Adam with a mean size for the root mean square, and a cap for outliers.
       move = _divide(length * momentum, tf.maximum(size, tf.abs(momentum) // 8) + 1)
-      q = self._bounded(mean - _divide(move[0] * deviation, posterior_tables.NOISE_ONE),
+      q = self._bounded(mean - _divide(move[0] * deviation, NOISE_ONE),
                         index - move[1] * _INDEX_STRIDE)
       return count + 1, *(tf.ensure_shape(x, start.shape) for x in (q, momentum, size))
 
@@ -130,7 +146,7 @@ class Bbvi:
     indexes = _integer(self._model.scale_indexes(log_scale, rate_index))
     residual = _clip(y * ONE - _integer(self._model.mean_in_steps(mean, rate_index)))
     cells = tf.abs(residual) * tf.gather(self._tables["cells_per_step"], indexes) // ONE ** 2
-    cells = indexes * posterior_tables.CELLS + tf.minimum(cells, posterior_tables.CELLS - 1)
+    cells = indexes * CELLS + tf.minimum(cells, CELLS - 1)
     by_residual, by_scale = (tf.gather(tf.reshape(self._tables[name], [-1]), cells)
                              for name in ("residual_slopes", "scale_slopes"))
     by_mean = _times(-tf.sign(residual) * by_residual, self._model.inverse_steps(rate_index))
@@ -174,3 +190,57 @@ def _mix(x: tf.Tensor) -> tf.Tensor:
     x = tf.bitwise.bitwise_xor(x, x // 2 ** 15) * multiplier
   x %= 2 ** 32
   return tf.bitwise.bitwise_xor(x, x // 2 ** 15)
+
+
+def build_tables(scales: np.ndarray, z_tables: freezing.Arrays) -> freezing.Arrays:
+  """The arrays for coding and for BBVI, from the scales of y and the tables of z's prior."""
+  spacing = math.log(DEVIATIONS[1] / DEVIATIONS[0])
+  quantiles = [statistics.NormalDist().inv_cdf((i + .5) / 256) for i in range(256)]
+  return {
+      **weights.prefixed("z_tables", z_tables),
+      **_coding_tables("y", scales),
+      **_coding_tables("q", DEVIATIONS * SYMBOLS_PER_STEP),
+      **weights.prefixed("bbvi", {
+          "normal": _rounded(np.array(quantiles) * NOISE_ONE),
+          "deviations": _rounded(DEVIATIONS * SYMBOLS_PER_STEP * NOISE_ONE),
+          "first_index": fixed_point.to_fixed(
+              math.log(USUAL_DEVIATION / DEVIATIONS[0]) / spacing),
+          "index_gain": fixed_point.to_fixed(.5 / spacing),
+          "entropy_slope": _rounded(GRADIENT_ONE / math.log(2)),
+          "prior_slopes": _prior_slopes(z_tables),
+          **_likelihood_slopes(scales)}),
+  }
+
+
+def _coding_tables(name: str, scales: np.ndarray) -> freezing.Arrays:
+  counts, table_scales, table_means = gaussians.layout(scales)
+  tables = freezing.gaussian_tables(table_scales, table_means)
+  return {f"{name}_counts": counts, **weights.prefixed(f"{name}_tables", tables)}
+
+
+def _likelihood_slopes(scales: np.ndarray) -> freezing.Arrays:
+  """How the bits of y change with its residual and its log-scale."""
+  widths = np.sqrt(scales ** 2 + 1 / 64)
+  residuals = (np.arange(CELLS) + .5) / CELLS_PER_WIDTH * widths[:, None]
+  inputs = [tf.constant(residuals), tf.constant(np.log(scales)[:, None] + 0 * residuals)]
+  with tf.GradientTape() as tape:
+    tape.watch(inputs)
+    bits = rates.gaussian_bits(*inputs)
+  by_residual, by_scale = (slope.numpy() for slope in tape.gradient(bits, inputs))
+  # A scale that is clipped gains nothing by going further.
+  by_scale[0], by_scale[-1] = np.minimum(by_scale[0], 0), np.maximum(by_scale[-1], 0)
+  return {"cells_per_step": fixed_point.to_fixed(CELLS_PER_WIDTH / widths),
+          "residual_slopes": _rounded(by_residual * GRADIENT_ONE),
+          "scale_slopes": _rounded(by_scale * GRADIENT_ONE)}
+
+
+def _prior_slopes(tables: freezing.Arrays) -> np.ndarray:
+  """For each table: the change in bits from below it, through it, to above it."""
+  slopes = []
+  for counts in range_coding.frequencies(tables["cdf"], tables["sizes"]):
+    slopes += [[-1.], -np.diff(np.log2(counts)), [1.]]
+  return _rounded(np.concatenate(slopes) * GRADIENT_ONE)
+
+
+def _rounded(values: np.ndarray | float) -> np.ndarray:
+  return np.array(np.rint(values), np.int32)

@@ -4,7 +4,7 @@ import functools
 import math
 
 from tfc_inference.models import rates
-from tfc_inference.models.bits_back import algorithm_1, posterior_tables
+from tfc_inference.models.bits_back import algorithm_1
 from tfc_inference.models.bits_back import bbvi as bbvi_lib
 from tfc_inference.models.hyperprior import codec as hyperprior_codec
 from tfc_inference.search import interface, rounding
@@ -14,8 +14,8 @@ from tfc_inference.tf_runtime import range_coding, tf, tfc
 def bounded_log_deviation(log_ratio: tf.Tensor) -> tf.Tensor:
   """The log-deviation of q(z) in steps, clipped to the range that has tables."""
   return rates.bound(
-      log_ratio + math.log(posterior_tables.USUAL_DEVIATION),
-      math.log(posterior_tables.DEVIATIONS[0]), math.log(posterior_tables.DEVIATIONS[-1]))
+      log_ratio + math.log(bbvi_lib.USUAL_DEVIATION),
+      math.log(bbvi_lib.DEVIATIONS[0]), math.log(bbvi_lib.DEVIATIONS[-1]))
 
 
 def sample_posterior(mean: tf.Tensor, log_ratio: tf.Tensor, noise: tf.Tensor,
@@ -42,7 +42,7 @@ def sample_posterior(mean: tf.Tensor, log_ratio: tf.Tensor, noise: tf.Tensor,
 class Codec(hyperprior_codec.HyperpriorCodec):
   """The latents are y, and the mean and log-deviation of q(z) side by side."""
 
-  symbols_per_step = posterior_tables.SYMBOLS_PER_STEP
+  symbols_per_step = bbvi_lib.SYMBOLS_PER_STEP
 
   @functools.cached_property
   def bbvi(self) -> bbvi_lib.Bbvi:
@@ -61,7 +61,7 @@ class Codec(hyperprior_codec.HyperpriorCodec):
                                   -1)
     gain = self.real_row("mean_gains", rate_index)
     return tf.concat(
-        [mean * gain / posterior_tables.SYMBOLS_PER_STEP, log_variance / 2], -1)
+        [mean * gain / bbvi_lib.SYMBOLS_PER_STEP, log_variance / 2], -1)
 
   def predict(self, latents: interface.Latents, quantize: rounding.Quantizer, rate_index: tf.Tensor,
               masks: interface.Masks) -> interface.Prediction:
@@ -80,5 +80,5 @@ class Codec(hyperprior_codec.HyperpriorCodec):
   def plain_strings(self, latents: interface.Latents,
                     rate_index: tf.Tensor) -> list[tf.Tensor]:
     z_mean, _ = tf.split(latents[1], 2, -1)
-    z = range_coding.to_symbols(z_mean * posterior_tables.SYMBOLS_PER_STEP)
+    z = range_coding.to_symbols(z_mean * bbvi_lib.SYMBOLS_PER_STEP)
     return self.encode_strings(tf.cast(self.y_symbols(latents[0]), tf.float32), z, rate_index)

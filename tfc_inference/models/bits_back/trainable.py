@@ -6,7 +6,7 @@ import numpy as np
 
 from tfc_inference import tf_runtime
 from tfc_inference.models import rates
-from tfc_inference.models.bits_back import codec, posterior_tables
+from tfc_inference.models.bits_back import bbvi, codec
 from tfc_inference.models.hyperprior import freezing, mean_scale, stacks
 from tfc_inference.networks import fixed_point
 from tfc_inference.search import interface
@@ -62,7 +62,7 @@ class BitsBackModel(mean_scale.MeanScaleHyperpriorModel):
 
   def _entropy_arrays(self) -> freezing.Arrays:
     log_steps, hyper_log_steps, shifts = self._level_parameters()
-    symbol_log_steps = hyper_log_steps - math.log(posterior_tables.SYMBOLS_PER_STEP)
+    symbol_log_steps = hyper_log_steps - math.log(bbvi.SYMBOLS_PER_STEP)
     prior_steps = fixed_point.to_fixed_step(np.exp(symbol_log_steps))
     return {
         "prior_steps": prior_steps,
@@ -71,8 +71,8 @@ class BitsBackModel(mean_scale.MeanScaleHyperpriorModel):
         "inverse_steps": fixed_point.to_fixed_step(np.exp(-log_steps)),
         **freezing.exact_arrays("hyper_analysis", self.hyper_analysis_transform.convs()),
         **freezing.scale_index_arrays(self.coding_config, log_steps, shifts),
-        **posterior_tables.arrays(freezing.scales(self.coding_config),
-                                  freezing.factorized_tables(self.density, prior_steps)),
+        **bbvi.build_tables(freezing.scales(self.coding_config),
+                            freezing.factorized_tables(self.density, prior_steps)),
     }
 
 
