@@ -43,12 +43,13 @@ CUDA_11 = [
 ]
 BEAM = ["apache-beam>=2.60"]
 FORMATS = ["pillow-heif>=1.8.1", "rawpy>=0.25"]
-EVALUATE = ["bjontegaard>=1.3", "filelock>=3.12", "matplotlib>=3.7", "scipy"]
+EVALUATE = ["bjontegaard>=1.3", "matplotlib>=3.7", "scipy"]
 
 # All that reading files takes. Each has wheels for every platform, or is plain Python. Decoding is
 # exact in any version, so none has an upper bound.
 TO_READ = [
     "absl-py>=1.0",
+    "filelock>=3.12",
     "numpy>=1.23.5",
     "pillow>=11.3",
     "protobuf>=3.20.3",

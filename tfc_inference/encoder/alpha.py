@@ -6,7 +6,7 @@ from tfc_inference.encoder import screen, weighting
 from tfc_inference.encoder.candidates import ImageEncoder
 from tfc_inference.format import extras
 from tfc_inference.format.container import Kind
-from tfc_inference.images import masks, pictures
+from tfc_inference.images import metrics, pictures
 from tfc_inference.options import Options
 
 # No plane of latents with its layer is smaller than this many bytes.
@@ -28,10 +28,10 @@ def cheapest(encoder: ImageEncoder, lmbda: float) -> ImageEncoder:
   if not is_soft.all():
     layer = screen.covering(plane.picture.rgb, ~is_soft)
     # The latents may follow an edge under the layer, or blur it away.
-    smooth = pictures.Picture(masks.without_hidden(alpha[..., None], is_soft))
+    smooth = pictures.Picture(metrics.without_hidden(alpha[..., None], is_soft))
     planes = [dataclasses.replace(plane, picture=each) for each in (plane.picture, smooth)]
   rate_index, found = encoder.model.rate_index(_LAMBDA_FACTOR * lmbda), []
-  coder = encoder.model.latent_coder(alpha.shape)
+  coder = encoder.model.latent_coder(image.picture.size)
   for each in planes:
     latents = coder.analyze(each.picture.rgb, rate_index)
     file, rgb = coder.write(latents, rate_index, b"")[0], coder.preview(latents, rate_index)

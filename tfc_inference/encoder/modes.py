@@ -136,9 +136,9 @@ def _covered(encoder: ImageEncoder, own: Candidate, lmbda: float, lambdas: np.nd
       covered, layer = tried, backdrop
     if is_cheap:
       break
-  if image.limits and (mask := image.limits.flaws(layer.over(decoded) if layer else decoded,
-                                                  lmbda)).any():
-    painted = screen.Painter(encoder, mask).layer(lmbda).pixels
-    pixels = np.where(mask[..., None], painted, layer.pixels if layer else 0)
+  shown = layer.over(decoded) if layer else decoded
+  if image.limits and (flaws := image.limits.flaws(shown, lmbda)).any():
+    painted = screen.Painter(encoder, flaws).layer(lmbda).pixels
+    pixels = np.where(flaws[..., None], painted, layer.pixels if layer else 0)
     return under(screen.covering(pixels[..., :3], pixels[..., 3] > 0))
   return covered

@@ -15,8 +15,8 @@ from tfc_inference.format.container import Kind
 from tfc_inference.images import pictures
 from tfc_inference.search import interface
 
-# `benchmarks/screens.py` tunes these. The quantizer only guesses at WebP's bits, so its lambda is
-# searched, in steps of this factor. The first try is one step up.
+# `benchmarks/rates.py screens` tunes these. The quantizer only guesses at WebP's bits, so its
+# lambda is searched, in steps of this factor. The first try is one step up.
 _LAMBDA_STEP, _MOST_LAMBDA_STEPS = 1.4, 6
 # In bits, for two neighbours that differ. The others are tried at the best lambda of the first.
 _SMOOTHINGS = (1., 2., .3)

@@ -151,7 +151,8 @@ class WeightedImage:
     shares = np.square(np.arange(256, dtype=np.float32) / 255)
     gains = sum((shares + shares[::-1])[plane]
                 for plane in np.moveaxis(self.picture.rgb, -1, 0)) / 6
-    return float(np.mean(gains * np.square(decoded.astype(np.float32) - self.picture.alpha)))
+    return float(
+        np.mean(gains * np.square(decoded.astype(np.float32) - self.picture.pixels[..., -1])))
 
   def ssimulacra2(self, decoded: np.ndarray) -> float:
     backgrounds = _BACKGROUNDS[:1] if self.opacity is None else _BACKGROUNDS

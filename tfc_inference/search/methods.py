@@ -1,8 +1,8 @@
 """A method is an update and its schedules. A preset picks one, and its steps.
 
-The numbers that are not the paper's are tuned with `benchmarks/presets.py`, which gives the gain
-in real files and the time, on images set aside from the training data. Its `--method`, `--steps`
-and `--model_path` choose what is tried.
+The numbers that are not the paper's are tuned with `benchmarks/search.py presets`, which gives the
+gain in real files and the time, on images set aside from the training data. Its `--method`,
+`--steps` and `--model_path` choose what is tried.
 """
 
 import dataclasses

@@ -1,6 +1,6 @@
 """A measure of perceived quality: SSIMULACRA2's errors, with enough squared error to stay sharp.
 
-`benchmarks/perceptual.py` tunes the numbers, on photos set aside from the training data.
+`benchmarks/perceptual.py scores` tunes the numbers, on photos set aside from the training data.
 """
 
 from collections.abc import Iterator
