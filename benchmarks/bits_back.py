@@ -15,7 +15,7 @@ from tfc_inference.system import startup
 
 startup.prefer_onednn()  # Before the imports that load TensorFlow.
 
-from tfc_inference.models.bits_back import bbvi, codec, posterior_tables
+from tfc_inference.models.bits_back import bbvi, codec
 from tfc_inference.search import rounding
 from tfc_inference.tf_runtime import tf
 
@@ -42,9 +42,9 @@ class Nelbo:
 
   def of_exact_bbvi(self, schedule: bbvi.Schedule) -> float:
     mean, index = self._model.bbvi(tf.cast(self._y, tf.int32), self._rate_index, schedule)
-    log_ratio = np.log(posterior_tables.DEVIATIONS[index] / posterior_tables.USUAL_DEVIATION)
+    log_ratio = np.log(bbvi.DEVIATIONS[index] / bbvi.USUAL_DEVIATION)
     return self._bytes([tf.concat(
-        [fixed_point.real(mean) / posterior_tables.SYMBOLS_PER_STEP, np.float32(log_ratio)], -1)])
+        [fixed_point.real(mean) / bbvi.SYMBOLS_PER_STEP, np.float32(log_ratio)], -1)])
 
   def of_float_adam(self) -> float:
     start = self._model.amortized_posterior(self._y, self._rate_index)

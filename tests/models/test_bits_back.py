@@ -10,7 +10,7 @@ from tfc_inference.encoder import albums, encode
 from tfc_inference.format import container
 from tfc_inference.images import pictures
 from tfc_inference.models import loading, rates
-from tfc_inference.models.bits_back import bbvi, posterior_tables, side_info
+from tfc_inference.models.bits_back import bbvi, side_info
 from tfc_inference.networks import fixed_point
 from tfc_inference.options import Options
 from tfc_inference.search import loop, methods, objectives, rounding, sga, updates
@@ -68,8 +68,8 @@ class Nelbo(objectives.Objective):
     return np.mean([self.cost([posterior], rounding.exact(i), ()) for i in range(40)])
 
   def of_exact(self, mean, index):
-    log_ratio = np.log(posterior_tables.DEVIATIONS[index] / posterior_tables.USUAL_DEVIATION)
-    steps = mean.numpy() / fixed_point.ONE / posterior_tables.SYMBOLS_PER_STEP
+    log_ratio = np.log(bbvi.DEVIATIONS[index] / bbvi.USUAL_DEVIATION)
+    steps = mean.numpy() / fixed_point.ONE / bbvi.SYMBOLS_PER_STEP
     return self.mean(np.float32(np.concatenate([steps, log_ratio], -1)))
 
 
@@ -186,5 +186,5 @@ def test_the_integer_backward_pass_is_the_float_gradient(tiny_bits_back):
     y_mean, log_scale = tiny_bits_back._predict(z, y, rate_index, None)
     bits = rates.gaussian_bits(y - y_mean, log_scale)
   expected = tape.gradient(bits, z).numpy()
-  error = slope.numpy() / posterior_tables.GRADIENT_ONE - expected
+  error = slope.numpy() / bbvi.GRADIENT_ONE - expected
   assert np.linalg.norm(error) < .25 * np.linalg.norm(expected)

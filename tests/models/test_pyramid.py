@@ -196,7 +196,7 @@ def test_a_lossless_file_cannot_hold_another_size_or_a_damaged_png(tiny_pyramid)
                      (png[:-13] + bytes([png[-13] ^ 1]) + png[-12:], (9, 9))):
     with pytest.raises(Error, match="bad lossless data"):
       decompress(tiny_pyramid,
-                 tiny_pyramid.write_strings(container.Kind.LOSSLESS, [held], size, 0, b""))
+                 bytes(tiny_pyramid.wrap(container.Kind.LOSSLESS, [held], size, 0, b"")))
 
 
 def test_only_a_pyramid_needs_the_second_format(tiny, tiny_pyramid):

@@ -80,8 +80,5 @@ class Codec(interface.Model):
             extras: bytes) -> bytes:
     return bytes(self.bitstream(latents, size, rate_index, extras))
 
-  def write_strings(self, *parts: Any) -> bytes:
-    return bytes(self.wrap(*parts))
-
   def read(self, data: bytes) -> tuple[np.ndarray, bytes]:
     return self.receiver.read(data)

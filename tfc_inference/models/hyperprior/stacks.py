@@ -13,7 +13,6 @@ from typing import Any
 from tfc_inference.models import weights
 from tfc_inference.networks import arithmetic, backends, fixed_point
 from tfc_inference.networks.backends import Array
-from tfc_inference.tf_runtime import tf
 
 GDN_KINDS = ("gdn", "igdn")
 
@@ -160,6 +159,7 @@ def stored_network(arrays: Mapping[str, Array], name: str) -> fixed_point.Networ
       for index, (_, stride, activation) in enumerate(layout.layers)])
 
 
-def without_signs(y: tf.Tensor, folded: tf.Tensor) -> tf.Tensor:
+def without_signs(y: Array, folded: Array) -> Array:
   """The hyper-analysis's input: y, as magnitudes in the channels where `folded` is not zero."""
+  from tfc_inference.tf_runtime import tf  # Decoders import this module.
   return tf.where(tf.cast(folded, tf.bool), tf.abs(y), y)
