@@ -345,7 +345,7 @@ def test_jpeg_xl():
   check(imagecodecs.jpegxl_encode(frames, lossless=True, effort=1), RGB, "first frame")
   # imagecodecs marks floats as linear.
   check(imagecodecs.jpegxl_encode(np.float32([[.2159] * 8] * 8), lossless=True, effort=1),
-        np.full([8, 8], 128), DEEP, "clipped")
+        np.full([8, 8], 128), DEEP)
 
 
 def test_jpeg_xl_keeps_orientation_profile_and_metadata():

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from PIL import ExifTags, Image, ImageCms
 
-from tfc_inference.images import metadata, pictures
+from tfc_inference.images import metadata, pictures, source
 
 # The x and y of white, red, green and blue, as in PNG's cHRM.
 SRGB_PRIMARIES = (.3127, .329, .64, .33, .3, .6, .15, .06)
@@ -29,6 +29,8 @@ _SRGB_GAMMA = (.45455,)
 _Tag = ExifTags.Base
 _EXIF_SRGB, _EXIF_ADOBE = 1, 2
 _LINEAR_TRANSFER, SRGB_TRANSFER = 8, 13  # In cICP.
+# None is sRGB's curve, as which viewers also show the curves of video.
+_GAMMA_BY_CODE_POINT = {**dict.fromkeys((1, 2, 6, 13, 14, 15)), 4: 2.2, 5: 2.8, 8: 1., 17: 2.6}
 # The middle shade is 22% of white's light in sRGB, 29% at a gamma of 1.8, and 50% if linear.
 _MOST_MIDDLE_LIGHT = .35
 
@@ -44,6 +46,10 @@ def normalize(image: Image.Image, info: Mapping[Any, Any],
   """
   mode = "L" if image.mode in ("1", "L", "LA", "La") else "RGB"
   alpha = "A" if image.has_transparency_data else ""
+  if image.mode in ("La", "RGBa"):
+    losses.append(source.UNBLENDED)
+  elif image.mode in ("CMYK", "LAB", "YCbCr", "HSV"):
+    losses.append(source.CONVERTED)
   if image.mode == "La":
     image = image.convert("LA")
   # Where a file has cICP, it overrules the rest, which is for viewers that do not know it.
@@ -56,7 +62,7 @@ def normalize(image: Image.Image, info: Mapping[Any, Any],
     profile = info.get("implied_profile")
   if profile and not (chunks and len(profile) > pictures.MAX_PROFILE_BYTES):
     try:
-      plain, space = _with_profile(image, mode, alpha, profile)
+      plain, space = _with_profile(image, mode, alpha, profile, losses)
       return plain, space | chunks
     except (OSError, TypeError, ImageCms.PyCMSError):
       losses.append("the colour profile is unusable and is dropped")
@@ -74,18 +80,20 @@ def gamma_encoding(info: Mapping[Any, Any]) -> tuple[np.ndarray, dict[Any, Any]]
     if points[1] != _LINEAR_TRANSFER:
       return None
     chunks = chunks | {"cICP": bytes([points[0], SRGB_TRANSFER, *points[2:]])}
-    return _srgb(shades), {**info, "colour_chunks": chunks, "icc_profile": None, "srgb": 0}
+    return srgb_from_light(shades), {**info, "colour_chunks": chunks, "icc_profile": None,
+                                     "srgb": 0}
   if profile:
     light = _linear_light(profile, shades)
     if light is None or light[len(light) // 2] < _MOST_MIDDLE_LIGHT:
       return None
-    return _srgb(light), {**info, "icc_profile": with_srgb_curve(profile)}
+    return srgb_from_light(light), {**info, "icc_profile": with_srgb_curve(profile)}
   if "srgb" in info or not info.get("gamma") or .5 ** (1 / info["gamma"]) < _MOST_MIDDLE_LIGHT:
     return None
   return shades ** (1 / info["gamma"] / 2.2), {**info, "gamma": 1 / 2.2}
 
 
-def _srgb(light: np.ndarray) -> np.ndarray:
+def srgb_from_light(light: np.ndarray) -> np.ndarray:
+  """sRGB's curve, from 0 to 1."""
   return np.where(light < .0031308, 12.92 * light, 1.055 * light ** (1 / 2.4) - .055).clip(0, 1)
 
 
@@ -128,22 +136,32 @@ def palette(image: Image.Image) -> np.ndarray | None:
   return colours if len(colours) else None
 
 
-def _with_profile(image: Image.Image, mode: str, alpha: str,
-                  profile: bytes) -> tuple[Image.Image, dict[str, bytes]]:
-  source = ImageCms.ImageCmsProfile(io.BytesIO(profile))
-  srgb = ImageCms.createProfile("sRGB")
+def _with_profile(image: Image.Image, mode: str, alpha: str, profile: bytes,
+                  losses: list[str]) -> tuple[Image.Image, dict[str, bytes]]:
   if image.mode in ("CMYK", "LAB"):
-    return ImageCms.buildTransform(source, srgb, image.mode, "RGB").apply(image), {}
-  to_srgb = ImageCms.buildTransform(source, srgb, mode, "RGB")
+    return _to_srgb(profile, image.mode).apply(image), {}
+  to_srgb = _to_srgb(profile, mode)
   plain = image.convert(mode + alpha)
   if _changes_nothing(to_srgb, mode):
     return plain, {}
   if len(profile) <= pictures.MAX_PROFILE_BYTES:
     return plain, {"iCCP": profile}
-  converted = to_srgb.apply(plain.convert(mode)).convert(mode)
-  if alpha:
-    converted.putalpha(plain.getchannel("A"))
-  return converted, {}
+  losses.append(source.CONVERTED)
+  return in_srgb(plain, profile), {}
+
+
+def _to_srgb(profile: bytes, mode: str) -> ImageCms.ImageCmsTransform:
+  return ImageCms.buildTransform(ImageCms.ImageCmsProfile(io.BytesIO(profile)),
+                                 ImageCms.createProfile("sRGB"), mode, "RGB")
+
+
+def in_srgb(image: Image.Image, profile: bytes) -> Image.Image:
+  """Converts an L, LA, RGB or RGBA image from `profile` to sRGB, in the same mode."""
+  mode = image.mode.removesuffix("A")
+  converted = _to_srgb(profile, mode).apply(image.convert(mode)).convert(mode)
+  if mode != image.mode:
+    converted.putalpha(image.getchannel("A"))
+  return converted
 
 
 def _changes_nothing(transform: ImageCms.ImageCmsTransform, mode: str) -> bool:
@@ -168,20 +186,53 @@ def _png_chunks(info: Mapping[Any, Any]) -> dict[str, bytes]:
           for name, values in (("gAMA", gamma), ("cHRM", primaries)) if values}
 
 
+def as_info(space: Mapping[str, bytes]) -> dict[str, Any]:
+  """The `info` from which `normalize` gives this `Picture.colour`."""
+  gamma, primaries = (tuple((np.frombuffer(space.get(name, b""), ">u4") / 1e5).tolist())
+                      for name in ("gAMA", "cHRM"))
+  chunks = {name: space[name] for name in ("cICP", "mDCV", "cLLI") if name in space}
+  found = {"icc_profile": space.get("iCCP"), "gamma": gamma and gamma[0],
+           "chromaticity": primaries, "colour_chunks": chunks}
+  return {key: value for key, value in found.items() if value}
+
+
+def profile_for(picture: pictures.Picture) -> bytes | None:
+  """The picture's profile, or one for its PNG chunks. None for sRGB, or if none can be made."""
+  info = as_info(picture.colour)
+  if "icc_profile" in info:
+    return info["icc_profile"]
+  primaries = info.get("chromaticity", SRGB_PRIMARIES)
+  gamma = 1 / info["gamma"] if "gamma" in info else None
+  if points := picture.colour.get("cICP"):
+    if points[1] not in _GAMMA_BY_CODE_POINT or not points[3]:
+      return None
+    primaries = PRIMARIES_BY_CODE_POINT.get(points[0], SRGB_PRIMARIES)
+    gamma = _GAMMA_BY_CODE_POINT[points[1]]
+  if picture.is_gray:
+    return _profile(b"GRAY", {b"kTRC": _curve(gamma)}) if gamma and .1 < gamma < 10 else None
+  return make_profile(primaries, gamma) if gamma or primaries != SRGB_PRIMARIES else None
+
+
+def to_xyz(primaries: Sequence[float]) -> np.ndarray:
+  """The matrix from linear RGB to XYZ under the primaries' own white."""
+  x, y = np.reshape(primaries, [4, 2]).T
+  points = np.array([x, y, 1 - x - y])
+  return points[:, 1:] * np.linalg.solve(points[:, 1:], points[:, 0] / y[0])
+
+
 def make_profile(primaries: Sequence[float], gamma: float | None = None) -> bytes | None:
   """An RGB profile, with sRGB's curve if `gamma` is None. None for impossible numbers."""
   if len(primaries) != len(SRGB_PRIMARIES) or not all(0 <= value < 1 for value in primaries):
     return None
   x, y = np.reshape(primaries, [4, 2]).T
-  points = np.array([x, y, 1 - x - y])
-  if y[0] < .1 or abs(np.linalg.det(points[:, 1:])) < .01 or not .1 < (gamma or 1) < 10:
+  if y[0] < .1 or abs(np.linalg.det([x[1:], y[1:], [1, 1, 1]])) < .01 or not .1 < (gamma or 1) < 10:
     return None
-  white, lights = points[:, 0] / y[0], points[:, 1:]
-  shares = np.linalg.solve(lights, white)
-  if shares.min() <= 0:
+  lights = to_xyz(primaries)
+  if lights.sum(0).min() <= 0:
     return None
+  white = lights.sum(1)
   to_d50 = np.linalg.solve(_BRADFORD, np.diag(_BRADFORD @ _D50 / (_BRADFORD @ white)) @ _BRADFORD)
-  colorants = (to_d50 @ (lights * shares)).T
+  colorants = (to_d50 @ lights).T
   tags = {name: _numbers(b"XYZ ", row) for name, row in zip(_COLORANTS, colorants, strict=True)}
   return _profile(b"RGB ", {b"chad": _numbers(b"sf32", to_d50.ravel()), **tags,
                             **dict.fromkeys(_CURVES, _curve(gamma))})
@@ -189,7 +240,7 @@ def make_profile(primaries: Sequence[float], gamma: float | None = None) -> byte
 
 def with_srgb_curve(profile: bytes) -> bytes:
   """A profile with the primaries of a matrix or gray `profile`, and sRGB's tone curve."""
-  tags = _profile_tags(profile)
+  tags = profile_tags(profile)
   kept = {name: tags[name] for name in (*_COLORANTS, b"chad") if name in tags}
   return _profile(profile[16:20], kept | {name: _curve(None) for name in (*_CURVES, b"kTRC")
                                           if name in tags})
@@ -198,7 +249,7 @@ def with_srgb_curve(profile: bytes) -> bytes:
 def primaries_of(profile: bytes) -> tuple[float, ...] | None:
   """The x and y of white, red, green and blue under D50, or None if `profile` has none."""
   try:
-    tags = _profile_tags(profile)
+    tags = profile_tags(profile)
     lights = np.array([struct.unpack_from(">3i", tags[name], 8) for name in _COLORANTS], float)
   except (KeyError, struct.error):
     return None
@@ -211,7 +262,7 @@ def primaries_of(profile: bytes) -> tuple[float, ...] | None:
 def _linear_light(profile: bytes, shades: np.ndarray) -> np.ndarray | None:
   """The light that `shades` stand for, if one curve for all channels says that."""
   try:
-    tags = _profile_tags(profile)
+    tags = profile_tags(profile)
     data, *others = {tags[name] for name in ([b"kTRC"] if profile[16:20] == b"GRAY" else _CURVES)}
     if others or b"A2B0" in tags:
       return None
@@ -228,7 +279,7 @@ def _linear_light(profile: bytes, shades: np.ndarray) -> np.ndarray | None:
     return None
 
 
-def _profile_tags(profile: bytes) -> dict[bytes, bytes]:
+def profile_tags(profile: bytes) -> dict[bytes, bytes]:
   count = struct.unpack_from(">I", profile, _HEADER_BYTES)[0]
   table = profile[_HEADER_BYTES + 4:][:12 * min(count, 100)]  # LittleCMS takes no more.
   return {name: profile[start:start + size]

@@ -2,6 +2,7 @@
 
 import dataclasses
 import io
+import itertools
 import os
 from collections.abc import Iterator
 from typing import Any
@@ -10,7 +11,20 @@ import numpy as np
 from PIL import ExifTags, Image
 
 from tfc_inference import errors
-from tfc_inference.images import image_files, metadata, opening, pictures
+from tfc_inference.images import (
+  colour,
+  hdr,
+  heif,
+  image_files,
+  jpeg,
+  jpegxl,
+  metadata,
+  opening,
+  pictures,
+  png,
+  source,
+  tiff,
+)
 
 # As near to lossless as each format comes.
 _OPTIONS: dict[str, dict[str, Any]] = {
@@ -21,11 +35,20 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 }
 _WITH_ALPHA = ("AVIF", "DDS", "GIF", "ICNS", "ICO", "IM", "JPEG2000", "QOI", "SGI", "TGA", "TIFF",
                "WEBP")
-_WITH_METADATA = ("AVIF", "JPEG", "TIFF", "WEBP")
+# These hold a profile, EXIF and XMP.
+_WITH_METADATA = ("AVIF", "HEIC", "JPEG", "TIFF", "WEBP")
 _WITHOUT_GRAY = ("QOI", "WEBP")
 _UNREADABLE = ("EPS", "PALM", "PDF")
 _MODE_BY_SUFFIX = {".pbm": "1", ".pgm": "L", ".ppm": "RGB", ".pfm": "F", ".msp": "1", ".xbm": "1"}
 _BARE_JPEG2000 = (".j2c", ".j2k", ".jpc")
+# The formats that Pillow does not write, each with the module that does.
+_LIBRARY_BY_SUFFIX = {".jxl": ("JPEG XL", "imagecodecs"),
+                      **dict.fromkeys((".heic", ".heif", ".hif"), ("HEIC", "pillow_heif"))}
+_STUBS = ("BUFR", "GRIB", "HDF5", "WMF")  # Pillow lists writers for these, and has none.
+# Image formats that `opening.SUFFIX` does not have.
+_OTHER_SUFFIXES = (".ai", ".bpg", ".dcm", ".djvu", ".dpx", ".flif", ".hdp", ".hdr", ".jbig", ".jls",
+                   ".jng", ".jph", ".jxs", ".ktx", ".ktx2", ".mng", ".ora", ".pict", ".raw", ".svg",
+                   ".svgz", ".wbmp", ".wdp", ".wp2", ".xwd")
 
 
 def _suffix(path: str) -> str:
@@ -33,47 +56,114 @@ def _suffix(path: str) -> str:
 
 
 def named_by(path: str) -> str:
-  """Pillow's name for the format. PNG, unless the suffix is that of another."""
-  if _suffix(path) in ("", ".png"):
+  """Pillow's name for the format, or "HEIC" or "JPEG XL". PNG, unless the suffix names another."""
+  suffix = _suffix(path)
+  if suffix in ("", ".png"):
     return "PNG"  # Spares importing all of Pillow's plugins.
-  name = Image.registered_extensions().get(_suffix(path), "PNG")
-  if name not in Image.SAVE:
-    raise errors.Error(f"{path}: Pillow does not write {name} files; give a name that ends in "
-                       ".png")
+  if suffix in _LIBRARY_BY_SUFFIX:
+    with errors.about(path):
+      source.library(*_LIBRARY_BY_SUFFIX[suffix])
+    return _LIBRARY_BY_SUFFIX[suffix][0]
+  is_image = opening.SUFFIX.fullmatch(suffix) or suffix in _OTHER_SUFFIXES
+  name = Image.registered_extensions().get(suffix, suffix[1:].upper() if is_image else "PNG")
+  if name not in Image.SAVE or name in _STUBS:
+    raise errors.Error(f"{path}: {name} files cannot be written; give a name that ends in .png")
   return {"MPO": "JPEG", opening.OWN_FORMAT: "PNG"}.get(name, name)
+
+
+def check_name(path: str) -> None:
+  """Raises an `Error` if `path` names an image format that cannot be written here."""
+  named_by(path)
 
 
 def encode(picture: pictures.Picture, path: str) -> tuple[bytes, list[str]]:
   """Returns the contents for `path`, and a line if they do not hold all of the picture."""
-  name = named_by(path)
+  name, suffix = named_by(path), _suffix(path)
   if name == "PNG":
-    return image_files.encode_png(picture), []
-  data = _encode(picture, name, _suffix(path))
+    return png.encode(picture), []
+  picture, lost = _fitted(picture, name, suffix)
+  data = _encode(picture, name, suffix)
   if name in _UNREADABLE:
     return data, [f"{name} may not hold the picture exactly; PNG does"]
-  lost = list(_lost(picture, image_files.decode(data, keep_metadata=True)[0]))
+  if name == "TIFF" and picture.pixels.itemsize > 1:  # Reading its samples would need tifffile.
+    xmp = metadata.TagDirectory(data).bytes_of(ExifTags.Base.XMLPacket)
+    written = dataclasses.replace(picture, metadata=pictures.Metadata(
+        metadata.of_tiff(data, []), xmp, picture.metadata.dpi))
+  else:
+    written = image_files.decode(data, keep_metadata=True, lossless=True)[0]
+  lost += _lost(picture, written)
   return data, [f"{name} does not hold {', '.join(lost)}; PNG does"] if lost else []
 
 
-def _encode(picture: pictures.Picture, name: str, suffix: str) -> bytes:
-  image, failure = _image_for(picture, name, suffix), ""
-  options = _OPTIONS.get(name, {}) | {"no_jp2": suffix in _BARE_JPEG2000}
+def _fitted(picture: pictures.Picture, name: str,
+            suffix: str) -> tuple[pictures.Picture, list[str]]:
+  """The picture at a depth and in a colour space that the format holds, and what that loses."""
+  lost = []
+  is_plain_netpbm = picture.alpha is None and suffix in (
+      ".pnm", ".pgm" if picture.is_gray else ".ppm")
+  is_labelled = name == "HEIC" and picture.colour.get("cICP", b"")[3:] == b"\1"
+  if hdr.is_hdr(picture.colour) and not is_labelled:
+    return _tone_mapped(picture), ["the HDR colour space (it is tone-mapped to 8-bit sRGB)"]
+  if picture.pixels.itemsize > 1 and name != "TIFF" and name != "JPEG XL" and not is_plain_netpbm:
+    picture, lost = picture.to_8_bits(), ["16 bits (they are rounded to 8)"]
+  if is_labelled or not picture.colour:
+    return picture, lost
+  profile = colour.profile_for(picture)
   # A profile is either for gray or for colour.
-  if "iCCP" in picture.colour and image.mode.startswith("L") == picture.is_gray:
-    options["icc_profile"] = picture.colour["iCCP"]
-  if picture.metadata.dpi:
-    options["dpi"] = picture.metadata.dpi
+  becomes_rgb = picture.is_gray and (
+      name in _WITHOUT_GRAY or (name == "AVIF" and picture.alpha is not None))
+  if profile and name in _WITH_METADATA and not becomes_rgb:
+    return dataclasses.replace(picture, colour={"iCCP": profile}), lost
+  if not profile or picture.pixels.itemsize > 1:
+    return dataclasses.replace(picture, colour={}), [*lost, "the colour space"]
+  pixels = np.atleast_3d(colour.in_srgb(Image.fromarray(picture.to_array()), profile))
+  return (dataclasses.replace(picture, pixels=pixels, colour={}),
+          [*lost, "the colour space (it is converted to sRGB)"])
+
+
+def _tone_mapped(picture: pictures.Picture) -> pictures.Picture:
+  """An HDR picture in 8-bit sRGB."""
+  pixels, count = picture.to_8_bits().pixels.copy(), 1 if picture.is_gray else 3
+  scale = np.float32(255 / np.iinfo(picture.pixels.dtype).max)
+  for rows in pictures.bands(pixels):
+    rgb = pictures.Picture(picture.pixels[rows]).rgb * scale
+    pixels[rows, :, :count] = np.rint(hdr.to_srgb(rgb, picture.colour)[..., :count])
+  return dataclasses.replace(picture, pixels=pixels, colour={})
+
+
+def _encode(picture: pictures.Picture, name: str, suffix: str) -> bytes:
+  failure = ""
   for described in _descriptions(picture.metadata, name):
-    output = io.BytesIO()
     try:
-      image.save(output, name, **options,
-                 **(_as_tiff_options(described) if name == "TIFF" else described))
-      return output.getvalue()
+      return _save(picture, name, suffix, described)
     except MemoryError:
       raise
     except Exception as error:  # Pillow's plugins raise errors of every type.
       failure = errors.first_line(error)
   raise errors.Error(f"{name} cannot hold this picture ({failure}); give a name that ends in .png")
+
+
+def _save(picture: pictures.Picture, name: str, suffix: str, described: dict[str, Any]) -> bytes:
+  """The file for a picture that `_fitted` gave, with the EXIF and XMP in `described`."""
+  if name == "JPEG XL":
+    return jpegxl.encode(picture)
+  if name == "TIFF":
+    described = _as_tiff_options(described)
+  elif name == "JPEG" and "xmp" in described:
+    described = {"exif": described.get("exif", b""), "extra": jpeg.xmp_segments(described["xmp"])}
+  if picture.pixels.itemsize > 1:
+    if name == "TIFF":
+      return tiff.encode_deep(picture, described.get("tiffinfo", {}))
+    header = b"P%d %d %d 65535\n" % (5 if picture.is_gray else 6, *picture.size[::-1])
+    return header + picture.pixels.astype(">u2").tobytes()
+  given = {"icc_profile": picture.colour.get("iCCP"), "dpi": picture.metadata.dpi, **described}
+  options = {key: value for key, value in given.items() if value}
+  if name == "HEIC":
+    return heif.encode_heic(picture, **options)
+  output = io.BytesIO()
+  _image_for(picture, name, suffix).save(output, name, **_OPTIONS.get(name, {}), **options,
+                                         no_jp2=suffix in _BARE_JPEG2000)
+  return output.getvalue()
 
 
 def _descriptions(kept: pictures.Metadata, name: str) -> Iterator[dict[str, Any]]:
@@ -115,22 +205,27 @@ def _image_for(picture: pictures.Picture, name: str, suffix: str) -> Image.Image
 def _lost(picture: pictures.Picture, written: pictures.Picture) -> Iterator[str]:
   """Names each part of `picture` that `written`, which was read back from its file, lacks."""
   orientation = metadata.orientation_of(picture.metadata)
-  picture = dataclasses.replace(picture, pixels=metadata.upright(picture.pixels, orientation))
-  alphas = [np.full(each.size, 255, np.uint8) if each.alpha is None else each.alpha
-            for each in (picture, written)]
+  if written.pixels is not picture.pixels:
+    picture = dataclasses.replace(picture, pixels=metadata.upright(picture.pixels, orientation))
   if picture.size != written.size:
     yield "the size"
   else:
-    if not np.array_equal(alphas[0], alphas[1]):
-      yield "the transparency"
-    comparable = (alphas[0] == alphas[1]) & (alphas[0] > 0)
-    if np.any(picture.rgb != written.rgb, where=comparable[..., None]):
-      yield "the exact colours"
-  # Beside a profile, code points with sRGB's curve say the same again.
-  is_twice = "iCCP" in picture.colour and picture.colour.get("cICP", b"")[1:2] == b"\x0d"
-  if written.colour not in (picture.colour, is_twice and {"iCCP": picture.colour["iCCP"]}):
+    differences = [_differences(picture.pixels[rows], written.pixels[rows])
+                   for rows in pictures.bands(picture.pixels)]
+    yield from itertools.compress(("the transparency", "the exact colours"), np.any(differences, 0))
+  if picture.colour and not written.colour:
     yield "the colour space"
   for field, text in (("exif", "the EXIF data"), ("xmp", "the XMP data"),
                       ("dpi", "the resolution")):
     if getattr(picture.metadata, field) and not getattr(written.metadata, field):
       yield text
+
+
+def _differences(pixels: np.ndarray, written: np.ndarray) -> tuple[bool, bool]:
+  """Whether two arrays of pixels differ in alpha, and in a colour that both show alike."""
+  pair = pictures.Picture(pixels), pictures.Picture(written)
+  one, other = (np.full(each.size, np.iinfo(pixels.dtype).max) if each.alpha is None else each.alpha
+                for each in pair)
+  comparable = (one == other) & (one > 0)
+  return (not np.array_equal(one, other),
+          bool(np.any(pair[0].rgb != pair[1].rgb, where=comparable[..., None])))

@@ -7,15 +7,16 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from PIL import Image
 
 from tfc_inference import errors
-from tfc_inference.images import colour, metadata, source
+from tfc_inference.images import colour, metadata, pictures, source
 
 _Properties = Sequence[tuple[bytes, bytes]]
 _PICTURES = (b"av01", b"hvc1", b"avc1", b"vvc1", b"jpeg", b"j2k1", b"unci", b"grid", b"iovl",
              b"iden")
 _TRACK_COLOUR = re.compile(rb"colr(nclx.{7})", re.DOTALL)
-_HIGH_DEPTH = 0x40
+_HIGH_DEPTH, _TWELVE_BITS = 0x40, 0x20
 
 
 def take_apart_avif(data: bytes) -> source.Source:
@@ -23,12 +24,20 @@ def take_apart_avif(data: bytes) -> source.Source:
   result, properties = _described(data)
   found = dict(properties)
   if b"pixi" in found:
-    is_deep = max(found[b"pixi"][5:], default=8) > 8
+    bits = max(found[b"pixi"][5:], default=8)
   else:
     config = found.get(b"av1C") or data.partition(b"av1C")[2][:4]
-    is_deep = len(config) > 2 and config[2] & _HIGH_DEPTH != 0
-  if is_deep:
+    flags = config[2] if len(config) > 2 else 0
+    bits = 8 if not flags & _HIGH_DEPTH else 12 if flags & _TWELVE_BITS else 10
+
+  def read_deep() -> source.Samples:
+    values = np.atleast_3d(source.library("deep AVIF", "imagecodecs").avif_decode(data, index=0))
+    return source.Samples(source.full_range(values, bits, np.uint16),
+                          "L" if values.shape[2] < 3 else "RGB")
+
+  if bits > 8:
     result.losses.append(source.REDUCED)
+    result.read_deep = read_deep
   if b"clap" in found and b"ispe" in found:
     _note_crop(properties, result)
   return result
@@ -38,7 +47,7 @@ def take_apart_heic(data: bytes) -> source.Source:
   """Prepares a HEIC file for libheif, which crops and orients it."""
   library = source.library("HEIC", "pillow_heif")
   result = _described(data)[0]
-  file = library.open_heif(io.BytesIO(data), convert_hdr_to_8bit=False)
+  file = library.open_heif(io.BytesIO(data), convert_hdr_to_8bit=False, hdr_to_16bit=False)
   result.info |= {key: file.info[key] for key in ("icc_profile", "exif", "xmp")
                   if file.info.get(key)}
   if "icc_profile" not in file.info and "colour_chunks" not in result.info and (
@@ -47,13 +56,26 @@ def take_apart_heic(data: bytes) -> source.Source:
   result.is_upright = True
 
   def read() -> source.Samples:
-    values = np.atleast_3d(np.asarray(file))
+    values, bits = np.atleast_3d(np.asarray(file)), file.info["bit_depth"]
+    if bits > 8:
+      values = source.full_range(values, bits, np.uint16)
     return source.Samples(values, "L" if values.shape[2] < 3 else "RGB",
                           0 if file.premultiplied_alpha else None)
 
   result.info["may_be_dark"] = True
   result.size, result.read = file.size[::-1], read
   return result
+
+
+def encode_heic(picture: pictures.Picture, **options: Any) -> bytes:
+  """A lossless HEIC file of an 8-bit picture. `options` are those of Pillow's `save`."""
+  output, image = io.BytesIO(), Image.fromarray(picture.to_array())
+  primaries, transfer = picture.colour.get("cICP", (1, colour.SRGB_TRANSFER))[:2]
+  source.library("HEIC", "pillow_heif").encode(
+      image.mode, image.size, image.tobytes(), output, quality=-1, chroma=444,
+      color_primaries=primaries, transfer_characteristics=transfer,
+      matrix_coefficients=6 if picture.is_gray else 0, **options)  # 0 is RGB itself.
+  return output.getvalue()
 
 
 def _described(data: bytes) -> tuple[source.Source, _Properties]:
@@ -72,9 +94,12 @@ def _described(data: bytes) -> tuple[source.Source, _Properties]:
   result.orientation = _orientation(properties)
   if aspect := dict(properties).get(b"pasp"):
     result.info["aspect"] = struct.unpack(">II", aspect)[::-1]
-  if b"moov" in top or _pictures(meta) - {primary}:
+  if b"prem" in source.first_boxes(meta.get(b"iref", b"")[4:]):
+    result.losses.append(source.UNBLENDED)
+  has_movie = [name for name, _ in source.boxes(data)].count(b"ftyp") > 1  # A file of its own.
+  if (b"moov" in top and not has_movie) or _pictures(meta) - {primary}:
     result.losses.append(source.MORE_FRAMES)
-  if b"mpvd" in top or (b"sefd" in top and b"MotionPhoto_Data" in top[b"sefd"]):
+  if has_movie or b"mpvd" in top or (b"sefd" in top and b"MotionPhoto_Data" in top[b"sefd"]):
     result.losses.append(source.VIDEO)
   if b"tmap" in meta.get(b"iinf", b"") or b"hdrgainmap" in meta[b"iprp"]:
     result.losses.append(source.GAIN_MAP)
@@ -159,4 +184,5 @@ def _note_crop(properties: _Properties, result: source.Source) -> None:
     if 0 <= left < right <= whole[0] and 0 <= top < bottom <= whole[1]:
       result.crop = left, top, right, bottom
       return
-  result.losses.append("the file's crop does not fit its picture and is not applied")
+  result.losses.append(
+      source.Notice("the file's crop does not fit its picture and is not applied"))

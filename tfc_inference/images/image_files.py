@@ -1,11 +1,10 @@
-"""Reads image files as a viewer shows them, and writes PNG.
+"""Reads image files as a viewer shows them.
 
 Every file takes one path. The module of its format parses it into a `Source`, and Pillow or that
-module decodes the pixels. `from_image` reduces them to 8-bit gray or RGB with a colour space, and
-the result is cropped and oriented.
+module decodes the pixels. `from_image` brings them to gray or RGB with a colour space, and the
+result is cropped and oriented.
 """
 
-import io
 from collections.abc import Mapping
 from typing import Any
 
@@ -40,7 +39,12 @@ _Tag = ExifTags.Base
 _SUSPECT_BITS = 14
 # Floats that are mostly above this cannot have 1 for white.
 _SUSPECT_FLOAT = 8
-_BLOCK_PIXELS = 2 ** 20
+# Deep data that fills fewer of the 256 levels than these is a measurement, and no photo. In
+# colour that is an unscaled 12-bit sensor. Gray is more often data, above all if it has no shadows.
+_FEWEST_COLOUR_LEVELS, _FEWEST_GRAY_LEVELS, _FEWEST_LEVELS_WITHOUT_SHADOWS = 18, 40, 64
+_SHADOW_LEVELS = 32
+
+encode_png = png.encode
 
 
 def read_size(path: str) -> tuple[int, int]:
@@ -56,31 +60,55 @@ def read_size(path: str) -> tuple[int, int]:
         return bottom - top, right - left
 
 
-def read(path: str, warn: bool = True, keep_metadata: bool = False) -> pictures.Picture:
-  """Decodes an image file to 8 bits, upright. What is left out is logged if `warn` is set."""
-  return from_file(files.read(path), path, warn, keep_metadata)
+def read(path: str, warn: bool = True, keep_metadata: bool = False, lossless: bool = False,
+         allow_loss: bool = True) -> pictures.Picture:
+  """`decode` for the file at `path`. What is left out is logged if `warn` is set."""
+  return from_file(files.read(path), path, warn, keep_metadata, lossless, allow_loss)
 
 
-def from_file(data: bytes, path: str, warn: bool = True,
-              keep_metadata: bool = False) -> pictures.Picture:
+def from_file(data: bytes, path: str, warn: bool = True, keep_metadata: bool = False,
+              lossless: bool = False, allow_loss: bool = True) -> pictures.Picture:
   """`read`, for a caller that has the file's contents."""
   with errors.about(path):
-    picture, losses = decode(data, keep_metadata)
+    picture, losses = decode(data, keep_metadata, lossless, allow_loss)
   for loss in losses if warn else ():
     errors.log.warning("%s: %s", path, loss)
   return picture
 
 
-def decode(data: bytes, keep_metadata: bool = False) -> tuple[pictures.Picture, list[str]]:
-  """Returns the picture in a file's contents, and a warning for each thing that it leaves out."""
+def decode(data: bytes, keep_metadata: bool = False, lossless: bool = False,
+           allow_loss: bool = True) -> tuple[pictures.Picture, list[str]]:
+  """Returns the upright picture in a file, and a warning for each thing that it leaves out.
+
+  Args:
+    data: The file's contents.
+    keep_metadata: Whether the picture gets the file's EXIF, XMP and resolution.
+    lossless: Whether samples of 9 to 16 bits come as uint16. All others come as uint8.
+    allow_loss: If false, a severe loss such as that of further frames raises an `Error`. With
+      `lossless`, so does any change to the samples, and the loss of an attachment.
+  """
   with opening.explained():
     file = _take_apart(data)
+    stored = file.read() if file.read else _read_with_pillow(file, lossless)
+    notices: list[str] = []
     if data.startswith(metadata.TIFF_SIGNATURES):
-      file.info["exif"] = metadata.of_tiff(data, file.losses) if keep_metadata else b""
-    stored = file.read() if file.read else _read_with_pillow(file)
-    info = colour.with_exif(file.info, metadata.from_info(file.info, []).exif)
-    picture = _as_shown(from_image(stored, info, file.losses), info, file, keep_metadata)
-  return picture, list(dict.fromkeys(file.losses))
+      file.info["exif"] = metadata.of_tiff(data, notices) if keep_metadata else b""
+    picture = from_image(stored, file.info, file.losses, lossless)
+    losses = accepted(file.losses, lossless, allow_loss)
+    picture = _as_shown(picture, file, keep_metadata, notices)
+  return picture, list(dict.fromkeys(losses + notices))
+
+
+def accepted(losses: list[str], lossless: bool, allow_loss: bool) -> list[str]:
+  """The warnings to give for `losses`. Raises an `Error` for those that `decode` refuses."""
+  losses = [loss for loss in dict.fromkeys(losses)
+            if lossless or loss not in (source.CONVERTED, source.UNBLENDED)]
+  refused = [loss for loss in losses if isinstance(loss, source.Severe)
+             or (lossless and not isinstance(loss, source.Notice))]
+  if refused and not allow_loss:
+    raise errors.Error(f"{'this cannot be kept exactly' if lossless else 'too much would be lost'} "
+                       f"({'; '.join(refused)}); add --allow_loss to accept that")
+  return list(map(str, losses))
 
 
 def _take_apart(data: bytes) -> source.Source:
@@ -90,7 +118,7 @@ def _take_apart(data: bytes) -> source.Source:
   return file
 
 
-def _read_with_pillow(file: source.Source) -> Image.Image | source.Samples:
+def _read_with_pillow(file: source.Source, lossless: bool) -> Image.Image | source.Samples:
   """Returns the pixels of `file`, and adds to its `info` what Pillow finds."""
   with opening.header(file.data) as image:
     minor_formats.judge(image, file)
@@ -102,6 +130,9 @@ def _read_with_pillow(file: source.Source) -> Image.Image | source.Samples:
       if file.orientation is None:  # It applies XMP's orientation as it loads.
         file.orientation, file.is_upright = image.getexif().get(_Tag.Orientation), True
     file.info = {**image.info, **file.info}  # type: ignore[dict-item]
+    if lossless and file.read_deep:
+      file.losses.remove(source.REDUCED)
+      return file.read_deep()
     try:
       opening.load(image)
     except OSError as error:
@@ -112,25 +143,25 @@ def _read_with_pillow(file: source.Source) -> Image.Image | source.Samples:
     return file.mend(image)
 
 
-def _as_shown(picture: pictures.Picture, info: Mapping[Any, Any], file: source.Source,
-              keep_metadata: bool) -> pictures.Picture:
-  """The picture cropped and upright, with the metadata that fits that."""
-  found, pixels = metadata.from_info(info, file.losses), picture.pixels
-  metadata.check_pixel_shape(info, found, keep_metadata, file.losses)
-  if keep_metadata and info.get("is_raw") and not found.exif:
-    file.losses.append("the camera's metadata is left out")
+def _as_shown(picture: pictures.Picture, file: source.Source, keep_metadata: bool,
+              losses: list[str]) -> pictures.Picture:
+  """The picture cropped and upright, with the metadata that fits that. Warns in `losses`."""
+  found, pixels = metadata.from_info(file.info, losses), picture.pixels
+  metadata.check_pixel_shape(file.info, found, keep_metadata, losses)
+  if keep_metadata and file.info.get("is_raw") and not found.exif:
+    losses.append("the camera's metadata is left out")
+  if keep_metadata and "other_metadata" in file.info:
+    losses.append(f"{file.info['other_metadata']} is left out")
   if file.crop:
     left, top, right, bottom = file.crop
     pixels = pixels[top:bottom, left:right]
   orientation = file.orientation if file.orientation and file.orientation in range(
       1, 9) else metadata.orientation_of(found)
   if orientation == 1 and metadata.orientation_of(found) != 1:
-    file.losses.append("the orientation in the metadata is not applied, since the format has "
-                       "its own")
+    losses.append("the orientation in the metadata is not applied, since the format has its own")
   kept = metadata.reset(found, orientation) if keep_metadata else pictures.Metadata()
   return pictures.Picture(metadata.upright(pixels, 1 if file.is_upright else orientation),
-                          picture.colour,
-                          picture.palette, kept, orientation)
+                          picture.colour, picture.palette, kept, orientation)
 
 
 def _has_more_frames(image: Image.Image) -> bool:
@@ -140,19 +171,23 @@ def _has_more_frames(image: Image.Image) -> bool:
     return True
 
 
-def from_image(image: Image.Image | source.Samples, info: Mapping[Any, Any],
-               losses: list[str]) -> pictures.Picture:
-  """Returns decoded pixels of any mode and depth as an 8-bit picture, in the same orientation.
+def from_image(image: Image.Image | source.Samples, info: Mapping[Any, Any], losses: list[str],
+               lossless: bool = False) -> pictures.Picture:
+  """Returns decoded pixels of any mode and depth as a picture, in the same orientation.
 
   Args:
     image: A Pillow image, or samples.
     info: What the file says of them, as in `Source.info`.
     losses: Gets a warning for each thing that is left out.
+    lossless: Whether 16 bits stay, where they need no conversion.
   """
+  info = colour.with_exif(info, metadata.from_info(info, []).exif)
   if isinstance(image, Image.Image) and image.mode[0] in "IF":
     image, info = _wide_samples(image, info)
   alpha = []
   if isinstance(image, source.Samples):
+    if lossless and source.REDUCED not in losses and (exact := _in_16_bits(image, info, losses)):
+      return exact
     values, info = _to_8_bits(image, info, losses)
     bands, count = np.moveaxis(values, 2, 0), len(image.mode)
     alpha = list(bands[count:])
@@ -167,11 +202,27 @@ def _wide_samples(image: Image.Image,
   """The samples and `info` of a gray Pillow image of over 8 bits, with any TIFF tags applied."""
   values, tags = np.atleast_3d(np.asarray(image)), getattr(image, "tag_v2", {})
   bits, most = (int(np.max(tags.get(tag, 0))) for tag in (_Tag.BitsPerSample, _Tag.MaxSampleValue))
-  if image.mode == "I" and bits == 32 and np.max(tags.get(_Tag.SampleFormat, 1)) == 1:
+  if image.format == "PPM" and image.mode == "I":
+    values = values.astype(np.uint16)
+  elif image.mode == "I" and bits == 32 and np.max(tags.get(_Tag.SampleFormat, 1)) == 1:
     values = values.view(np.uint32)  # Pillow takes them for signed.
   return source.Samples(values, "L"), {
       "significant_bits": most.bit_length() or bits,
       "white_is_zero": tags.get(_Tag.PhotometricInterpretation) == 0, **info}
+
+
+def _in_16_bits(samples: source.Samples, info: Mapping[Any, Any],
+                losses: list[str]) -> pictures.Picture | None:
+  """The uint16 picture that has exactly these samples, if there is one."""
+  count, values = len(samples.mode), samples.values
+  if (values.dtype.str[1:] != "u2" or samples.mode not in ("L", "RGB") or samples.matte is not None
+      or len(info.get("icc_profile") or b"") > pictures.MAX_PROFILE_BYTES):
+    return None
+  values = values[..., :count + 1].astype(np.uint16)
+  if info.get("white_is_zero"):
+    values[..., :count] ^= 0xffff
+  return pictures.Picture(values,
+                          colour.normalize(Image.new(samples.mode, (1, 1)), info, losses)[1])
 
 
 def _to_8_bits(samples: source.Samples, info: Mapping[Any, Any],
@@ -181,6 +232,8 @@ def _to_8_bits(samples: source.Samples, info: Mapping[Any, Any],
   values, table = samples.values[..., :count + 1], None
   if values.dtype == np.uint8 and samples.matte is None and not info.get("white_is_zero"):
     return values, info
+  if samples.matte is not None and values.shape[2] > count:
+    losses.append(source.UNBLENDED)
   if values.itemsize > 1:
     losses.append(source.REDUCED)
     if samples.mode in ("L", "RGB") and (encoding := colour.gamma_encoding(info)):
@@ -193,10 +246,10 @@ def _to_8_bits(samples: source.Samples, info: Mapping[Any, Any],
     opaque = white if np.any(values[..., count:] > 2) else 1
   elif values[..., count:].max(initial=0) > white:
     opaque = np.iinfo(values.dtype).max  # Alpha may have the colours' few bits, or all.
-  result, rows = np.empty(values.shape, np.uint8), max(_BLOCK_PIXELS // values.shape[1], 1)
-  for top in range(0, len(values), rows):
+  result = np.empty(values.shape, np.uint8)
+  for rows in pictures.bands(values):
     with np.errstate(over="ignore"):
-      block = np.nan_to_num(values[top:top + rows].astype(np.float32))
+      block = np.nan_to_num(values[rows].astype(np.float32))
     colours = (block[..., :count].clip(black, white) - black) / np.float32(white - black)
     alpha = (block[..., count:] / np.float32(opaque)).clip(0, 1)
     if alpha.size and samples.matte is not None:
@@ -205,8 +258,22 @@ def _to_8_bits(samples: source.Samples, info: Mapping[Any, Any],
     colours = (1 - colours if info.get("white_is_zero") else colours).clip(0, 1)
     if table is not None:
       colours = table[np.rint(colours * (len(table) - 1)).astype(np.uint16)]
-    result[top:top + rows] = np.rint(np.dstack([colours, alpha]) * 255)
+    result[rows] = np.rint(np.dstack([colours, alpha]) * 255)
+  if values.itemsize > 1 and _is_too_narrow(values[..., :count], result[..., :count]):
+    losses.append(source.Severe("the range of the samples is so narrow that 8 bits lose most of "
+                                "it, while --lossless keeps up to 16"))
   return result, info
+
+
+def _is_too_narrow(deep: np.ndarray, reduced: np.ndarray) -> bool:
+  """Whether `reduced`, the uint8 form of `[height, width, colours]`, merges it into few levels."""
+  step = int((deep.size / 2 ** 20) ** .5) + 1
+  deep, counts = deep[::step, ::step], np.bincount(reduced[::step, ::step].ravel(), minlength=256)
+  # Hot pixels do not count, nor do black and white, which mark a depth map's holes.
+  levels = 1 + np.flatnonzero(counts[1:-1] > deep.size // 10_000)
+  fewest = (_FEWEST_COLOUR_LEVELS if deep.shape[2] > 1 else _FEWEST_GRAY_LEVELS
+            if np.any(levels < _SHADOW_LEVELS) else _FEWEST_LEVELS_WITHOUT_SHADOWS)
+  return len(levels) < fewest and len(np.unique(deep)) >= 2 * np.count_nonzero(counts)
 
 
 def _black_and_white(values: np.ndarray, declared_bits: int, may_be_dark: bool,
@@ -241,19 +308,6 @@ def _float_white(values: np.ndarray, losses: list[str]) -> float:
     white = 255. if np.percentile(lit, 99) < 256 else float(lit.max())
     losses.append(f"the values are far above 1, so {white:g} is taken for white")
   if not np.all((values >= 0) & (values <= white)):
-    losses.append(f"values outside 0 to {white:g} are clipped")
+    is_much = np.mean((values < -.05 * white) | (values > 1.05 * white)) > .01
+    losses.append((source.Severe if is_much else str)(f"values outside 0 to {white:g} are clipped"))
   return white
-
-
-def encode_png(picture: pictures.Picture) -> bytes:
-  """The contents of a PNG file with the picture, its colour space and its metadata."""
-  extra = {name: picture.colour[name] for name in pictures.COLOUR_CHUNK_SIZES
-           if name in picture.colour}
-  if picture.metadata.xmp:
-    extra["iTXt"] = png.XMP_KEYWORD + bytes(5) + picture.metadata.xmp
-  output = io.BytesIO()
-  # The next level takes half as long again, for a few percent of the bytes.
-  Image.fromarray(picture.to_array()).save(
-      output, "PNG", icc_profile=picture.colour.get("iCCP"), exif=picture.metadata.exif,
-      dpi=picture.metadata.dpi, compress_level=2)
-  return png.with_chunks(output.getvalue(), extra)

@@ -1,14 +1,16 @@
-"""Takes a JPEG file apart, as forgivingly as viewers do."""
+"""Takes a JPEG file apart, as forgivingly as viewers do, and lays out the XMP of a new one."""
 
+import contextlib
 import functools
 import io
 import re
+import struct
 from collections.abc import Sequence
 
 from PIL import JpegImagePlugin
 
 from tfc_inference import errors
-from tfc_inference.images import source
+from tfc_inference.images import metadata, source
 
 SIGNATURE = b"\xff\xd8\xff"
 _END = b"\xff\xd9"
@@ -20,6 +22,12 @@ _FRAMES = (0xc0, 0xc1, 0xc2, 0xc3, 0xc9, 0xca, 0xcb)
 _PROGRESSIVE_FRAMES = (0xc2, 0xca)
 _CHECKED_FRAMES = (0xc0, 0xc1, 0xc2)
 _EXIF, _XMP, _ICC = b"Exif\0\0", b"http://ns.adobe.com/xap/1.0/\0", b"ICC_PROFILE\0"
+_EXTENDED_XMP = b"http://ns.adobe.com/xmp/extension/\0"
+_SEGMENT_BYTES, _XMP_PART_BYTES = 65533, 65400
+# IPTC's title, keywords, author, copyright and caption.
+_APP13, _IPTC_TEXT = 0xed, re.compile(rb"\x1c\x02[\x05\x19\x50\x74\x78]")
+# In the index of a multi-picture file (CIPA DC-007): its tag, and two classes of picture.
+_MP_ENTRIES, _MP_PREVIEW, _MP_FRAME = 0xb002, 1, 2
 # Zeros beyond these at the end of a file stand for a part that never arrived.
 _MOST_FINAL_ZEROS = 4
 _FILLERS = (bytes(range(1, 255)), bytes(range(170, 0, -1)))
@@ -47,9 +55,7 @@ def take_apart(data: bytes) -> source.Source:
   _judge(segments, result)
   if match:
     result.data = b"".join([*kept, data[copied:match.end()]])
-    has_frames = source.MORE_FRAMES in result.losses
-    result.losses += source.trailer_losses(data[match.end():], result.info.get("xmp", b""),
-                                           has_frames)
+    result.losses += _trailer_losses(data[match.end():], segments, result.info.get("xmp", b""))
     result.check_whole = functools.partial(_check_scans, result, segments)
     return result
   rest = data[copied:]
@@ -68,17 +74,60 @@ def _is_metadata(marker: int, body: bytes) -> bool:
   return _JFIF < marker <= _COMMENT
 
 
-def _note(segments: Sequence[tuple[int, bytes]], result: source.Source) -> None:
-  def labelled(wanted: int, label: bytes) -> list[bytes]:
-    return [body[len(label):] for marker, body in segments
-            if marker == wanted and body.startswith(label)]
+def _labelled(segments: Sequence[tuple[int, bytes]], wanted: int, label: bytes) -> list[bytes]:
+  """What follows `label` in each segment that has the marker `wanted` and starts so."""
+  return [body[len(label):] for marker, body in segments
+          if marker == wanted and body.startswith(label)]
 
+
+def _trailer_losses(trailer: bytes, segments: Sequence[tuple[int, bytes]], xmp: bytes) -> list[str]:
+  """Warnings for what follows the picture, which may be the others of a multi-picture file."""
+  losses, index = source.trailer_losses(trailer, xmp), _labelled(segments, _APP2, b"MPF\0")
+  if not index or SIGNATURE not in trailer:
+    return losses
+  kinds = set()
+  with contextlib.suppress(struct.error):
+    tags = metadata.TagDirectory(index[0])
+    entries = struct.iter_unpack(tags.order + "I12x", tags.bytes_of(_MP_ENTRIES)[16:])
+    kinds = {attributes >> 16 & 0xff for attributes, in entries}
+  named = [loss for loss in losses if loss in (source.VIDEO, source.GAIN_MAP, source.DEPTH_MAP)]
+  if kinds == {_MP_PREVIEW}:
+    return named or [source.Notice("the preview is left out")]
+  # Where the index does not say what they are, a picture of the main one's size is a frame.
+  has_twin = re.search(rb"(?s)\xff[\xc0-\xc2]\0." + re.escape(_frame(segments)[1][:6]), trailer)
+  if _MP_FRAME in kinds or (has_twin and not named and b"Container:Directory" not in xmp):
+    return [source.MORE_FRAMES, *named]
+  return named or ["the pictures that are attached to the main one are left out"]
+
+
+def xmp_segments(packet: bytes) -> bytes:
+  """The segments for an XMP packet. What is too large for one goes into extended XMP."""
+  bodies = [_XMP + packet]
+  if len(bodies[0]) > _SEGMENT_BYTES:
+    main, guid, rest = metadata.split_xmp(packet, _XMP_PART_BYTES)
+    bodies = [_XMP + main, *(
+        _EXTENDED_XMP + guid + struct.pack(">II", len(rest), at) + rest[at:at + _XMP_PART_BYTES]
+        for at in range(0, len(rest), _XMP_PART_BYTES))]
+  return b"".join(struct.pack(">BBH", 0xff, _APP1, 2 + len(body)) + body for body in bodies)
+
+
+def _note_xmp(main: bytes, parts: Sequence[bytes], result: source.Source) -> None:
+  """Each of the `parts` of extended XMP starts with its GUID, the whole length and its offset."""
+  result.info["xmp"] = main
+  if parts := sorted({part for part in parts if part[:32] in main}):
+    rest = b"".join(part[40:] for part in parts)
+    joined = len(rest) == int.from_bytes(parts[0][32:36], "big") and metadata.join_xmp(main, rest)
+    result.info |= {"xmp": joined} if joined else {"other_metadata": "the damaged extended XMP"}
+
+
+def _note(segments: Sequence[tuple[int, bytes]], result: source.Source) -> None:
+  labelled = functools.partial(_labelled, segments)
   if parts := labelled(_APP1, _EXIF):
     result.info["exif"] = b"".join(parts)
   if parts := labelled(_APP1, _XMP):
-    result.info["xmp"] = parts[0]
-  if labelled(_APP2, b"MPF\0"):
-    result.losses.append(source.MORE_FRAMES)
+    _note_xmp(parts[0], labelled(_APP1, _EXTENDED_XMP), result)
+  elif any(_IPTC_TEXT.search(part) for part in labelled(_APP13, b"Photoshop")):
+    result.info["other_metadata"] = "the IPTC data"  # Programs that write XMP repeat it there.
   # Each part of a profile starts with its number and their count.
   if parts := sorted(set(labelled(_APP2, _ICC))):
     if all(part[1:2] == bytes([len(parts) % 256]) for part in parts):
@@ -124,7 +173,8 @@ def _check_scans(file: source.Source, segments: Sequence[tuple[int, bytes]]) -> 
   if len(begun) < len(set(frame[6::3])):
     raise errors.damaged("pixels are missing")
   if is_progressive and _unsent(segments):  # The standard allows that.
-    file.losses.append("the last scans are missing, so the picture lacks some detail")
+    file.losses.append(
+        source.Notice("the last scans are missing, so the picture lacks some detail"))
   if kind not in _CHECKED_FRAMES:  # Arithmetic coding leaves out final zeros by design.
     return
   fillers = _FILLERS[:1 + is_progressive]
@@ -132,7 +182,7 @@ def _check_scans(file: source.Source, segments: Sequence[tuple[int, bytes]]) -> 
     # Some encoders lose a scan's last bits. libjpeg ends that one block as if zeros followed.
     if is_progressive or _is_made_up(file.data, fillers, _ZEROS_OF_A_BLOCK):
       raise errors.damaged("pixels are missing")
-    file.losses.append("a few blocks of pixels are damaged at their ends")
+    file.losses.append(source.Notice("a few blocks of pixels are damaged at their ends"))
 
 
 def _unsent(segments: Sequence[tuple[int, bytes]]) -> bool:

@@ -122,9 +122,7 @@ def _decode(stream: bytes, size: tuple[int, int], bits: np.ndarray, is_subsample
 
 def _by_pillow(stream: bytes, size: tuple[int, int], count: int) -> np.ndarray:
   """uint8 `[height, width, count]`, decoded under a header that asks for no conversion."""
-  def box(name: bytes, body: bytes) -> bytes:
-    return (8 + len(body)).to_bytes(4, "big") + name + body
-
+  box = source.box
   header = (box(b"ihdr", struct.pack(">IIHBB2x", *size, count, 7, 7))
             + box(b"colr", struct.pack(">B2xI", 1, _GRAY if count < 3 else _SRGB)))
   data = b"".join([box(b"jP  ", b"\r\n\x87\n"), box(b"ftyp", b"jp2 \0\0\0\0jp2 "),

@@ -1,4 +1,4 @@
-"""Reads JPEG XL with the libjxl that comes with imagecodecs.
+"""Reads and writes JPEG XL with the libjxl that comes with imagecodecs.
 
 It calls libjxl's C interface, because the wrapper gives pixels without their colour space, and
 those of a lossy file with a profile in linear light.
@@ -14,13 +14,12 @@ from typing import Any
 import numpy as np
 
 from tfc_inference import errors
-from tfc_inference.images import colour, pictures, source
+from tfc_inference.images import colour, hdr, pictures, source
 
 _SUCCESS, _NEEDS_BUFFER, _BASIC_INFO, _COLOUR, _FRAME_DONE = 0, 5, 0x40, 0x100, 0x1000
 _ORIGINAL, _DECODED = 0, 1  # Which of the two colour spaces.
-_UINT8, _UINT16 = 2, 3
+_TYPES = {np.float32: 0, np.uint8: 2, np.uint16: 3}  # JxlDataType.
 _ALPHA, _BLACK = 0, 4
-_HDR_CURVES = (16, 18)
 _D65, _CUSTOM, _P3, _SRGB_CURVE = 1, 2, 11, 13
 _OLDEST_VERSION = 9000
 
@@ -31,7 +30,8 @@ class _Info(ctypes.Structure):
   _fields_ = [*((name, ctypes.c_uint32) for name in (
       "has_container", "width", "height", "bits", "exponent_bits", "intensity", "least_intensity",
       "is_relative", "linear_below", "has_original_samples", "has_preview", "has_animation",
-      "orientation", "colours", "extra_channels", "alpha_bits")), ("rest", ctypes.c_uint32 * 64)]
+      "orientation", "colours", "extra_channels", "alpha_bits", "alpha_exponent_bits",
+      "is_premultiplied")), ("rest", ctypes.c_uint32 * 64)]
 
 
 class _Encoding(ctypes.Structure):
@@ -111,6 +111,8 @@ def take_apart(data: bytes) -> source.Source:
       decoder.call("GetExtraChannelInfo", ctypes.c_size_t(index), channel)
       kinds.append(channel[0])
   result = source.Source(data, {"may_be_dark": True}, orientation=info.orientation)
+  if info.is_premultiplied:
+    result.losses.append(source.UNBLENDED)
   if info.has_animation:
     result.losses.append(source.MORE_FRAMES)
   if len(kinds) > (_ALPHA in kinds) + (_BLACK in kinds):
@@ -131,7 +133,8 @@ def _note_boxes(data: bytes, result: source.Source) -> None:
         name, body = body[:4], bytes(codecs.brotli_decode(body[4:],
                                                           out=pictures.MAX_METADATA_BYTES))
       except RuntimeError:
-        result.losses.append("some metadata is damaged or too large, and is left out")
+        result.losses.append(
+            source.Notice("some metadata is damaged or too large, and is left out"))
     if name == b"Exif":
       result.info["exif"] = body[4 + int.from_bytes(body[:4], "big"):]
     elif name == b"xml ":
@@ -144,12 +147,11 @@ def _read(file: source.Source) -> source.Samples:
   with _opened(file.data) as (decoder, info):
     decoder.call("ProcessInput", expected=_COLOUR)
     file.info |= _colour(decoder, info, file.losses)
-    if info.exponent_bits:
-      file.losses.append("any values outside 0 to 1 are clipped")
-    values = np.empty([info.height, info.width, info.colours + bool(info.alpha_bits)],
-                      np.uint16 if info.bits > 8 else np.uint8)
+    bits = max(info.bits, info.alpha_bits)
+    dtype = np.float32 if info.exponent_bits or bits > 16 else np.uint16 if bits > 8 else np.uint8
+    values = np.empty([info.height, info.width, info.colours + bool(info.alpha_bits)], dtype)
     decoder.call("ProcessInput", expected=_NEEDS_BUFFER)
-    layout = _Format(values.shape[2], _UINT16 if info.bits > 8 else _UINT8)
+    layout = _Format(values.shape[2], _TYPES[dtype])
     decoder.call("SetImageOutBuffer", ctypes.byref(layout), ctypes.c_void_p(values.ctypes.data),
                  ctypes.c_size_t(values.nbytes))
     decoder.call("ProcessInput", expected=_FRAME_DONE)
@@ -160,7 +162,8 @@ def _colour(decoder: _Decoder, info: _Info, losses: list[str]) -> dict[str, Any]
   """Asks for the pixels in the original's colour space, and returns the `info` for them."""
   encoding = _Encoding()
   if decoder.status("GetColorAsEncodedProfile", _ORIGINAL, ctypes.byref(encoding)) == _SUCCESS:
-    if encoding.curve in _HDR_CURVES and encoding.white == _D65 and encoding.primaries != _CUSTOM:
+    if (encoding.curve in (hdr.PQ, hdr.HLG) and encoding.white == _D65
+        and encoding.primaries != _CUSTOM):
       primaries = 12 if encoding.primaries == _P3 else encoding.primaries or 1
       return {"colour_chunks": {"cICP": bytes([primaries, encoding.curve, 0, 1])}}
   elif not info.has_original_samples:
@@ -178,3 +181,13 @@ def _ask_for_gamut(decoder: _Decoder, info: _Info, losses: list[str]) -> None:
         return
     losses.append("the colours are converted to Display P3")
   decoder.call("SetPreferredColorProfile", ctypes.byref(wanted))
+
+
+def encode(picture: pictures.Picture) -> bytes:
+  """A lossless file of the pixels, as sRGB, with their EXIF and XMP."""
+  data = source.library("JPEG XL", "imagecodecs").jpegxl_encode(
+      np.ascontiguousarray(picture.to_array()), lossless=True, effort=3, usecontainer=True,
+      planar=False, photometric="gray" if picture.is_gray else "rgb")
+  kept = picture.metadata
+  boxes = {b"Exif": kept.exif and bytes(4) + kept.exif, b"xml ": kept.xmp}
+  return b"".join([data, *(source.box(name, body) for name, body in boxes.items() if body)])

@@ -2,11 +2,14 @@
 
 import contextlib
 import dataclasses
+import functools
+import hashlib
 import io
 import re
 import struct
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
+from xml.dom import minidom
 
 import numpy as np
 from PIL import ExifTags, Image
@@ -26,10 +29,16 @@ _DESCRIPTIVE_TAGS = (
     _Tag.DocumentName, _Tag.ImageDescription, _Tag.Make, _Tag.Model, _Tag.Software, _Tag.DateTime,
     _Tag.Artist, _Tag.HostComputer, _Tag.Copyright, _Tag.Rating, _Tag.XPTitle, _Tag.XPComment,
     _Tag.XPAuthor, _Tag.XPKeywords, _Tag.XPSubject)
-# XMP properties that point to a motion photo's video or to a gain map, which are left out.
-_POINTER = rb"(?:G?Camera:(?:MicroVideo|MotionPhoto)\w*|G?Container:Directory|hdrgm:\w+)"
-_POINTERS = re.compile(rb"""\s%s\s*=\s*(?:"[^"]*"|'[^']*')|<(%s)\b[^<>]*(?:/>|>.*?(?:</\1>|\Z))"""
+# XMP properties that point to what is left out: a video, a gain map, or JPEG's extended XMP.
+_POINTER = (rb"(?:G?Camera:(?:MicroVideo|MotionPhoto)\w*|G?Container:Directory"
+            rb"|(?:hdrgm|HDRGainMap):\w+|xmpNote:HasExtendedXMP)")
+_POINTERS = re.compile(rb"""\s%s\s*=\s*(?:"[^"]*"|'[^']*')|<(%s)\b[^<>]*?(?:/>|>.*?(?:</\1>|\Z))"""
                        % (_POINTER, _POINTER), re.DOTALL)
+_XMP_POSITION = re.compile(
+    rb"""(?i):(?:GPS(?:Dest)?)?(?:Lat|Long)itude\s*(?:=\s*["']|>)[-+\s0.,/]*[1-9]""")
+_POSITION = (ExifTags.GPS.GPSLatitude, ExifTags.GPS.GPSLongitude, ExifTags.GPS.GPSDestLatitude,
+             ExifTags.GPS.GPSDestLongitude)
+_RDF = "http://www.w3.org/1999/02/22-rdf-syntax-ns#"
 _ASPECT_TOLERANCE = .01
 _DAMAGED = "the EXIF data is damaged, and what cannot be read of it is left out"
 
@@ -226,17 +235,85 @@ def upright(pixels: np.ndarray, orientation: int) -> np.ndarray:
   return np.ascontiguousarray(pixels[::down, ::across])
 
 
+def has_gps(found: pictures.Metadata) -> bool:
+  """Whether EXIF or XMP gives a position. Cameras that have none write zeros, or only a version."""
+  with contextlib.suppress(struct.error):
+    tags = TagDirectory(found.exif).child(ExifTags.IFD.GPSInfo)
+    if tags and any(any(tags.values(tag)) for tag in _POSITION):
+      return True
+  return bool(_XMP_POSITION.search(found.xmp))
+
+
+def join_xmp(main: bytes, extended: bytes) -> bytes:
+  """One packet with the properties of JPEG's two. Empty if either is damaged."""
+  start, end, place = extended.find(b"<rdf:RDF"), extended.rfind(b"</rdf:RDF>"), main.rfind(
+      b"</rdf:RDF>")
+  if min(start, end, place) < 0:
+    return b""
+  opening, _, descriptions = extended[start:end].partition(b">")
+  # The properties may use namespaces that their own root declares.
+  missing = [found[0] for found in re.finditer(rb"""(\sxmlns:[\w.-]+)\s*=\s*["'][^"']*.""", opening)
+             if found[1] + b"=" not in main.partition(b"<rdf:RDF")[2].partition(b">")[0]]
+  return (main[:place].replace(b"<rdf:RDF", b"<rdf:RDF" + b"".join(missing), 1) + descriptions
+          + main[place:])
+
+
+def split_xmp(packet: bytes, limit: int) -> tuple[bytes, bytes, bytes]:
+  """Returns JPEG's main packet of about `limit` bytes at most, a GUID, and the extended packet.
+
+  The largest properties move, since many viewers read only the main packet.
+  """
+  main, extended = (minidom.parseString(packet.rstrip(b"\0")) for _ in range(2))
+  pairs = sorted(zip(_xmp_properties(main), _xmp_properties(extended), strict=True),
+                 key=lambda pair: -pair[0][0])
+  root = main.getElementsByTagNameNS(_RDF, "RDF")[0]
+  note = main.createElement(f"{root.prefix}:Description")
+  note.setAttribute(f"{root.prefix}:about", "")
+  note.setAttribute("xmlns:xmpNote", "http://ns.adobe.com/xmp/note/")
+  excess = len(main.toxml("utf-8")) + len(note.toxml()) + 64 - limit
+  for (size, remove_from_main), (_, remove_from_extended) in pairs:
+    (remove_from_main if excess > 0 else remove_from_extended)()
+    excess -= size
+  rest = extended.toxml("utf-8").partition(b"?>")[2]  # XMP has no XML declaration.
+  guid = hashlib.md5(rest, usedforsecurity=False).hexdigest().upper()
+  note.setAttribute("xmpNote:HasExtendedXMP", guid)
+  root.appendChild(note)
+  return main.toxml("utf-8").partition(b"?>")[2], guid.encode(), rest
+
+
+def _xmp_properties(document: Any) -> Iterator[tuple[int, Callable[[], Any]]]:
+  """For each property of an XMP document, its size in bytes and a function that removes it."""
+  for description in document.getElementsByTagNameNS(_RDF, "RDF")[0].childNodes:
+    for name, value in description.attributes.items() if description.attributes else ():
+      if not name.startswith(("xmlns", "xml:", f"{description.prefix}:")):
+        yield len((name + value).encode()), functools.partial(description.removeAttribute, name)
+    for child in description.childNodes:
+      yield len(child.toxml("utf-8")), functools.partial(description.removeChild, child)
+
+
+def without_thumbnail(exif: bytes) -> bytes:
+  """EXIF with no thumbnail. Its bytes become zeros, so that nothing else moves."""
+  tags = TagDirectory(exif)
+  with contextlib.suppress(struct.error):
+    thumbnail = TagDirectory(tags.data, tags.next_start or len(exif))
+    start, size = (int(thumbnail.get(tag) or 0)
+                   for tag in (_Tag.JpegIFOffset, _Tag.JpegIFByteCount))
+    if exif.startswith(b"\xff\xd8", start):
+      tags.data[start:start + size] = bytes(min(size, len(exif) - start))
+  tags.unlink_next()
+  return bytes(tags.data)
+
+
 def reset(found: pictures.Metadata, orientation: int) -> pictures.Metadata:
-  """The metadata for a picture to which that orientation was applied."""
+  """The metadata for a picture to which that orientation was applied, and that stands alone."""
   xmp = _XMP_ORIENTATION.sub(rb"\g<1>1", _POINTERS.sub(b"", found.xmp))
   found = dataclasses.replace(found, xmp=xmp)
   if orientation > 4 and found.dpi:
     found = dataclasses.replace(found, dpi=(found.dpi[1], found.dpi[0]))
   if not found.exif or orientation == orientation_of(found) == 1:
     return found
-  tags = TagDirectory(found.exif)
+  tags = TagDirectory(without_thumbnail(found.exif))  # The thumbnail is not turned.
   tags.set(_Tag.Orientation, 1)
-  tags.unlink_next()  # The thumbnail, which is not turned.
   if orientation > 4:
     tags.exchange(_Tag.XResolution, _Tag.YResolution)
     tags.exchange(_Tag.ImageWidth, _Tag.ImageLength)

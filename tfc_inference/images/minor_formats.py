@@ -62,7 +62,7 @@ def take_apart_psd(data: bytes) -> source.Source:
   if channels > len(mode) + has_alpha:
     result.losses.append(source.MORE_CHANNELS)
   if kind in (_MULTICHANNEL, _DUOTONE):
-    result.losses.append("the inks' colours are left out, so the picture is gray")
+    result.losses.append(source.Severe("the inks' colours are left out, so the picture is gray"))
   if bits == 32:
     result.info["gamma"] = 1.
   planes = functools.partial(_planes, file, version, (channels, height, (width * bits + 7) // 8),
@@ -199,7 +199,7 @@ def take_apart_bmp(data: bytes) -> source.Source:
       result.losses.append("each pixel has a fourth byte that the file does not declare as "
                            "transparency, and that is left out")
   elif bits == 16 and packing == _MASKED and alpha_mask:
-    result.losses.append("the transparency is left out")
+    result.losses.append(source.NO_ALPHA)
   elif bits == 4 or (bits == 8 and 0 < colours <= 2):
     _mend_gray(data, size, min(colours or 16, 256), result)
   return result
@@ -269,8 +269,16 @@ def _note_netpbm(image: Any, file: source.Source) -> None:
   """Warns of more than 8 bits, and of further images after the first."""
   file.info["may_be_dark"] = True  # It declares its white.
   start, most = image.tile[0].offset, image.tile[0].args[-1]
-  if is_deep := image.mode == "I" or (isinstance(most, int) and most > 255):
+  is_deep = image.mode == "I" or (isinstance(most, int) and most > 255)
+
+  def read_deep() -> source.Samples:
+    values = np.frombuffer(file.data, ">u2", 3 * image.height * image.width, start)
+    scaled = np.rint(np.minimum(values, most) * (65535 / most)).astype(np.uint16)
+    return source.Samples(scaled.reshape(image.height, image.width, 3), "RGB")
+
+  if is_deep and image.mode != "I":
     file.losses.append(source.REDUCED)
+    file.read_deep = read_deep if file.data.startswith(b"P6") else None
   if file.data[:2] in (b"P4", b"P5", b"P6"):
     row = ((image.width + 7) // 8 if image.mode == "1"
            else image.width * len(image.getbands()) * (1 + is_deep))
@@ -301,4 +309,5 @@ def _note_tga(image: Image.Image, file: source.Source) -> None:
     if gamma and gamma_by and abs(gamma / gamma_by - 2.2) > .05 and gamma != gamma_by:
       file.losses.append("the gamma is left out")
     if extension[494] == _TGA_PREMULTIPLIED and image.mode == "RGBA":
+      file.losses.append(source.UNBLENDED)
       file.mend = lambda loaded: Image.merge("RGBa", loaded.split()).convert("RGBA")

@@ -25,7 +25,7 @@ _BEYOND = re.compile(r"unsupported|not (yet )?(supported|implemented|available)|
                      r"|unable to locate|no decoding plugin|security limit", re.IGNORECASE)
 HEAD_BYTES = 4096
 # Not those that other kinds of file have too, such as .raw, .hdr, .img and .pcd.
-_SUFFIX = re.compile(
+SUFFIX = re.compile(
     r"\.(apng|avifs?|bmp|cur|dcx|dds|dib|exr|fits|gif|hei[cf]s?|hif|icns|ico|j2[ck]|jfif|jp[2cefgx]"
     r"|jpeg|jxl|jxr|mpo|p[abfgnp]m|pcx|png|ps[bd]|qoi|sgi|tga|tiff?|webp|xbm|xcf|xpm"
     r"|3fr|arw|cr[23w]|dng|erf|fff|iiq|kdc|mef|mrw|nef|nrw|orf|pef|raf|rw[2l]|sr[2fw]|x3f)",
@@ -114,9 +114,9 @@ def header(data: bytes) -> ImageFile.ImageFile:
 
 
 def format_of(head: bytes) -> str | None:
-  """Pillow's name for the format of a file that starts so."""
-  if kind_of(head) == "PNG":
-    return "PNG"  # Spares importing all of Pillow's plugins.
+  """The name that `formats.named_by` has for the format of a file that starts so."""
+  if (kind := kind_of(head)) in ("PNG", "HEIC", "JPEG XL"):
+    return kind  # Pillow has no plugin for two, and need not import all its plugins for PNG.
   for name, factory in _accepting(head):
     if name in _WITH_SIGNATURE:
       return name
@@ -169,7 +169,7 @@ def is_picture(head: bytes, name: str) -> bool:
     name: Its name or its path.
   """
   return not head.startswith(_APPLE_DOUBLE) and (
-      kind_of(head) is not None or bool(_SUFFIX.fullmatch(os.path.splitext(name)[1])))
+      kind_of(head) is not None or bool(SUFFIX.fullmatch(os.path.splitext(name)[1])))
 
 
 def kind_of(data: bytes) -> str | None:

@@ -1,9 +1,10 @@
-"""Takes a PNG file apart, as forgivingly as viewers do."""
+"""Takes a PNG file apart, as forgivingly as viewers do, and writes one."""
 
 import functools
+import io
 import struct
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,9 @@ CHANNELS = {0: 1, 2: 3, 3: 1, 4: 2, 6: 4}
 _ADAM7 = ((0, 0, 8, 8), (4, 0, 8, 8), (0, 4, 4, 8), (2, 0, 4, 4), (0, 2, 2, 4), (1, 0, 2, 2),
           (0, 1, 1, 2))
 _BLOCK = 2 ** 12
+# The keywords of texts that a person wrote. Programs add many others.
+_AUTHORS_TEXTS = (b"Title", b"Author", b"Description", b"Copyright", b"Comment", b"parameters")
+_PAETH = 4
 
 
 def take_apart(data: bytes) -> source.Source:
@@ -42,7 +46,7 @@ def take_apart(data: bytes) -> source.Source:
       header = header or body
       kept.append(_chunk(name, body))
     elif not is_intact or len(body) != _FOR_PILLOW.get(name, len(body)):
-      result.losses.append(f"the {name} chunk is damaged and is left out")
+      result.losses.append(_damaged(name))
     elif name in _FOR_PILLOW or (name == "tRNS" and header[9:10] == b"\3"):
       kept.append(_chunk(name, body))
     else:
@@ -51,18 +55,19 @@ def take_apart(data: bytes) -> source.Source:
       except (zlib.error, struct.error, ValueError, LookupError) as error:
         if isinstance(error, errors.Error):
           raise
-        result.losses.append(f"the {name} chunk is damaged and is left out")
+        result.losses.append(_damaged(name))
   if len(header) != 13 or not stream:
     raise errors.damaged("no pixels")
   if not has_end:
     result.losses.append(source.NO_END)
   elif not is_stream_intact:
-    result.losses.append("a checksum is wrong, but the pixels are whole")
+    result.losses.append(source.Notice("a checksum is wrong, but the pixels are whole"))
   result.losses += source.trailer_losses(data[end:] if has_end else b"",
                                          result.info.get("xmp", b""))
   pixels = b"".join(stream)
   if is_apples:
     pixels, result.mend = _with_zlib_frame(pixels), _from_apples
+    result.losses += [source.UNBLENDED] * (header[9] == 6)
   result.data = b"".join([SIGNATURE, *kept, _chunk("IDAT", pixels), _chunk("IEND", b"")])
   if header[8] == 16 or "colour_key" in result.info:
     result.mend = functools.partial(_samples, result.data, header, result.mend,
@@ -70,6 +75,11 @@ def take_apart(data: bytes) -> source.Source:
   result.check_whole = functools.partial(_check_whole, header, pixels,
                                          needs_end=has_end and not is_stream_intact)
   return result
+
+
+def _damaged(name: str) -> str:
+  kind = {"tRNS": source.Severe, "acTL": source.Severe, "iCCP": str}.get(name, source.Notice)
+  return kind(f"the {name} chunk is damaged and is left out")
 
 
 def _samples(data: bytes, header: bytes, mend: Any, key: Sequence[int] | None,
@@ -106,10 +116,45 @@ def _from_apples(image: Image.Image) -> Image.Image:
   return Image.merge("RGBa" if alpha else "RGB", [red, green, blue, *alpha]).convert(image.mode)
 
 
-def with_chunks(data: bytes, chunks: Mapping[str, bytes]) -> bytes:
-  """Adds chunks behind the header. Pillow writes only those that it knows."""
-  end = len(SIGNATURE) + len(_chunk("IHDR", bytes(13)))
-  return b"".join([data[:end], *(_chunk(*chunk) for chunk in chunks.items()), data[end:]])
+def encode(picture: pictures.Picture) -> bytes:
+  """The contents of a PNG file with the picture, its colour space and its metadata.
+
+  Pillow would copy all the pixels first, and writes no 16-bit colour.
+  """
+  pixels, kept, profile = picture.pixels, picture.metadata, picture.colour.get("iCCP")
+  height, width, channels = pixels.shape
+  chunks = {
+      "IHDR": struct.pack(">IIBB3x", width, height, 8 * pixels.itemsize,
+                          (0, 4, 2, 6)[channels - 1]),
+      **{name: picture.colour.get(name) for name in pictures.COLOUR_CHUNK_SIZES},
+      "iCCP": profile and b"ICC Profile\0\0" + zlib.compress(profile), "eXIf": kept.exif,
+      "iTXt": kept.xmp and XMP_KEYWORD + bytes(5) + kept.xmp,
+      "pHYs": kept.dpi and struct.pack(">IIB", *(round(dots / .0254) for dots in kept.dpi), 1)}
+  # The next level takes half as long again, for a few percent of the bytes.
+  output, deflater = io.BytesIO(), zlib.compressobj(2)
+  output.writelines([SIGNATURE, *(_chunk(name, body) for name, body in chunks.items() if body)])
+  for rows in pictures.bands(pixels):
+    if body := deflater.compress(_filtered(pixels, rows)):
+      output.write(_chunk("IDAT", body))
+  output.write(_chunk("IDAT", deflater.flush()) + _chunk("IEND", b""))
+  return output.getvalue()
+
+
+def _filtered(pixels: np.ndarray, rows: slice) -> bytes:
+  """The scanlines for those rows of `[height, width, channels]`, under Paeth's filter."""
+  band = pixels[max(rows.start - 1, 0):rows.stop].astype(f">u{pixels.itemsize}", order="C")
+  step = band.shape[2] * band.itemsize
+  padded = np.zeros([len(band) + (rows.start == 0), step + band[0].nbytes], np.int16)
+  padded[-len(band):, step:] = band.reshape(len(band), -1).view(np.uint8)
+  corner = padded[:-1, :-step]
+  left, above = padded[1:, :-step] - corner, padded[:-1, step:] - corner
+  to_left, to_above, to_corner = abs(above), abs(left), abs(left + above)
+  is_left = to_left <= np.minimum(to_above, to_corner)
+  # Products with masks are several times as fast as `np.where`.
+  guess = corner + left * is_left + above * (~is_left & (to_above <= to_corner))
+  lines = np.full([len(guess), 1 + guess.shape[1]], _PAETH, np.uint8)
+  lines[:, 1:] = padded[1:, step:] - guess
+  return lines.tobytes()
 
 
 def chunks_of(data: bytes) -> Iterator[tuple[str, bytes, bool]]:
@@ -144,6 +189,10 @@ def _note(name: str, body: bytes, header: bytes, result: source.Source, used: in
       result.info.setdefault("exif", bytes.fromhex(body.split(b"\n", 3)[3].decode()))
     elif keyword in (b"Raw profile type icc", b"Raw profile type icm"):
       result.info.setdefault("icc_profile", bytes.fromhex(body.split(b"\n", 3)[3].decode()))
+    elif keyword == b"Raw profile type xmp":
+      result.info.setdefault("xmp", bytes.fromhex(body.split(b"\n", 3)[3].decode()))
+    elif keyword in _AUTHORS_TEXTS:
+      result.info["other_metadata"] = "the text in the PNG file"
   elif name == "eXIf":
     result.info["exif"] = body
   elif name in pictures.COLOUR_CHUNK_SIZES:

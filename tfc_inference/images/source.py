@@ -11,9 +11,25 @@ from PIL import Image
 
 from tfc_inference import errors
 
-MORE_FRAMES = "only the first frame is kept"
+
+class Severe(str):
+  """A warning of a loss for which a file is refused, unless the user allows it.
+
+  A plain string is a loss for which only lossless coding refuses it.
+  """
+
+
+class Notice(str):
+  """A warning for which no file is refused, since its pixels and attachments are whole."""
+
+
+MORE_FRAMES = Severe("only the first frame is kept")
+NO_ALPHA = Severe("the transparency is left out")
+# These change the samples and not the look, so only lossless coding tells of them.
+CONVERTED = "the colours are converted to sRGB"
+UNBLENDED = "the premultiplied alpha is divided out"
 MORE_CHANNELS = "channels that are neither colour nor transparency are left out"
-NO_END = "the file's end is missing, but its pixels are whole"
+NO_END = Notice("the file's end is missing, but its pixels are whole")
 REDUCED = "the depth is reduced to 8 bits"
 BAD_PROFILE = "the colour profile is damaged and is left out"
 UNCHECKED = "is unchecked; look at the result before you delete the original"
@@ -23,21 +39,24 @@ DEPTH_MAP = "the depth map is left out"
 _MOVIE = re.compile(rb"\0\0\0.ftyp|MotionPhoto_Data", re.DOTALL)
 _MOTION = re.compile(rb"""(?:MicroVideo|MotionPhoto)\s*(?:=\s*["']|>)\s*1""")
 _GAIN = re.compile(rb"hdrgm:Version|HDRGainMapVersion|urn:iso:std:iso:ts:21496")
+_DEPTH = re.compile(rb"""Semantic\s*(?:=\s*["']|>)Depth|depthData:|DepthMap_""")
 # Cameras end ordinary photos with a few notes of their own.
 _MOST_NOTES = 1024
 
 
-def trailer_losses(trailer: bytes, xmp: bytes, is_expected: bool = False) -> list[str]:
+def trailer_losses(trailer: bytes, xmp: bytes) -> list[str]:
   """A warning for each thing in the bytes after an image's end, such as a motion photo's video.
 
-  `xmp` is the image's XMP packet, and `is_expected` says that the file announced more frames.
+  `xmp` is the image's XMP packet.
   """
   trailer, lines = trailer.strip(b"\0\xff"), []
   if trailer and (_MOTION.search(xmp) or _MOVIE.search(bytes(3) + trailer)):
     lines.append(VIDEO)
   if trailer and (_GAIN.search(xmp) or _GAIN.search(trailer)):
     lines.append(GAIN_MAP)
-  if len(trailer) > _MOST_NOTES and not lines and not is_expected:
+  if trailer and (_DEPTH.search(xmp) or _DEPTH.search(trailer)):
+    lines.append(DEPTH_MAP)
+  if len(trailer) > _MOST_NOTES and not lines:
     lines.append(f"{len(trailer):,} bytes after the picture's end are left out")
   return lines
 
@@ -54,6 +73,10 @@ def boxes(data: bytes) -> Iterator[tuple[bytes, bytes]]:
       return
     yield data[place + 4:place + 8], data[start:end]
     place = end
+
+
+def box(name: bytes, body: bytes) -> bytes:
+  return (8 + len(body)).to_bytes(4, "big") + name + body
 
 
 def first_boxes(data: bytes) -> dict[bytes, bytes]:
@@ -85,10 +108,12 @@ class Source:
     data: The file as Pillow is to see it, without the metadata for which it would refuse it.
     info: The metadata, under the keys of Pillow's `info` and these: "aspect" (pixels per unit,
       across and down), "colour_chunks" (as `Picture.colour`), "implied_profile" (used if there is
-      no other), "significant_bits", "may_be_dark" (low samples need no warning), "white_is_zero".
+      no other), "significant_bits", "may_be_dark" (low samples need no warning), "white_is_zero",
+      "other_metadata" (names what is neither EXIF nor XMP, and so is never kept).
     losses: A warning for each thing that is left out.
     size: Height and width, if `read` is set.
     read: Decodes the file in Pillow's place. It may add to `info` and `losses`.
+    read_deep: For lossless coding, decodes all the bits of a file that Pillow reduces to 8.
     check_whole: Raises an `Error` for missing pixels that Pillow would fill in.
     mend: Corrects the image that Pillow has loaded.
     crop: The part to show, before it is oriented, as left, top, right and bottom.
@@ -101,6 +126,7 @@ class Source:
   losses: list[str] = dataclasses.field(default_factory=list)
   size: tuple[int, int] = (0, 0)
   read: Callable[[], Samples] | None = None
+  read_deep: Callable[[], Samples] | None = None
   check_whole: Callable[[], None] = lambda: None
   mend: Callable[[Image.Image], Image.Image | Samples] = lambda image: image
   crop: tuple[int, int, int, int] | None = None
@@ -110,7 +136,7 @@ class Source:
 
 def unchecked(what: str) -> str:
   """The warning for a variant that is read, but that no test covers."""
-  return f"the reading of {what} {UNCHECKED}"
+  return Notice(f"the reading of {what} {UNCHECKED}")
 
 
 def unsupported(what: str) -> errors.Error:

@@ -8,9 +8,10 @@ import functools
 import io
 import logging
 import math
+import re
 import struct
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -25,11 +26,13 @@ _WHITE_IS_ZERO, _GRAY, _RGB, _PALETTE, _CMYK, _YCBCR, _SIGNED_LAB, _LAB = 0, 1, 
 _MODES = {None: "L", _WHITE_IS_ZERO: "L", _GRAY: "L", _RGB: "RGB", _CMYK: "CMYK",
           _SIGNED_LAB: "LAB", _LAB: "LAB"}
 _PLAIN, _JPEG, _DEFLATE, _PACK_BITS, _FAX = 1, 7, 8, 32773, (2, 3, 4)
-# With LZW, deflate's other number, LZMA and Zstandard, these know nothing of pixels.
-_BYTE_COMPRESSIONS = (_PLAIN, _DEFLATE, _PACK_BITS, 5, 32946, 34925, 50000)
+_ZSTANDARD = 50000  # Some of Pillow's wheels lack it.
+# With LZW, deflate's other number and LZMA, these know nothing of pixels.
+_BYTE_COMPRESSIONS = (_PLAIN, _DEFLATE, _PACK_BITS, 5, 32946, 34925, _ZSTANDARD)
 _FAX_FILLER = b"\x26\xae\x5b" * 8
 _PREVIEW, _MASK = 1, 4  # Bits of NewSubfileType.
-_PHOTOSHOP_LAYERS = 37724
+_PHOTOSHOP_LAYERS, _IMAGE_DEPTH = 37724, 32997
+_STACK = re.compile(rb"ImageJ=.*\nimages=(?!1\n)")
 _MOST_DIRECTORIES = _MOST_SAMPLES = 64
 # The layouts of unsigned, interleaved samples that are left to Pillow: the photometric
 # interpretation, the samples of a pixel, their bits, and ExtraSamples.
@@ -59,15 +62,18 @@ def take_apart(data: bytes) -> source.Source:
     elif is_cut:
       raise errors.damaged("only a preview is left")
     else:
-      result.losses.append("the file marks its picture as the preview of a larger one")
+      result.losses.append(
+          source.Notice("the file marks its picture as the preview of a larger one"))
   _note(first, result)
   _note(tags, result)
   for each in [first, *others]:
     if each is not tags and _role(each) & _MASK:
-      result.losses.append("the transparency mask is left out")
+      result.losses.append(source.Severe("the transparency mask is left out"))
     elif each is not tags and not _role(each) & _PREVIEW:
       result.losses.append(source.MORE_FRAMES)
-  if is_cut:
+  # A volume, and a stack of ImageJ's, may have all its planes under one directory.
+  if (is_cut or _number(tags, _IMAGE_DEPTH) > 1
+      or _STACK.match(tags.bytes_of(_Tag.ImageDescription))):
     result.losses.append(source.MORE_FRAMES)
   _choose_decoder(tags, result)
   return result
@@ -104,7 +110,7 @@ def _is_raw(first: _Tags, others: list[_Tags]) -> bool:
 
 def _note(tags: _Tags, result: source.Source) -> None:
   if tags.is_damaged:
-    result.losses.append("a tag is damaged and is left out")
+    result.losses.append(source.Notice("a tag is damaged and is left out"))
   if (orientation := tags.get(_Tag.Orientation)) in range(1, 9):
     result.orientation = int(orientation or 1)
   for key, tag in (("icc_profile", _Tag.InterColorProfile), ("xmp", _Tag.XMLPacket)):
@@ -159,6 +165,12 @@ def _choose_decoder(tags: _Tags, result: source.Source) -> None:
   if not is_checked and not (for_tifffile and kind is not None
                              and compression in _BYTE_COMPRESSIONS):
     result.losses.append(source.unchecked(layout))
+  if compression == _ZSTANDARD and not for_tifffile:
+    unpack = source.library("Zstandard TIFF", "imagecodecs").zstd_decode
+    rows, columns = _segment_size(tags, size)
+    room = rows * -(-columns * min(samples, 4) * min(bits, 8) // 8)
+    _change_segments(tags, lambda segment: zlib.compress(unpack(segment, out=room), 1))
+    tags.replace(_Tag.Compression, [_DEFLATE])
   if result.orientation:  # libtiff orients some files, and Pillow then does so again.
     tags.set(_Tag.Orientation, 1)
   tags.unlink_next()
@@ -181,14 +193,20 @@ def _segment_tags(tags: _Tags) -> tuple[int, int]:
   return _Tag.StripOffsets, _Tag.StripByteCounts
 
 
+def _segment_size(tags: _Tags, size: tuple[int, int]) -> tuple[int, int]:
+  """The rows and columns of a whole segment, in an image of that height and width."""
+  rows = _number(tags, _Tag.TileLength, min(_number(tags, _Tag.RowsPerStrip, size[0]), size[0]))
+  columns = _number(tags, _Tag.TileWidth, size[1])
+  pictures.check_size(rows, columns)
+  return rows, columns
+
+
 def _check_segments(tags: _Tags, size: tuple[int, int], planes: int, bits_per_pixel: int) -> None:
   """Raises an `Error` for missing segments, which tifffile and Pillow would leave black.
 
   `size` is the height and width. `bits_per_pixel` is what the segments hold, or 0 if unknown.
   """
-  rows = _number(tags, _Tag.TileLength, min(_number(tags, _Tag.RowsPerStrip, size[0]), size[0]))
-  columns = _number(tags, _Tag.TileWidth, size[1])
-  pictures.check_size(rows, columns)
+  rows, columns = _segment_size(tags, size)
   count = planes * -(-size[0] // rows) * -(-size[1] // columns)
   starts, lengths = (tags.values(tag)[:count] for tag in _segment_tags(tags))
   is_cut = _number(tags, _Tag.Compression) != _PLAIN and any(
@@ -301,6 +319,27 @@ def _check_fax(tags: _Tags) -> None:
   _change_segments(tags, lambda segment: segment + _FAX_FILLER)
   if pixels() != plain:
     raise errors.damaged("pixels are missing")
+
+
+def encode_deep(picture: pictures.Picture, described: Mapping[int, Any]) -> bytes:
+  """An uncompressed file of a uint16 picture, with the further tags in `described`."""
+  height, width, channels = picture.pixels.shape
+  tags, output = TiffImagePlugin.ImageFileDirectory_v2(), io.BytesIO()
+  tags.update({
+      **described, _Tag.ImageWidth: width, _Tag.ImageLength: height, _Tag.Compression: _PLAIN,
+      _Tag.BitsPerSample: (16,) * channels, _Tag.SamplesPerPixel: channels,
+      _Tag.PhotometricInterpretation: _GRAY if picture.is_gray else _RGB,
+      _Tag.RowsPerStrip: height, _Tag.StripByteCounts: picture.pixels.nbytes,
+      _Tag.StripOffsets: 0})  # Pillow adds the length of the tags.
+  if picture.alpha is not None:
+    tags[_Tag.ExtraSamples] = 2
+  if dpi := picture.metadata.dpi:
+    tags.update({_Tag.XResolution: dpi[0], _Tag.YResolution: dpi[1], _Tag.ResolutionUnit: 2})
+  if "iCCP" in picture.colour:
+    tags[_Tag.InterColorProfile] = picture.colour["iCCP"]
+  tags.save(output)
+  output.write(np.ascontiguousarray(picture.pixels, "<u2").data)
+  return output.getvalue()
 
 
 def take_apart_raw(data: bytes) -> source.Source:

@@ -1,0 +1,62 @@
+"""HDR pictures, in PQ or HLG (ITU-R BT.2100), and how they look on an ordinary screen."""
+
+import struct
+from collections.abc import Mapping
+
+import numpy as np
+
+from tfc_inference.images import colour as colour_lib
+
+PQ, HLG = 16, 18  # The transfer characteristics of ITU-T H.273.
+_WHITE_NITS = 203  # The reference white of ITU-R BT.2408.
+# Light above this share of white is rolled off. White itself becomes 240 of 255.
+_KNEE = .75
+
+
+def code_points(colour: Mapping[str, bytes]) -> bytes:
+  """The four bytes of cICP in a `Picture.colour` or in its profile, or none."""
+  try:
+    return colour.get("cICP") or colour_lib.profile_tags(colour["iCCP"])[b"cicp"][8:12]
+  except (KeyError, struct.error):
+    return b""
+
+
+def is_hdr(colour: Mapping[str, bytes]) -> bool:
+  """Whether a `Picture.colour` says PQ or HLG."""
+  points = code_points(colour)
+  return len(points) == 4 and points[1] in (PQ, HLG)
+
+
+def to_srgb(rgb: np.ndarray, colour: Mapping[str, bytes]) -> np.ndarray:
+  """Tone-maps HDR samples. Highlights approach white, and colours outside sRGB are clipped.
+
+  Args:
+    rgb: float32 `[..., 3]` in 0..255.
+    colour: A `Picture.colour` for which `is_hdr` holds.
+
+  Returns:
+    float32 sRGB of the same shape, in 0..255.
+  """
+  primaries, transfer, _, is_full_range = code_points(colour)
+  signal = (rgb / 255 if is_full_range else (rgb - 16) / 219).clip(0, 1)
+  nits = _pq_nits(signal) if transfer == PQ else _hlg_nits(signal)
+  own = colour_lib.PRIMARIES_BY_CODE_POINT.get(primaries, colour_lib.SRGB_PRIMARIES)
+  matrix = np.linalg.solve(colour_lib.to_xyz(colour_lib.SRGB_PRIMARIES), colour_lib.to_xyz(own))
+  light = np.maximum(nits @ np.float32(matrix.T / _WHITE_NITS), 0)
+  # Reinhard's curve above the knee, which it meets with a slope of 1.
+  excess = np.maximum(light - _KNEE, 0)
+  light = np.minimum(light, _KNEE) + excess / (1 + excess / (1 - _KNEE))
+  return (255 * colour_lib.srgb_from_light(light)).astype(np.float32)
+
+
+def _pq_nits(signal: np.ndarray) -> np.ndarray:
+  """The PQ EOTF."""
+  root = signal ** (32 / 2523)
+  return 1e4 * (np.maximum(root - 107 / 128, 0) / (2413 / 128 - 299 / 16 * root)) ** (8192 / 1305)
+
+
+def _hlg_nits(signal: np.ndarray) -> np.ndarray:
+  """The HLG EOTF of a display of 1,000 nits, on which a signal of 75% has 203."""
+  scene = np.where(signal <= .5, signal ** 2 / 3,
+                   (np.exp((signal - .55991073) / .17883277) + .28466892) / 12)
+  return 1000 * scene * (scene @ np.array([.2627, .678, .0593], np.float32))[..., None] ** .2
