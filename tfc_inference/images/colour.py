@@ -196,19 +196,19 @@ def as_info(space: Mapping[str, bytes]) -> dict[str, Any]:
   return {key: value for key, value in found.items() if value}
 
 
-def profile_for(picture: pictures.Picture) -> bytes | None:
-  """The picture's profile, or one for its PNG chunks. None for sRGB, or if none can be made."""
-  info = as_info(picture.colour)
+def profile_for(space: Mapping[str, bytes], is_gray: bool) -> bytes | None:
+  """The profile of a `Picture.colour`, or one for its chunks. None for sRGB, or if none fits."""
+  info = as_info(space)
   if "icc_profile" in info:
     return info["icc_profile"]
   primaries = info.get("chromaticity", SRGB_PRIMARIES)
   gamma = 1 / info["gamma"] if "gamma" in info else None
-  if points := picture.colour.get("cICP"):
+  if points := space.get("cICP"):
     if points[1] not in _GAMMA_BY_CODE_POINT or not points[3]:
       return None
     primaries = PRIMARIES_BY_CODE_POINT.get(points[0], SRGB_PRIMARIES)
     gamma = _GAMMA_BY_CODE_POINT[points[1]]
-  if picture.is_gray:
+  if is_gray:
     return _profile(b"GRAY", {b"kTRC": _curve(gamma)}) if gamma and .1 < gamma < 10 else None
   return make_profile(primaries, gamma) if gamma or primaries != SRGB_PRIMARIES else None
 

@@ -103,12 +103,12 @@ def _fitted(picture: pictures.Picture, name: str,
       ".pnm", ".pgm" if picture.is_gray else ".ppm")
   is_labelled = name == "HEIC" and picture.colour.get("cICP", b"")[3:] == b"\1"
   if hdr.is_hdr(picture.colour) and not is_labelled:
-    return _tone_mapped(picture), ["the HDR colour space (it is tone-mapped to 8-bit sRGB)"]
+    return hdr.tone_mapped(picture), ["the HDR colour space (it is tone-mapped to 8-bit sRGB)"]
   if picture.pixels.itemsize > 1 and name != "TIFF" and name != "JPEG XL" and not is_plain_netpbm:
     picture, lost = picture.to_8_bits(), ["16 bits (they are rounded to 8)"]
   if is_labelled or not picture.colour:
     return picture, lost
-  profile = colour.profile_for(picture)
+  profile = colour.profile_for(picture.colour, picture.is_gray)
   # A profile is either for gray or for colour.
   becomes_rgb = picture.is_gray and (
       name in _WITHOUT_GRAY or (name == "AVIF" and picture.alpha is not None))
@@ -119,16 +119,6 @@ def _fitted(picture: pictures.Picture, name: str,
   pixels = np.atleast_3d(colour.in_srgb(Image.fromarray(picture.to_array()), profile))
   return (dataclasses.replace(picture, pixels=pixels, colour={}),
           [*lost, "the colour space (it is converted to sRGB)"])
-
-
-def _tone_mapped(picture: pictures.Picture) -> pictures.Picture:
-  """An HDR picture in 8-bit sRGB."""
-  pixels, count = picture.to_8_bits().pixels.copy(), 1 if picture.is_gray else 3
-  scale = np.float32(255 / np.iinfo(picture.pixels.dtype).max)
-  for rows in pictures.bands(pixels):
-    rgb = pictures.Picture(picture.pixels[rows]).rgb * scale
-    pixels[rows, :, :count] = np.rint(hdr.to_srgb(rgb, picture.colour)[..., :count])
-  return dataclasses.replace(picture, pixels=pixels, colour={})
 
 
 def _encode(picture: pictures.Picture, name: str, suffix: str) -> bytes:
@@ -149,8 +139,8 @@ def _save(picture: pictures.Picture, name: str, suffix: str, described: dict[str
     return jpegxl.encode(picture)
   if name == "TIFF":
     described = _as_tiff_options(described)
-  elif name == "JPEG" and "xmp" in described:
-    described = {"exif": described.get("exif", b""), "extra": jpeg.xmp_segments(described["xmp"])}
+  elif name == "JPEG":
+    described = {"extra": jpeg.metadata_segments(**described)}
   if picture.pixels.itemsize > 1:
     if name == "TIFF":
       return tiff.encode_deep(picture, described.get("tiffinfo", {}))
@@ -167,7 +157,7 @@ def _save(picture: pictures.Picture, name: str, suffix: str, described: dict[str
 
 
 def _descriptions(kept: pictures.Metadata, name: str) -> Iterator[dict[str, Any]]:
-  """Options for all the metadata, and then for less: a JPEG segment ends at 64 KiB."""
+  """Options for all the metadata, and then for less, since a writer may refuse odd data."""
   exif = {"exif": metadata.EXIF_LABEL + kept.exif} if kept.exif else {}
   xmp = {"xmp": kept.xmp} if kept.xmp else {}
   if name in _WITH_METADATA and (exif or xmp):

@@ -1,11 +1,13 @@
 """HDR pictures, in PQ or HLG (ITU-R BT.2100), and how they look on an ordinary screen."""
 
+import dataclasses
 import struct
 from collections.abc import Mapping
 
 import numpy as np
 
 from tfc_inference.images import colour as colour_lib
+from tfc_inference.images import pictures
 
 PQ, HLG = 16, 18  # The transfer characteristics of ITU-T H.273.
 _WHITE_NITS = 203  # The reference white of ITU-R BT.2408.
@@ -47,6 +49,16 @@ def to_srgb(rgb: np.ndarray, colour: Mapping[str, bytes]) -> np.ndarray:
   excess = np.maximum(light - _KNEE, 0)
   light = np.minimum(light, _KNEE) + excess / (1 + excess / (1 - _KNEE))
   return (255 * colour_lib.srgb_from_light(light)).astype(np.float32)
+
+
+def tone_mapped(picture: pictures.Picture) -> pictures.Picture:
+  """An HDR picture in 8-bit sRGB."""
+  pixels, count = picture.to_8_bits().pixels.copy(), 1 if picture.is_gray else 3
+  scale = np.float32(255 / np.iinfo(picture.pixels.dtype).max)
+  for rows in pictures.bands(pixels):
+    rgb = pictures.Picture(picture.pixels[rows]).rgb * scale
+    pixels[rows, :, :count] = np.rint(to_srgb(rgb, picture.colour)[..., :count])
+  return dataclasses.replace(picture, pixels=pixels, colour={})
 
 
 def _pq_nits(signal: np.ndarray) -> np.ndarray:

@@ -95,11 +95,12 @@ def decode(data: bytes, keep_metadata: bool = False, lossless: bool = False,
       file.info["exif"] = metadata.of_tiff(data, notices) if keep_metadata else b""
     picture = from_image(stored, file.info, file.losses, lossless)
     losses = accepted(file.losses, lossless, allow_loss)
-    picture = _as_shown(picture, file, keep_metadata, notices)
+    picture = as_shown(picture, file, keep_metadata, notices)
   return picture, list(dict.fromkeys(losses + notices))
 
 
-def accepted(losses: list[str], lossless: bool, allow_loss: bool) -> list[str]:
+def accepted(losses: list[str], lossless: bool, allow_loss: bool,
+             remedy: str = "--allow_loss") -> list[str]:
   """The warnings to give for `losses`. Raises an `Error` for those that `decode` refuses."""
   losses = [loss for loss in dict.fromkeys(losses)
             if lossless or loss not in (source.CONVERTED, source.UNBLENDED)]
@@ -107,7 +108,7 @@ def accepted(losses: list[str], lossless: bool, allow_loss: bool) -> list[str]:
              or (lossless and not isinstance(loss, source.Notice))]
   if refused and not allow_loss:
     raise errors.Error(f"{'this cannot be kept exactly' if lossless else 'too much would be lost'} "
-                       f"({'; '.join(refused)}); add --allow_loss to accept that")
+                       f"({'; '.join(refused)}); add {remedy} to accept that")
   return list(map(str, losses))
 
 
@@ -143,15 +144,15 @@ def _read_with_pillow(file: source.Source, lossless: bool) -> Image.Image | sour
     return file.mend(image)
 
 
-def _as_shown(picture: pictures.Picture, file: source.Source, keep_metadata: bool,
-              losses: list[str]) -> pictures.Picture:
+def as_shown(picture: pictures.Picture, file: source.Source, keep_metadata: bool,
+             losses: list[str]) -> pictures.Picture:
   """The picture cropped and upright, with the metadata that fits that. Warns in `losses`."""
   found, pixels = metadata.from_info(file.info, losses), picture.pixels
-  metadata.check_pixel_shape(file.info, found, keep_metadata, losses)
+  found = metadata.with_pixel_shape(file.info, found, keep_metadata, losses)
   if keep_metadata and file.info.get("is_raw") and not found.exif:
     losses.append("the camera's metadata is left out")
-  if keep_metadata and "other_metadata" in file.info:
-    losses.append(f"{file.info['other_metadata']} is left out")
+  if keep_metadata and "lost_metadata" in file.info:
+    losses.append(f"{file.info['lost_metadata']} is left out")
   if file.crop:
     left, top, right, bottom = file.crop
     pixels = pixels[top:bottom, left:right]
@@ -206,6 +207,8 @@ def _wide_samples(image: Image.Image,
     values = values.astype(np.uint16)
   elif image.mode == "I" and bits == 32 and np.max(tags.get(_Tag.SampleFormat, 1)) == 1:
     values = values.view(np.uint32)  # Pillow takes them for signed.
+  if image.mode.startswith("I;16") and isinstance(key := info.get("transparency"), int):
+    values = np.dstack([values, (values != key) * np.uint16(0xffff)])
   return source.Samples(values, "L"), {
       "significant_bits": most.bit_length() or bits,
       "white_is_zero": tags.get(_Tag.PhotometricInterpretation) == 0, **info}

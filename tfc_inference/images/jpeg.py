@@ -1,4 +1,4 @@
-"""Takes a JPEG file apart, as forgivingly as viewers do, and lays out the XMP of a new one."""
+"""Takes a JPEG file apart, as forgivingly as viewers do, and lays out the metadata of a new one."""
 
 import contextlib
 import functools
@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from PIL import JpegImagePlugin
 
 from tfc_inference import errors
-from tfc_inference.images import metadata, source
+from tfc_inference.images import metadata, source, xmp_packets
 
 SIGNATURE = b"\xff\xd8\xff"
 _END = b"\xff\xd9"
@@ -24,8 +24,10 @@ _CHECKED_FRAMES = (0xc0, 0xc1, 0xc2)
 _EXIF, _XMP, _ICC = b"Exif\0\0", b"http://ns.adobe.com/xap/1.0/\0", b"ICC_PROFILE\0"
 _EXTENDED_XMP = b"http://ns.adobe.com/xmp/extension/\0"
 _SEGMENT_BYTES, _XMP_PART_BYTES = 65533, 65400
-# IPTC's title, keywords, author, copyright and caption.
-_APP13, _IPTC_TEXT = 0xed, re.compile(rb"\x1c\x02[\x05\x19\x50\x74\x78]")
+# Photoshop's resource that holds IPTC's datasets, and XMP's property for some of those.
+_APP13, _IPTC = 0xed, re.compile(rb"(?s)8BIM\x04\x04(?:\0\0|\x04IPTC\0)(.{4})")
+_IPTC_TEXTS = {b"\2\x05": "dc:title", b"\2\x19": "dc:subject", b"\2\x50": "dc:creator",
+               b"\2\x74": "dc:rights", b"\2\x78": "dc:description"}
 # In the index of a multi-picture file (CIPA DC-007): its tag, and two classes of picture.
 _MP_ENTRIES, _MP_PREVIEW, _MP_FRAME = 0xb002, 1, 2
 # Zeros beyond these at the end of a file stand for a part that never arrived.
@@ -100,15 +102,30 @@ def _trailer_losses(trailer: bytes, segments: Sequence[tuple[int, bytes]], xmp: 
   return named or ["the pictures that are attached to the main one are left out"]
 
 
-def xmp_segments(packet: bytes) -> bytes:
-  """The segments for an XMP packet. What is too large for one goes into extended XMP."""
-  bodies = [_XMP + packet]
-  if len(bodies[0]) > _SEGMENT_BYTES:
-    main, guid, rest = metadata.split_xmp(packet, _XMP_PART_BYTES)
-    bodies = [_XMP + main, *(
+def metadata_segments(exif: bytes = b"", xmp: bytes = b"") -> bytes:
+  """The segments for EXIF and XMP of any size. Pillow refuses what is too large for one."""
+  exif, size = exif.removeprefix(_EXIF), _SEGMENT_BYTES - len(_EXIF)
+  bodies = [_EXIF + exif[at:at + size] for at in range(0, len(exif), size)]
+  if len(_XMP + xmp) > _SEGMENT_BYTES:
+    main, guid, rest = xmp_packets.split(xmp, _XMP_PART_BYTES)
+    bodies += [_XMP + main, *(
         _EXTENDED_XMP + guid + struct.pack(">II", len(rest), at) + rest[at:at + _XMP_PART_BYTES]
         for at in range(0, len(rest), _XMP_PART_BYTES))]
+  elif xmp:
+    bodies.append(_XMP + xmp)
   return b"".join(struct.pack(">BBH", 0xff, _APP1, 2 + len(body)) + body for body in bodies)
+
+
+def iptc_texts(data: bytes) -> dict[str, list[bytes]]:
+  """The title, keywords, author, copyright and caption among IPTC's datasets, by XMP's names."""
+  texts: dict[str, list[bytes]] = {}
+  place = 0
+  while data.startswith(b"\x1c", place):
+    end = place + 5 + int.from_bytes(data[place + 3:place + 5], "big")
+    if name := _IPTC_TEXTS.get(data[place + 1:place + 3]):
+      texts.setdefault(name, []).append(data[place + 5:end])
+    place = end
+  return texts
 
 
 def _note_xmp(main: bytes, parts: Sequence[bytes], result: source.Source) -> None:
@@ -116,8 +133,8 @@ def _note_xmp(main: bytes, parts: Sequence[bytes], result: source.Source) -> Non
   result.info["xmp"] = main
   if parts := sorted({part for part in parts if part[:32] in main}):
     rest = b"".join(part[40:] for part in parts)
-    joined = len(rest) == int.from_bytes(parts[0][32:36], "big") and metadata.join_xmp(main, rest)
-    result.info |= {"xmp": joined} if joined else {"other_metadata": "the damaged extended XMP"}
+    joined = len(rest) == int.from_bytes(parts[0][32:36], "big") and xmp_packets.join(main, rest)
+    result.info |= {"xmp": joined} if joined else {"lost_metadata": "the damaged extended XMP"}
 
 
 def _note(segments: Sequence[tuple[int, bytes]], result: source.Source) -> None:
@@ -126,8 +143,8 @@ def _note(segments: Sequence[tuple[int, bytes]], result: source.Source) -> None:
     result.info["exif"] = b"".join(parts)
   if parts := labelled(_APP1, _XMP):
     _note_xmp(parts[0], labelled(_APP1, _EXTENDED_XMP), result)
-  elif any(_IPTC_TEXT.search(part) for part in labelled(_APP13, b"Photoshop")):
-    result.info["other_metadata"] = "the IPTC data"  # Programs that write XMP repeat it there.
+  if match := _IPTC.search(resources := b"".join(labelled(_APP13, b"Photoshop 3.0\0"))):
+    result.info["texts"] = iptc_texts(resources[match.end():][:int.from_bytes(match[1], "big")])
   # Each part of a profile starts with its number and their count.
   if parts := sorted(set(labelled(_APP2, _ICC))):
     if all(part[1:2] == bytes([len(parts) % 256]) for part in parts):

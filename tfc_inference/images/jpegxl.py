@@ -186,8 +186,7 @@ def _ask_for_gamut(decoder: _Decoder, info: _Info, losses: list[str]) -> None:
 def encode(picture: pictures.Picture) -> bytes:
   """A lossless file of the pixels, as sRGB, with their EXIF and XMP."""
   data = source.library("JPEG XL", "imagecodecs").jpegxl_encode(
-      np.ascontiguousarray(picture.to_array()), lossless=True, effort=3, usecontainer=True,
-      planar=False, photometric="gray" if picture.is_gray else "rgb")
+      np.ascontiguousarray(picture.to_array()), lossless=True, effort=3, usecontainer=True)
   kept = picture.metadata
   boxes = {b"Exif": kept.exif and bytes(4) + kept.exif, b"xml ": kept.xmp}
   return b"".join([data, *(source.box(name, body) for name, body in boxes.items() if body)])

@@ -2,19 +2,16 @@
 
 import contextlib
 import dataclasses
-import functools
-import hashlib
 import io
 import re
 import struct
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
-from xml.dom import minidom
 
 import numpy as np
 from PIL import ExifTags, Image
 
-from tfc_inference.images import pictures
+from tfc_inference.images import pictures, xmp_packets
 
 TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _SHORT, _LONG = 3, 4
@@ -29,17 +26,17 @@ _DESCRIPTIVE_TAGS = (
     _Tag.DocumentName, _Tag.ImageDescription, _Tag.Make, _Tag.Model, _Tag.Software, _Tag.DateTime,
     _Tag.Artist, _Tag.HostComputer, _Tag.Copyright, _Tag.Rating, _Tag.XPTitle, _Tag.XPComment,
     _Tag.XPAuthor, _Tag.XPKeywords, _Tag.XPSubject)
-# XMP properties that point to what is left out: a video, a gain map, or JPEG's extended XMP.
+# XMP's thumbnails, and what points to a video, a gain map, or JPEG's extended XMP.
 _POINTER = (rb"(?:G?Camera:(?:MicroVideo|MotionPhoto)\w*|G?Container:Directory"
-            rb"|(?:hdrgm|HDRGainMap):\w+|xmpNote:HasExtendedXMP)")
+            rb"|(?:hdrgm|HDRGainMap):\w+|xmpNote:HasExtendedXMP|x[am]p:Thumbnails)")
 _POINTERS = re.compile(rb"""\s%s\s*=\s*(?:"[^"]*"|'[^']*')|<(%s)\b[^<>]*?(?:/>|>.*?(?:</\1>|\Z))"""
                        % (_POINTER, _POINTER), re.DOTALL)
 _XMP_POSITION = re.compile(
     rb"""(?i):(?:GPS(?:Dest)?)?(?:Lat|Long)itude\s*(?:=\s*["']|>)[-+\s0.,/]*[1-9]""")
 _POSITION = (ExifTags.GPS.GPSLatitude, ExifTags.GPS.GPSLongitude, ExifTags.GPS.GPSDestLatitude,
              ExifTags.GPS.GPSDestLongitude)
-_RDF = "http://www.w3.org/1999/02/22-rdf-syntax-ns#"
 _ASPECT_TOLERANCE = .01
+_USUAL_DPI = 72
 _DAMAGED = "the EXIF data is damaged, and what cannot be read of it is left out"
 
 
@@ -154,7 +151,8 @@ def from_info(info: Mapping[Any, Any], losses: list[str]) -> pictures.Metadata:
   exif, xmp = info.get("exif") or b"", info.get("xmp") or b""
   exif = exif.tobytes() if isinstance(exif, Image.Exif) else exif
   exif = exif.removeprefix(EXIF_LABEL).removeprefix(EXIF_LABEL)
-  xmp = xmp.encode() if isinstance(xmp, str) else bytes(xmp)
+  xmp = xmp_packets.with_texts(xmp.encode() if isinstance(xmp, str) else bytes(xmp),
+                               info.get("texts", {}))
   pictures.check_metadata_size(len(exif) + len(xmp) + len(info.get("icc_profile") or b""))
   dpi = pictures.resolution(info.get("dpi"))
   if not exif:
@@ -204,18 +202,22 @@ def of_tiff(data: bytes, losses: list[str]) -> bytes:
     return b""
 
 
-def check_pixel_shape(info: Mapping[Any, Any], found: pictures.Metadata, is_kept: bool,
-                      losses: list[str]) -> None:
-  """Warns in `losses` of pixels that are not square, unless a kept resolution says so."""
+def with_pixel_shape(info: Mapping[Any, Any], found: pictures.Metadata, is_kept: bool,
+                     losses: list[str]) -> pictures.Metadata:
+  """`found`, with a resolution that gives the pixels' shape. Warns if they lose that shape."""
   aspect = pictures.resolution(info.get("aspect"))
   if found.exif and not aspect and not found.dpi:
     aspect = resolution(TagDirectory(found.exif)).get("aspect")
-  for pair, advice in ((aspect, ""), (None if is_kept else found.dpi,
-                                      "; --keep_metadata keeps their shape")):
+  for pair in (aspect, found.dpi):
     if pair and abs(pair[0] / pair[1] - 1) > _ASPECT_TOLERANCE:
-      losses.append(f"the pixels are not square ({pair[1] / pair[0]:.3g} to 1) and will be shown "
-                    f"as if they were{advice}")
-      return
+      if not is_kept:
+        losses.append(f"the pixels are not square ({pair[1] / pair[0]:.3g} to 1), and without the "
+                      "metadata they will be shown as if they were")
+      if pair is found.dpi:
+        break
+      down = found.dpi[1] if found.dpi else _USUAL_DPI
+      return dataclasses.replace(found, dpi=pictures.resolution((down * pair[0] / pair[1], down)))
+  return found
 
 
 def orientation_of(found: pictures.Metadata) -> int:
@@ -244,62 +246,18 @@ def has_gps(found: pictures.Metadata) -> bool:
   return bool(_XMP_POSITION.search(found.xmp))
 
 
-def join_xmp(main: bytes, extended: bytes) -> bytes:
-  """One packet with the properties of JPEG's two. Empty if either is damaged."""
-  start, end, place = extended.find(b"<rdf:RDF"), extended.rfind(b"</rdf:RDF>"), main.rfind(
-      b"</rdf:RDF>")
-  if min(start, end, place) < 0:
-    return b""
-  opening, _, descriptions = extended[start:end].partition(b">")
-  # The properties may use namespaces that their own root declares.
-  missing = [found[0] for found in re.finditer(rb"""(\sxmlns:[\w.-]+)\s*=\s*["'][^"']*.""", opening)
-             if found[1] + b"=" not in main.partition(b"<rdf:RDF")[2].partition(b">")[0]]
-  return (main[:place].replace(b"<rdf:RDF", b"<rdf:RDF" + b"".join(missing), 1) + descriptions
-          + main[place:])
-
-
-def split_xmp(packet: bytes, limit: int) -> tuple[bytes, bytes, bytes]:
-  """Returns JPEG's main packet of about `limit` bytes at most, a GUID, and the extended packet.
-
-  The largest properties move, since many viewers read only the main packet.
-  """
-  main, extended = (minidom.parseString(packet.rstrip(b"\0")) for _ in range(2))
-  pairs = sorted(zip(_xmp_properties(main), _xmp_properties(extended), strict=True),
-                 key=lambda pair: -pair[0][0])
-  root = main.getElementsByTagNameNS(_RDF, "RDF")[0]
-  note = main.createElement(f"{root.prefix}:Description")
-  note.setAttribute(f"{root.prefix}:about", "")
-  note.setAttribute("xmlns:xmpNote", "http://ns.adobe.com/xmp/note/")
-  excess = len(main.toxml("utf-8")) + len(note.toxml()) + 64 - limit
-  for (size, remove_from_main), (_, remove_from_extended) in pairs:
-    (remove_from_main if excess > 0 else remove_from_extended)()
-    excess -= size
-  rest = extended.toxml("utf-8").partition(b"?>")[2]  # XMP has no XML declaration.
-  guid = hashlib.md5(rest, usedforsecurity=False).hexdigest().upper()
-  note.setAttribute("xmpNote:HasExtendedXMP", guid)
-  root.appendChild(note)
-  return main.toxml("utf-8").partition(b"?>")[2], guid.encode(), rest
-
-
-def _xmp_properties(document: Any) -> Iterator[tuple[int, Callable[[], Any]]]:
-  """For each property of an XMP document, its size in bytes and a function that removes it."""
-  for description in document.getElementsByTagNameNS(_RDF, "RDF")[0].childNodes:
-    for name, value in description.attributes.items() if description.attributes else ():
-      if not name.startswith(("xmlns", "xml:", f"{description.prefix}:")):
-        yield len((name + value).encode()), functools.partial(description.removeAttribute, name)
-    for child in description.childNodes:
-      yield len(child.toxml("utf-8")), functools.partial(description.removeChild, child)
-
-
-def without_thumbnail(exif: bytes) -> bytes:
-  """EXIF with no thumbnail. Its bytes become zeros, so that nothing else moves."""
+def _without_thumbnail(exif: bytes) -> bytes:
+  """A thumbnail may show what was cropped away. Nothing after it may move, so it becomes zeros."""
   tags = TagDirectory(exif)
   with contextlib.suppress(struct.error):
     thumbnail = TagDirectory(tags.data, tags.next_start or len(exif))
-    start, size = (int(thumbnail.get(tag) or 0)
-                   for tag in (_Tag.JpegIFOffset, _Tag.JpegIFByteCount))
-    if exif.startswith(b"\xff\xd8", start):
-      tags.data[start:start + size] = bytes(min(size, len(exif) - start))
+    is_jpeg = _Tag.JpegIFOffset in thumbnail
+    start, size = (int(thumbnail.get(tag) or 0) for tag in (
+        (_Tag.JpegIFOffset, _Tag.JpegIFByteCount) if is_jpeg
+        else (_Tag.StripOffsets, _Tag.StripByteCounts)))
+    # In edited files the offset is often wrong.
+    if exif.startswith(b"\xff\xd8", start) if is_jpeg else start > thumbnail.start > tags.start:
+      tags.data[start:start + size] = bytes(size if start + size < len(exif) else 0)
   tags.unlink_next()
   return bytes(tags.data)
 
@@ -310,10 +268,11 @@ def reset(found: pictures.Metadata, orientation: int) -> pictures.Metadata:
   found = dataclasses.replace(found, xmp=xmp)
   if orientation > 4 and found.dpi:
     found = dataclasses.replace(found, dpi=(found.dpi[1], found.dpi[0]))
-  if not found.exif or orientation == orientation_of(found) == 1:
+  if not found.exif:
     return found
-  tags = TagDirectory(without_thumbnail(found.exif))  # The thumbnail is not turned.
-  tags.set(_Tag.Orientation, 1)
+  tags = TagDirectory(_without_thumbnail(found.exif))
+  if tags.get(_Tag.Orientation) != 1:
+    tags.set(_Tag.Orientation, 1)
   if orientation > 4:
     tags.exchange(_Tag.XResolution, _Tag.YResolution)
     tags.exchange(_Tag.ImageWidth, _Tag.ImageLength)

@@ -306,8 +306,8 @@ def _note_tga(image: Image.Image, file: source.Source) -> None:
   if len(extension) == 495:
     width, height, gamma, gamma_by = struct.unpack_from("<4H", extension, 474)
     file.info["aspect"] = height, width
-    if gamma and gamma_by and abs(gamma / gamma_by - 2.2) > .05 and gamma != gamma_by:
-      file.losses.append("the gamma is left out")
+    if gamma_by and abs(gamma / gamma_by - 2.2) > .05 and gamma_by < gamma < 10 * gamma_by:
+      file.info["gamma"] = gamma_by / gamma
     if extension[494] == _TGA_PREMULTIPLIED and image.mode == "RGBA":
       file.losses.append(source.UNBLENDED)
       file.mend = lambda loaded: Image.merge("RGBa", loaded.split()).convert("RGBA")

@@ -23,8 +23,10 @@ CHANNELS = {0: 1, 2: 3, 3: 1, 4: 2, 6: 4}
 _ADAM7 = ((0, 0, 8, 8), (4, 0, 8, 8), (0, 4, 4, 8), (2, 0, 4, 4), (0, 2, 2, 4), (1, 0, 2, 2),
           (0, 1, 1, 2))
 _BLOCK = 2 ** 12
-# The keywords of texts that a person wrote. Programs add many others.
-_AUTHORS_TEXTS = (b"Title", b"Author", b"Description", b"Copyright", b"Comment", b"parameters")
+# XMP's property for each keyword of a text that a person wrote. Programs add many others.
+TEXTS = {"Title": "dc:title", "Author": "dc:creator", "Description": "dc:description",
+         "Copyright": "dc:rights", "Disclaimer": "dc:rights", "Comment": "exif:UserComment",
+         "parameters": "exif:UserComment"}
 _PAETH = 4
 
 
@@ -191,8 +193,8 @@ def _note(name: str, body: bytes, header: bytes, result: source.Source, used: in
       result.info.setdefault("icc_profile", bytes.fromhex(body.split(b"\n", 3)[3].decode()))
     elif keyword == b"Raw profile type xmp":
       result.info.setdefault("xmp", bytes.fromhex(body.split(b"\n", 3)[3].decode()))
-    elif keyword in _AUTHORS_TEXTS:
-      result.info["other_metadata"] = "the text in the PNG file"
+    elif known := TEXTS.get(keyword.decode("latin-1")):
+      result.info.setdefault("texts", {}).setdefault(known, []).append(body)
   elif name == "eXIf":
     result.info["exif"] = body
   elif name in pictures.COLOUR_CHUNK_SIZES:

@@ -109,7 +109,7 @@ class Source:
     info: The metadata, under the keys of Pillow's `info` and these: "aspect" (pixels per unit,
       across and down), "colour_chunks" (as `Picture.colour`), "implied_profile" (used if there is
       no other), "significant_bits", "may_be_dark" (low samples need no warning), "white_is_zero",
-      "other_metadata" (names what is neither EXIF nor XMP, and so is never kept).
+      "texts" (for `xmp_packets.with_texts`), "lost_metadata" (names what cannot be kept).
     losses: A warning for each thing that is left out.
     size: Height and width, if `read` is set.
     read: Decodes the file in Pillow's place. It may add to `info` and `losses`.

@@ -116,6 +116,8 @@ def _note(tags: _Tags, result: source.Source) -> None:
   for key, tag in (("icc_profile", _Tag.InterColorProfile), ("xmp", _Tag.XMLPacket)):
     if found := tags.bytes_of(tag):
       result.info[key] = found
+  if texts := jpeg.iptc_texts(tags.bytes_of(_Tag.IPTCNAA)):
+    result.info["texts"] = texts
   if profile := colour.profile_from_tags(tags):
     result.info["implied_profile"] = profile
   if most := tags.values(_Tag.MaxSampleValue):
