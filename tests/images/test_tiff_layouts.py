@@ -9,7 +9,7 @@ import pytest
 import rawpy
 import tifffile
 from crafted import SWAPPED, tiff_of
-from PIL import Image
+from PIL import Image, TiffImagePlugin
 from shown import (
   ALPHA,
   DEEP,
@@ -131,6 +131,11 @@ def test_odd_but_whole_files():
   squares = np.dstack([GRAY.reshape(12, 2, 16, 2).swapaxes(1, 2).reshape(12, 16, 4),
                        np.full([12, 16, 2], 128, np.uint8)]).reshape(24, -1)
   check(tiff_of(squares, tags={256: 32, 262: 6, 277: 3, 530: [2, 2]}), np.dstack([GRAY] * 3))
+
+
+def test_zstandard_needs_no_pillow_that_has_it(monkeypatch):
+  monkeypatch.delitem(TiffImagePlugin.COMPRESSION_INFO, tifffile.COMPRESSION.ZSTD)
+  check(tiff(RGB, photometric="rgb", compression="zstd", predictor=True, rowsperstrip=5), RGB)
 
 
 @pytest.mark.parametrize("planes", ["contig", "separate"])

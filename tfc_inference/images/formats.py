@@ -116,8 +116,8 @@ def _fitted(picture: pictures.Picture, name: str,
     return dataclasses.replace(picture, colour={"iCCP": profile}), lost
   if not profile or picture.pixels.itemsize > 1:
     return dataclasses.replace(picture, colour={}), [*lost, "the colour space"]
-  pixels = np.atleast_3d(colour.in_srgb(Image.fromarray(picture.to_array()), profile))
-  return (dataclasses.replace(picture, pixels=pixels, colour={}),
+  pixels = np.asarray(colour.in_srgb(Image.fromarray(picture.to_array()), profile))
+  return (dataclasses.replace(picture, pixels=np.atleast_3d(pixels), colour={}),
           [*lost, "the colour space (it is converted to sRGB)"])
 
 

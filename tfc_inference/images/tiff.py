@@ -172,7 +172,8 @@ def _choose_decoder(tags: _Tags, result: source.Source) -> None:
     rows, columns = _segment_size(tags, size)
     room = rows * -(-columns * min(samples, 4) * min(bits, 8) // 8)
     _change_segments(tags, lambda segment: zlib.compress(unpack(segment, out=room), 1))
-    tags.replace(_Tag.Compression, [_DEFLATE])
+    compression = _DEFLATE
+    tags.replace(_Tag.Compression, [compression])
   if result.orientation:  # libtiff orients some files, and Pillow then does so again.
     tags.set(_Tag.Orientation, 1)
   tags.unlink_next()
