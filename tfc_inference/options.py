@@ -145,8 +145,8 @@ class Options:
 
   def identity(self) -> str:
     """What tells the output of these options from that of others, in the record of a job."""
-    given = {name: value for name, value in vars(self).items()
-             if value is not None and value is not False and name not in ("device", "xla")}
+    given = {name: value for name, value in vars(self).items() if name == "seed" or (
+        value is not getattr(Options, name) and name not in ("device", "xla"))}
     # A function's text has its address, which is another in every process.
     given |= {name: f"{value.__module__}.{getattr(value, '__qualname__', type(value).__name__)}"
               for name, value in given.items() if callable(value)}

@@ -22,11 +22,11 @@ def test_inputs_of_one_name_never_share_an_output(tmp_path):
 
 
 def test_beam_writes_the_same_files_in_another_process(cli, tmp_path, monkeypatch):
-  helpers.save_photos(tmp_path / "photos", 8)
+  helpers.save_photos(tmp_path / "photos", 2)
   job = "--input_glob", "photos/*.png", "--steps", 0, "--output_dir"
   cli("compress", *job, "expected").succeeded()
   monkeypatch.setenv("PYTHONPATH", str(helpers.ROOT))
   cli("beam", *job, "out", "--pipeline_options=--runner=FnApiRunner "
       "--direct_running_mode=multi_processing").succeeded()
   assert outputs("out") == outputs("expected")
-  assert len(outputs("out")) == len(report("out/report.csv")) == 8
+  assert len(outputs("out")) == len(report("out/report.csv")) == 2

@@ -12,7 +12,7 @@ import hypothesis
 import pytest
 from hypothesis import strategies as st
 from job_helpers import outputs, report, statuses
-from PIL import ExifTags, Image
+from PIL import Image
 
 from tfc_inference.batch import tasks
 from tfc_inference.system import files, stamps
@@ -122,18 +122,33 @@ def test_output_format(cli):
       "a.jpeg": "JPEG", "b.png.jpg": "JPEG", "b.png.tfci.webp": "WEBP"}
 
 
-def test_warnings_of_a_larger_output_and_of_dropped_exif(cli):
-  exif = Image.Exif()
-  exif[ExifTags.Base.Artist] = "Ada"
-  for name in ("a", "b"):
-    save(f"photos/{name}.jpg", "JPEG", exif=exif, quality=95)
+def test_a_larger_output_gets_a_warning_with_advice_that_can_be_taken(cli):
+  save("photos/a.png")
   Image.new("1", (80, 64)).save("photos/flat.png")
-  of_exif, of_size = cli("compress", "photos", "--output_dir", "out", *QUICK).succeeded().err
-  assert "EXIF" in of_exif and "--keep_metadata" in of_exif
-  assert of_size.startswith("warning: out/flat.png.tfci: ") and "larger" in of_size
-  assert ["larger" in line for line in cli("compress", "photos", "--output_dir", "kept", *QUICK,
-                                           "--keep_metadata").succeeded().err] == [True]
-  assert "larger" in cli("compress", "photos/flat.png", *QUICK).succeeded().err[0]
+  line, = cli("compress", "photos", "--output_dir", "out", *QUICK).succeeded().err
+  assert line.startswith("warning: out/flat.png.tfci: ") and "larger" in line
+  assert "less quality" in cli("compress", "photos/flat.png", *QUICK).succeeded().err[0]
+  for form in (["photos/flat.png"], ["--input_glob", "photos/flat.png", "--output_dir", "exact"]):
+    line = cli("compress", *form, *QUICK, "--lossless", model="pyramid-2").succeeded().err[0]
+    assert line.endswith("keep the original")
+
+
+def test_only_records_are_passed_over_in_a_folder_of_their_name(cli):
+  save("photos/.origins/a.png")
+  for _ in range(2):
+    line, = cli("compress", "photos", "--output_dir", "photos", *QUICK).succeeded().out
+    assert "other" not in line
+  assert set(outputs("photos")) == {".origins/a.png.tfci"}
+  cli("compress", "--input_glob", "photos/.origins/*", "--output_dir", "photos", *QUICK).succeeded()
+  assert set(outputs("photos")) == {".origins/a.png.tfci", "a.png.tfci"}
+
+
+def test_a_name_that_grows_too_long_fails_alone_and_says_so(cli):
+  for name in ("x" * 248, "y"):
+    save(f"photos/{name}.png")
+  outcome = cli("compress", "photos", "--output_dir", "out", *QUICK)
+  assert list(statuses("out/report.csv").values()) == ["failed", "done"]
+  assert outcome.err[0].endswith("this name is too long for the file system; use a shorter one")
 
 
 def test_one_file_and_a_pattern_keep_the_date_and_gain_no_reader(cli):
@@ -211,6 +226,11 @@ def test_an_album_keeps_its_pictures_private_and_is_not_taken_for_one(cli):
   for _ in range(2):
     outcome = cli("decompress", "coded", "--output_dir", "back", **model)
     assert (outcome.status, "unpack_album" in outcome.err[0]) == (1, True)
+  cli("decompress", "coded", "--output_dir", "back", "--allow_loss", **model).succeeded()
+  assert "album" in report("back/report.csv")["coded/all.tfci"]["left_out"]
+  cli("decompress", "coded/all.tfci", **model).failed_with("unpack_album", "--allow_loss")
+  cli("decompress", "coded/all.tfci", "--allow_loss", **model).succeeded()
+  assert files.read("coded/all.tfci.png") == whole["a.png.png"]
 
 
 def test_a_linked_folder_outside_is_taken(cli):

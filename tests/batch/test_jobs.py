@@ -69,10 +69,13 @@ def expected(cli, tmp_path, plain_files):
   return dict(plain_files)
 
 
-def test_shards_make_up_the_job(cli, expected):
+def test_shards_make_up_the_job(cli, tmp_path):
+  helpers.save_photos(tmp_path / "photos", 8)
+  job = "compress", *FLAGS, "--steps", 0, "--output_dir"
+  cli(*job, "whole").succeeded()
   for index in range(3):
-    cli("compress", *FLAGS, "--output_dir", "out", "--num_shards", 3, "--shard_index", index)
-  assert outputs("out") == expected
+    cli(*job, "out", "--num_shards", 3, "--shard_index", index)
+  assert outputs("out") == outputs("whole")
   shares = [report(f"out/report-{index}-of-3.csv") for index in range(3)]
   assert sorted(name for share in shares for name in share) == [f"photos/{n}.png" for n in range(8)]
 
@@ -163,6 +166,7 @@ from tfc_inference.cli import main
 from tfc_inference.search import loop
 cpu, = tf.config.list_physical_devices("CPU")
 tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfiguration()] * 2)
+tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": True})
 devices.may_use_gpu = lambda device: True
 devices.choose = lambda *flags: [
     devices.DeviceConfig(f"CPU:{n}", batch_pixels=2 * 64 * 80) for n in (0, 1)]

@@ -1,5 +1,7 @@
 """No job loses or misses a file and still exits with 0."""
 
+import contextlib
+import dataclasses
 import errno
 import glob
 import hashlib
@@ -18,7 +20,11 @@ from PIL import Image
 
 from tfc_inference.batch import origins, workers
 from tfc_inference.batch import report as report_lib
+from tfc_inference.encoder import encode
+from tfc_inference.format import container
+from tfc_inference.images import image_files
 from tfc_inference.system import files, finding
+from tfc_inference.tf_runtime import packing, tf
 
 QUICK = "--steps", 0
 BEAM = "beam", "--pipeline_options=--runner=FnApiRunner"
@@ -199,6 +205,52 @@ def test_a_signal_leaves_the_report_so_far(cli, three, monkeypatch, command, num
   assert (outcome.status, outcome.err[-1]) == (
       128 + number, "error: interrupted; run the same command again to go on")
   assert [row["status"] for row in report("out/report.csv").values()] == ["done", "done"]
+
+
+@pytest.mark.parametrize("owner, step", [(image_files, "decode"), (encode.Encoder, "encode"),
+                                         (origins.Origin, "finish")])
+def test_an_error_of_any_type_fails_one_file(cli, three, monkeypatch, owner, step):
+  def fail_once(*arguments):
+    monkeypatch.setattr(owner, step, proceed)
+    raise ZeroDivisionError("a bug")
+
+  proceed = getattr(owner, step)
+  monkeypatch.setattr(owner, step, fail_once)
+  outcome = cli("compress", "A", "--output_dir", "out", *QUICK)
+  assert "A/0.png: unexpected ZeroDivisionError (a bug)" in outcome.err[0]
+  assert list(statuses("out/report.csv").values()) == ["failed", "done", "done"]
+
+
+def test_an_interrupt_that_a_library_disguises_still_ends_the_job(cli, three, monkeypatch):
+  def disguise(*arguments):
+    with contextlib.suppress(KeyboardInterrupt):
+      signal.raise_signal(signal.SIGTERM)
+    raise RuntimeError
+
+  monkeypatch.setattr(encode.Encoder, "encode", disguise)
+  cli("compress", "A", "--output_dir", "out", *QUICK).failed_with("interrupted")
+
+
+def test_a_file_that_claims_too_many_pixels_fails_alone(cli):
+  files.write("coded/a.tfci", small := (helpers.GOLDEN / "plain.tfci").read_bytes())
+  header, strings, _ = container.unseal(small)
+  files.write("coded/big.tfci", packing.pack(packing.seal(
+      dataclasses.replace(header, height=16000, width=16000), tf.constant(strings)), b""))
+  outcome = cli("decompress", "coded", "--output_dir", "out", "--max_pixels", 10 ** 6)
+  assert "16000x16000" in outcome.err[0]
+  assert list(statuses("out/report.csv").values()) == ["done", "failed"]
+
+
+def test_a_changed_input_has_one_row(cli, three):
+  job = "compress", "A", "--output_dir", "out", *QUICK
+  cli(*job).succeeded()
+  first, original = rows("out/report.csv")[0], files.read("A/0.png")
+  shutil.copy("A/1.png", "A/0.png")
+  assert cli(*job).status == 1
+  assert [row["status"] for row in rows("out/report.csv")] == ["failed", "skipped", "skipped"]
+  files.write("A/0.png", original)
+  cli(*job).succeeded()
+  assert rows("out/report.csv")[:-2] == [first | {"status": "skipped"}]
 
 
 def test_a_signal_waits_for_the_report(cli, three, monkeypatch):

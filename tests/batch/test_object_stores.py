@@ -8,6 +8,7 @@ import pathlib
 
 import helpers
 import pytest
+import shortcuts
 import tensorflow as tf
 
 from tfc_inference.batch import origins, tasks
@@ -115,11 +116,12 @@ def test_an_output_is_the_old_or_the_new_and_no_rest_is_an_input(store):
 @pytest.mark.parametrize("store", [Store, TearingStore], indirect=True)
 def test_a_task_is_finished_only_when_its_output_is_whole(store):
   task = tasks.Task("in", "os://b/out", "a.tfci")
-  origin, coded = origins.Origin(task, b"input", ""), (helpers.GOLDEN / "plain.tfci").read_bytes()
-  for _ in after_every_kill(store, lambda: origin.finish(coded)):
-    if origin.finished_size() is None:
-      origin.finish(coded)
-    assert origin.finished_size() == len(coded)
+  origin = origins.Origin(task, b"input", origins.Settings())
+  coded = (helpers.GOLDEN / "plain.tfci").read_bytes()
+  for _ in after_every_kill(store, lambda: origin.finish(coded, {"bpp": 1})):
+    if origin.finished() is None:
+      origin.finish(coded, {"bpp": 1})
+    assert origin.finished() == (coded, {"bpp": 1})
     assert files.read(task.output) == coded
 
 
@@ -148,7 +150,8 @@ def test_a_model_is_never_lost_or_taken_for_whole_too_soon(store, tmp_path):
     assert any(holds(path, b"old") for path in folders.earlier_versions("os://b/m"))
 
 
-def test_a_model_and_a_resumed_batch_in_a_store(cli, store):
+def test_a_model_and_a_resumed_batch_in_a_store(cli, store, monkeypatch):
+  shortcuts.save_no_graph(monkeypatch.setattr)
   for name in ("a/0.png", "b/0.png"):
     files.write(f"os://b/{name}", pathlib.Path("in.png").read_bytes())
   cli("export", "os://b/a").failed_with("not a model")

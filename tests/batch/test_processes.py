@@ -14,7 +14,7 @@ import psutil
 import pytest
 from job_helpers import outputs, statuses
 
-from tfc_inference.batch import report, run
+from tfc_inference.batch import report, run, workers
 
 JOB = "decompress", "--input_glob", "coded/*.tfci", "--output_dir"
 COMMAND = *helpers.SGA, "--model_path", helpers.TINY, *JOB, "out", "--jobs", "2"
@@ -77,11 +77,24 @@ def test_a_signal_ends_all_processes_in_one_line(stuck, send, number):
   assert (stuck.returncode, set(statuses("out/report.csv").values())) == (128 + number, {"done"})
 
 
-def test_a_killed_worker_gets_one_line_and_leaves_the_report(stuck):
-  workers_of(stuck)[0].kill()
-  line, = last_words(stuck)
-  assert "a worker was killed" in line
-  assert (stuck.returncode, set(statuses("out/report.csv").values())) == (1, {"done"})
+class Deadly(workers.Decompressor):
+  """Its process is killed at one file."""
+
+  def run(self, group):
+    if any(task.source == "coded/2.tfci" for task in group):
+      os.kill(os.getpid(), signal.SIGKILL)
+    return super().run(group)
+
+
+def test_a_file_that_gets_its_worker_killed_fails_alone(cli, expected, monkeypatch):
+  monkeypatch.setattr(workers, "Decompressor", Deadly)
+  outcome = cli(*JOB, "out", "--jobs", 2)
+  assert (outcome.status, len(outcome.err)) == (1, 2)
+  assert "coded/2.tfci: its worker was killed" in outcome.err[0]
+  assert [status == "failed" for status in statuses("out/report.csv").values()] == [
+      number == 2 for number in range(8)]
+  del expected["2.tfci.png"]
+  assert outputs("out", "*.png") == expected
 
 
 def test_processes_write_the_same_files_and_report_a_bad_one(expected):

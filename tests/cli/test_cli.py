@@ -13,6 +13,7 @@ import tensorflow as tf
 from PIL import Image
 
 from tfc_inference.cli import flags
+from tfc_inference.models import folders
 from tfc_inference.system import files
 
 
@@ -29,7 +30,7 @@ def test_default_names_and_the_five_metric_lines(cli):
   assert [float(printed[name]) for name in list(printed)[::2]] == pytest.approx(
       [helpers.mse(image, decoded), msssim, 8 * os.path.getsize("in.png.tfci") / 170 / 180],
       abs=1e-4)
-  assert [line[:len("running on ")] for line in outcome.err] == ["running on "]
+  assert [line[:len("running on ")] for line in outcome.err] == ["running on ", "in.png.tfci"]
   assert "float" in outcome.err[0]
 
 
@@ -38,10 +39,24 @@ def test_verbose_works_below_the_size_of_msssim(cli):
 
 
 def test_the_bundled_model_is_the_fallback(cli):
-  assert "bundled" in cli("compress", "in.png", "--steps", 0, model=None).succeeded().err[0]
+  assert "bundled model pyramid-2" in cli("compress", "in.png", "--steps", 0,
+                                          model=None).succeeded().err[0]
   os.mkdir("bmshj2018")
   assert cli("decompress", "in.png.tfci", model=None).succeeded().err == []
   assert helpers.mse(*map(helpers.pixels_of, ("in.png", "in.png.tfci.png"))) < 60
+
+
+def test_a_model_that_is_taken_unasked_is_named_and_so_is_it_in_errors(cli):
+  files.write(f"bmshj2018/{folders.WEIGHTS_FILE}", files.read(helpers.TINY))
+  said = "using the model in ./bmshj2018, since no --model_path is given"
+  assert cli("compress", "in.png", "--steps", 0, model=None).succeeded().err[0] == said
+  assert cli("decompress", "in.png.tfci", model=None).succeeded().err == [said]
+  for command in (["compress", "in.png", "--quality", 9],
+                  ["compress", ".", "--output_dir", "out", "--quality", 9],
+                  ["decompress", helpers.GOLDEN / "bits-back.tfci", "out.png"]):
+    first, error = cli(*command, model=None).err
+    assert (first, error[:7], said in error) == (said, "error: ", True)
+  cli("compress", "in.png", "--quality", 9).failed_with("from 1 to 7")
 
 
 def test_every_flag_of_bmshj2018_py_is_accepted(tmp_path):
@@ -65,6 +80,8 @@ def test_every_flag_of_bmshj2018_py_is_accepted(tmp_path):
     (["compress", "in.png", "link"], ["link", "another name"]),
     (["compress", "in.png", "."], ["folder"]),
     (["compress", "in.png", "note.txt/x"], ["note.txt", "cannot create"]),
+    (["compress", "in.png", "x" * 256], ["name is too long"]),
+    (["decompress", "missing.tfci", "a.exr"], ["a.exr", "cannot be written"]),
     (["compress", "in.png", "--quality", "9"], ["from 1 to 7"]),
     (["compress", "in.png", "--method", "x"], ["invalid choice"]),
     (["compress", "in.png", "--method", "bb_sga"], ["bits-back model"]),

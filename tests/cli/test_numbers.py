@@ -52,7 +52,7 @@ def is_numeric(convert):
 FLAGS = numeric_flags()
 
 
-def without_beam(todo, path, options, pipeline_options, keep_metadata):
+def without_beam(todo, path, options, pipeline_options, reader):
   return run.run(todo, functools.partial(workers.Compressor, path, options), 0)
 
 
@@ -101,7 +101,8 @@ def test_any_number_works_or_gets_one_line(attempt, pair, value):
   hypothesis.assume(pair[1] != "--steps" or not 9 < float(value) <= 10 ** 7)
   outcome = attempt(*pair, value)
   # A batch has a line for the file that failed, and then counts them.
-  lines = [line for line in outcome.err if not line.startswith(("warning: ", "error: 1 of 1 "))]
+  lines = [line for line in outcome.err if not line.startswith(("warning: ", "error: 1 of 1 "))
+           and " bytes became " not in line]
   assert [line[:7] for line in lines] == ["error: "] * bool(outcome.status)
 
 
@@ -113,6 +114,6 @@ def test_the_extremes_that_are_taken_overflow_nowhere(attempt, tiny, name):
     if (name, value) in (("target_bpp", least), ("target_psnr", most)):
       outcome.failed_with("can reach")
     else:
-      assert outcome.succeeded().err == []
+      assert [line.partition(":")[0] for line in outcome.succeeded().err] == ["in.png.tfci"]
   with pytest.raises(Error, match="at most"):
     compress(tiny, helpers.photo(), **{name: 10 * most})

@@ -166,19 +166,19 @@ def test_metadata_moves_between_formats(source, tmp_path):
   assert "the EXIF data, the XMP data" in formats.encode(picture, "out.bmp")[1][0]
 
 
-def test_metadata_is_kept_only_on_request(cli):
+def test_metadata_is_kept_unless_it_is_stripped(cli):
   save_with_metadata("a.jpg")
-  cli("compress", "a.jpg", "bare", *QUICK).succeeded()
+  cli("compress", "a.jpg", "bare", *QUICK, "--nokeep_metadata").succeeded()
   cli("decompress", "bare").succeeded()
   assert Image.open("bare.png").info == {}
-  kept = *QUICK, "--keep_metadata"
-  cli("compress", "a.jpg", *kept).succeeded()
+  cli("compress", "a.jpg", *QUICK).succeeded()
   cli("decompress", "a.jpg.tfci").succeeded()
   check_metadata("a.jpg.tfci.png")
-  cli("compress", "--input_glob", "*.jpg", "--output_dir", "out", *kept).succeeded()
+  cli("compress", "--input_glob", "*.jpg", "--output_dir", "out", *QUICK).succeeded()
   assert files.read("out/a.jpg.tfci") == files.read("a.jpg.tfci")
-  assert cli("compress", "--input_glob", "*.jpg", "--output_dir", "out", *QUICK).status == 1
-  cli("pack_album", "album", "--input_glob", "*.jpg", "--method", "bb_plain", "--keep_metadata",
+  assert cli("compress", "--input_glob", "*.jpg", "--output_dir", "out", *QUICK,
+             "--nokeep_metadata").status == 1
+  cli("pack_album", "album", "--input_glob", "*.jpg", "--method", "bb_plain",
       model=helpers.TINY_BITS_BACK).succeeded()
   cli("unpack_album", "album", "--output_dir", "all", model=helpers.TINY_BITS_BACK).succeeded()
   check_metadata("all/a.jpg.png")
@@ -213,7 +213,7 @@ def test_standard_streams(cli, monkeypatch):
   cli("compress", "in.png", "a", *QUICK).succeeded()
   cli("decompress", "a").succeeded()
   data, lines = piped(files.read("in.png"), "compress", "-", "-V", *QUICK)
-  assert (data, len(lines)) == (files.read("a"), 1 + 6)  # The device, and the figures.
+  assert (data, len(lines)) == (files.read("a"), 1 + 6 + 1)  # The device, the figures, the end.
   assert piped(data, "decompress", "-", "-") == (files.read("a.png"), [])
   assert sorted(os.listdir()) == ["a", "a.png", "in.png"]
   cli("decompress", "a", "-", "--side_info_out", "-").failed_with("another output")

@@ -44,6 +44,9 @@ def test_a_doubtful_bd_rate_says_why(other, text, has_row):
     '{"name": "x", "results": {"bpp": [0.25, 0.5], "psnr": [30, 33], "ms-ssim": [0.9, 0.99]}}',
     '{"bpp": [0.25, 0.5], "psnr-rgb": [30, 33], "ms-ssim-rgb": [0.9, 0.99], "psnr-y": [1, 2]}',
     "\ufeffBPP; PSNR; MS-SSIM\r\n0.25; 30; 0.9\r\n\r\n0.5; 33; 0.99\r\n",
+    "codec;bpp;psnr;msssim\r\nx ;0,25;30;0,9\r\nx;0,5;33,0;0,99\r\n;;;\r\n;;;\r\n",
+    'sep=,\n,,,,\n,bpp,psnr,msssim,\n,"0,25",30,"0,9",\n"# A, note",,,,\n,"0,5",33,"0,99",\n',
+    "codec\tbpp\tpsnr\tmsssim\nx\xa0\t2,5E-01\t30\t0,9\n\t\t\t\nx\t0,5\t33\t0,99\n",
     "codec,bpp,psnr,msssim\nx,0.25,30,0.9\nx,0.5,33,0.99\n",
     "image,method,quality,bpp,psnr,msssim\na,x,1,0.125,29,0.9\na,x,2,0.5,33,0.99\n"
     "b,x,1,0.375,31,0.9\nb,x,2,0.5,33,0.99\n"])
@@ -58,7 +61,9 @@ def test_curves_are_kept_apart(tmp_path, monkeypatch):
   monkeypatch.chdir(tmp_path)
   (tmp_path / "a.csv").write_text("dataset,codec,bpp,psnr\nkodak,x,1,30\nclic,x,1,35\n")
   (tmp_path / "jpeg.txt").write_text("# As in TFC's results.\n0.25, 0.9\n")
-  assert exchange.read_all(["a.csv", "jpeg.txt"], taken=["jpeg"]) == {
+  (tmp_path / "b.csv").write_text("0,25;29,5;\n")
+  assert exchange.read_all(["a.csv", "b.csv", "jpeg.txt"], taken=["jpeg"]) == {
+      "b": [{"bpp": .25, "psnr": 29.5}],
       "x on kodak": [{"bpp": 1, "psnr": 30}], "x on clic": [{"bpp": 1, "psnr": 35}],
       "jpeg (jpeg.txt)": [{"bpp": .25, "msssim": .9}]}
 
@@ -71,6 +76,9 @@ def test_curves_are_kept_apart(tmp_path, monkeypatch):
     (b"bpp,psnr\n1,30\n2", "2 cells"), (b"bpp,psnr\n1,high", "not a number"),
     (b"bpp,psnr\n0,30", "no rate"), (b"bpp,psnr\nnan,30", "no rate"),
     (b"bpp,psnr\n1,1e308", "no PSNR"), (b"bpp,psnr\n1,inf\n1,-inf", "no PSNR"),
+    (b"bpp,psnr\n0,25,29,5", "marks decimals"), (b"bpp;psnr\n1.000,5;30", "not a number"),
+    (b"codec;bpp;psnr\nx;1;30\n;2;35", "names no curve"), (b"codec,bpp,psnr\n\xe9,1,30", "UTF-8"),
+    (b"bpp;psnr;bpp;psnr\n1;30;2;31", "two columns bpp"),
     (b"bpp,ms-ssim\n1,14.2", "not decibels")])
 def test_a_wrong_file_gets_one_line(tmp_path, data, text):
   (tmp_path / "x").write_bytes(data)

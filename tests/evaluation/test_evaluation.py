@@ -10,10 +10,12 @@ import signal
 
 import helpers
 import pytest
-from PIL import Image
+import shortcuts
+from PIL import ExifTags, Image
 
 from tfc_inference.evaluation import classical, folder, measuring, plots, scores
 from tfc_inference.models import folders, loading, weights
+from tfc_inference.options import Options
 from tfc_inference.search import ssimulacra2
 
 JPEG = ("evaluate", "--input_glob", "in.png", "--output_dir", "out", "--methods", "jpeg")
@@ -49,6 +51,7 @@ def single_rate(level):
   return f"{level}.npz"
 
 
+@shortcuts.unoptimized_graphs()
 def test_an_evaluation_measures_real_files_and_resumes(cli, tmp_path, monkeypatch, request):
   methods = ["none", "mean_field", "bb_no_sga", "jpeg", "jpeg2000", "webp", "avif"]
   job = ("evaluate", "--input_glob", helpers.save_photos(tmp_path / "photos", 1, 96, 96),
@@ -73,6 +76,7 @@ def test_an_evaluation_measures_real_files_and_resumes(cli, tmp_path, monkeypatc
   cli(*job).failed_with("another image")
 
 
+@shortcuts.unoptimized_graphs()
 def test_single_rate_models_make_one_curve(cli, undrawn):
   models = [single_rate(level) for level in (2, 0)]
   job = (*JPEG, "--methods", "none,refined", "--steps", 10, "--model_path")
@@ -118,6 +122,17 @@ def test_images_too_small_for_the_score_are_compared_by_psnr(cli, undrawn):
   assert "comparing by PSNR" in outcome.err[0]
   assert outcome.out[0].startswith("webp against jpeg: -")
   assert table("out/bd_rate_msssim.csv") == []
+
+
+def test_it_measures_pixels_alone_and_for_squared_error(cli, undrawn, tiny):
+  exif = Image.Exif()
+  exif[ExifTags.Base.Artist] = "Ada"
+  Image.open("in.png").save("tagged.png", exif=exif)
+  cli(*JPEG, "--input_glob", "*.png", "--methods", "none", "--qualities", 4).succeeded()
+  assert len({row["bytes"] for row in table("out/results.csv")}) == 1
+  point, = measuring.points_of("none", {helpers.TINY: tiny}, [4], [])
+  assert [measuring.Bench("out", Options(metric=metric)).encoder_for(point).options.metric
+          for metric in (None, "perceptual")] == ["mse", "perceptual"]
 
 
 def test_the_slowest_avif_is_speed_0():
@@ -170,7 +185,7 @@ def test_a_model_that_was_trained_again_in_its_place_is_another_model(cli, undra
 def test_of_two_runs_at_once_the_second_says_so_and_writes_nothing(cli, undrawn):
   with folder.claimed("out"):
     cli(*JPEG).failed_with("another evaluation is writing here")
-  assert [path.name for path in pathlib.Path("out").rglob("*") if path.is_file()] == [".lock"]
+    assert [path.name for path in pathlib.Path("out").rglob("*") if path.is_file()] == [".lock"]
   cli(*JPEG).succeeded()
 
 

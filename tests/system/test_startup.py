@@ -36,11 +36,11 @@ for method in ("soft", "sga"):
   assert (result.stdout.split()[-2:], result.stderr) == (["False", "True"], "")
 
 
-def test_a_command_logs_nothing(tmp_path):
+def test_a_command_logs_only_its_last_line(tmp_path):
   Image.fromarray(helpers.photo()).save(tmp_path / "in.png")
   result = helpers.run([*helpers.SGA, "--model_path", helpers.TINY, "compress", "in.png", "--steps",
                         0], cwd=tmp_path, TF_ENABLE_ONEDNN_OPTS="1")
-  assert (result.stdout, result.stderr) == ("", "")
+  assert (result.stdout, result.stderr.count("\n"), result.stderr[:11]) == ("", 1, "in.png.tfci")
 
 
 def test_logs_come_when_asked_for_and_keras_is_still_there():

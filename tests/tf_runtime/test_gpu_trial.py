@@ -70,7 +70,7 @@ def test_a_python_that_cannot_start_another_keeps_its_gpu(gpu, monkeypatch):
 def test_after_an_abort_auto_warns_and_goes_on_and_gpu_is_one_line(cli, gpu):
   gpu(ABORTS)
   cli("compress", "in.png", "--device", "gpu").failed_with("no GPU is usable", NO_CUDNN)
-  line, = cli("compress", "in.png", "--steps", 0).succeeded().err
+  line, _ = cli("compress", "in.png", "--steps", 0).succeeded().err
   assert "running on the CPU" in line and NO_CUDNN in line
 
 

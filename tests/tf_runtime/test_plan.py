@@ -42,7 +42,7 @@ def test_a_gpu_whose_libraries_do_not_load_is_reported(cli, monkeypatch):
   monkeypatch.setattr(tf.test, "is_built_with_cuda", lambda: True)
   monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
   devices._warn_of_fallback.cache_clear()
-  line, = cli("compress", "in.png", "--steps", 0).succeeded().err
+  line, _ = cli("compress", "in.png", "--steps", 0).succeeded().err
   assert "running on the CPU" in line and "'gpu' extra" in line
 
 

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from tfc_inference import errors
-from tfc_inference.batch import origins, report, tasks, workers
+from tfc_inference.batch import origins, reading, report, tasks, workers
 from tfc_inference.models import folders
 from tfc_inference.options import BITS_BACK_METHODS, Options
 from tfc_inference.system import files
@@ -39,16 +39,18 @@ class CompressImages(beam.PTransform):
   Args:
     output_dir: A folder that every worker can write to.
     model_path: A model that every worker can read. None is the bundled model.
-    keep_metadata: Whether to carry EXIF, XMP and the resolution.
+    keep_metadata: Whether to carry EXIF, XMP and the resolution. By default they are carried,
+      except with one of TFC's models.
+    allow_loss: Whether to accept a file that loses pages, frames or most of its levels.
     **encoder_options: The keyword arguments of `compress`, but `side_info`.
   """
 
   def __init__(self, output_dir: str, model_path: str | None = None, *,
-               keep_metadata: bool = False, **encoder_options: Any):
+               keep_metadata: bool | None = None, allow_loss: bool = False, **encoder_options: Any):
     super().__init__()
     self._output_dir = os.fspath(output_dir)
     self._compress = _Compress(model_path and os.fspath(model_path), Options(**encoder_options),
-                               keep_metadata)
+                               reading.Reader(keep_metadata, allow_loss))
 
   def expand(self, paths: beam.PCollection) -> beam.PCollection:
     keyed = paths | "Key" >> beam.Map(_keyed)
@@ -85,24 +87,25 @@ def _named(group: tuple[bytes, Iterable[_Names]]) -> Iterator[_Names]:
 class _Compress(beam.DoFn):
   """Turns each result of `_named` into a file and a row. A process loads the model once."""
 
-  def __init__(self, model_path: str | None, options: Options, keep_metadata: bool):
+  def __init__(self, model_path: str | None, options: Options, reader: reading.Reader):
     path = model_path or folders.bundled_default(options.method in BITS_BACK_METHODS)
     # Each worker has the bundled models in a folder of its own.
     self._is_bundled = path in folders.all_bundled()
     self._model_path = os.path.basename(path) if self._is_bundled else path
     self._options = options
-    self._keep_metadata = keep_metadata
+    self._reader = reader
     self._shared = shared.Shared()
 
   def setup(self) -> None:
     path = str(folders.BUNDLED / self._model_path) if self._is_bundled else self._model_path
     self._worker = self._shared.acquire(
-        lambda: workers.Compressor(path, self._options, keep_metadata=self._keep_metadata))
+        lambda: workers.Compressor(path, self._options, reader=self._reader))
 
   def process(self, element: _Names, output_dir: str) -> Iterator[report.Row]:
     path, name, owner = map(os.fsdecode, element)
     task = tasks.Task(path, output_dir, name + tasks.TFCI)
     if path == owner:
+      files.hide_names([path], os.path.dirname(task.output))
       yield from self._worker.run([task])
     else:
       yield report.Row(path, "", "failed", error=(
@@ -110,7 +113,7 @@ class _Compress(beam.DoFn):
 
 
 def run(todo: Sequence[tasks.Task], model_path: str, options: Options,
-        pipeline_flags: str, keep_metadata: bool = False) -> Iterator[report.Row]:
+        pipeline_flags: str, reader: reading.Reader) -> Iterator[report.Row]:
   """Returns an iterator that runs the tasks in a pipeline of their own, and yields their rows.
 
   Wrong flags raise at once. If the pipeline fails, the rows so far come before the error.
@@ -122,7 +125,7 @@ def run(todo: Sequence[tasks.Task], model_path: str, options: Options,
     pipeline = beam.Pipeline(options=pipeline_options)
   except ValueError as error:
     raise errors.Error(f"--pipeline_options: {errors.first_line(error)}") from error
-  compress = _Compress(model_path, options, keep_metadata)
+  compress = _Compress(model_path, options, reader)
   return _results(pipeline, todo, compress) if todo else iter(())
 
 
@@ -152,7 +155,8 @@ def _results(pipeline: beam.Pipeline, todo: Sequence[tasks.Task],
 def _leave_row(row: report.Row, folder: str) -> None:
   """Writes a row to `folder`, as outputs are written: Beam's file systems know other schemes."""
   name = hashlib.sha256(os.fsencode(row.input)).hexdigest()[:32]  # A retry replaces its row.
-  files.write(files.join(folder, name), json.dumps(vars(row)).encode())
+  path = files.join(folder, name)
+  files.write(path, json.dumps(vars(row)).encode(), files.stamp_for_names([row.input], path))
 
 
 def _take_rows(folder: str) -> list[report.Row]:

@@ -34,6 +34,8 @@ class Job:
     others: The files of a folder that are no inputs.
     root: The stamp of the input folder, for an output folder that is new.
     folders: The folders below the output folder, and the stamps of their originals.
+    named_after: The output folders, each after the one that holds it, and inputs that stand for
+      all whose names it will show.
   """
 
   todo: Sequence[tasks.Task]
@@ -41,6 +43,7 @@ class Job:
   others: Sequence[str] = ()
   root: stamps.Stamp | None = None
   folders: Mapping[str, stamps.Stamp] = dataclasses.field(default_factory=dict)
+  named_after: Mapping[str, Sequence[str]] = dataclasses.field(default_factory=dict)
 
   def make_folders(self, output_dir: str) -> None:
     """Creates the output folders with their originals' permissions. Call it before any output."""
@@ -48,6 +51,8 @@ class Job:
       stamps.make_folder(files.plain(output_dir), self.root)
     for path, stamp in self.folders.items():
       stamps.make_folder(path, stamp)
+    for path, sources in self.named_after.items():
+      files.hide_names(sources, path)
 
   def date_folders(self) -> None:
     """Gives the output folders their originals' dates. Call it after the last output."""
@@ -64,10 +69,15 @@ def of_pattern(pattern: str, output_dir: str, suffix: str, shard: Shard | None =
     raise errors.Error(f"{pattern}: only this job's own outputs match")
   # Machines may have the same files at different places.
   start = finding.fixed_start(pattern)
-  return Job([tasks.Task(path, output_dir, name + suffix)
-              for path, name in zip(paths, tasks.distinct_names(paths), strict=True)
-              if not shard or shard.has(tasks.name_in(start, path) or tasks.from_root(path))],
-             unreadable)
+  names = tasks.distinct_names(paths)
+  todo = [tasks.Task(path, output_dir, name + suffix)
+          for path, name in zip(paths, names, strict=True)
+          if not shard or shard.has(tasks.name_in(start, path) or tasks.from_root(path))]
+  named_after: dict[str, list[str]] = {output_dir: paths}
+  for path, name in zip(paths, names, strict=True):
+    for inner in tasks.folders_of([name]):
+      named_after.setdefault(files.join(output_dir, inner), []).append(path)
+  return Job(todo, unreadable, named_after=named_after)
 
 
 def of_folder(folder: str, output_dir: str, suffix: str, shard: Shard | None = None) -> Job:
@@ -77,7 +87,7 @@ def of_folder(folder: str, output_dir: str, suffix: str, shard: Shard | None = N
         "this is not a folder; for one file, give the output's name in place of --output_dir"
         if files.exists(folder) else "there is no such folder; for a pattern, use --input_glob"))
   names, unreadable = finding.tree(folder)
-  names = [name for name in names if origins.FOLDER not in name.split("/")[:-1]]
+  names = [name for name in names if not origins.OWN_FILE.fullmatch(name)]
   is_input = opening.is_picture if suffix == tasks.TFCI else _is_coded
   outputs = tasks.tree_names(names, suffix)
   todo, others = [], []
@@ -92,10 +102,12 @@ def of_folder(folder: str, output_dir: str, suffix: str, shard: Shard | None = N
   if files.is_remote(files.plain(output_dir)) or (
       files.identity(folder) == files.identity(output_dir)):
     return Job(todo, unreadable, others)
-  folders = {files.plain(files.join(output_dir, name)): stamp
-             for name in tasks.folders_of([task.name for task in todo])
+  inner = tasks.folders_of([task.name for task in todo])
+  folders = {files.plain(files.join(output_dir, name)): stamp for name in inner
              if (stamp := files.stamp_of(files.join(folder, name)))}
-  return Job(todo, unreadable, others, files.stamp_of(folder), folders)
+  named_after = {files.join(output_dir, name): [files.join(folder, name, "*")]
+                 for name in ["", *inner]}
+  return Job(todo, unreadable, others, files.stamp_of(folder), folders, named_after)
 
 
 def pictures(place: str) -> tuple[list[str], finding.Unreadable]:
@@ -139,5 +151,5 @@ def _is_report(path: str) -> bool:
 def _is_own(path: str, output_dir: str, suffix: str) -> bool:
   """Whether a file may be this job's own output, report or record."""
   name = tasks.name_in(output_dir, path)
-  return bool(name) and (name.endswith(suffix) or bool(report.NAME.fullmatch(name))
-                         or name.startswith(origins.FOLDER + "/"))
+  return bool(name.endswith(suffix) or report.NAME.fullmatch(name)
+              or origins.OWN_FILE.fullmatch(name))

@@ -11,7 +11,7 @@ from typing import Any
 
 from tfc_inference import errors
 from tfc_inference.batch import origins, tasks
-from tfc_inference.system import files
+from tfc_inference.system import files, stamps
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,15 +26,18 @@ class Row:
   psnr: float | None = None
   error: str = ""
   input_bytes: int | None = None
-  drops_exif: bool = False  # For the job's one warning. It is no column.
+  left_out: str = ""
+  has_gps: bool = False  # For the job's last line. It is no column.
 
   def columns(self) -> dict[str, Any]:
     return {name: getattr(self, name) for name in COLUMNS}
 
 
-COLUMNS = [field.name for field in dataclasses.fields(Row) if field.name != "drops_exif"]
+COLUMNS = [field.name for field in dataclasses.fields(Row) if field.name != "has_gps"]
 START = b"input,output,status,"
 NAME = re.compile(r"report(-\d+-of-\d+)?\.csv")
+# No job takes this long over its report, so a lock that lasts longer is stuck.
+_LOCK_SECONDS = 60
 
 
 def path_in(output_dir: str, num_shards: int = 1, shard_index: int = 0) -> str:
@@ -46,13 +49,14 @@ def path_in(output_dir: str, num_shards: int = 1, shard_index: int = 0) -> str:
 def write(rows: Iterable[Row], path: str) -> None:
   """Writes the report, and keeps those rows of other jobs in it that are still true."""
   folder, own = os.path.dirname(path), [row.columns() for row in rows]
+  stamp = files.stamp_for_names((row["input"] for row in own), path)
   for row in own:  # As they will be read again.
     row.update({name: _encoded(row[name]).decode() for name in ("input", "output")})
-  with files.locked(files.join(folder, origins.FOLDER, "lock")):
+  with files.locked(files.join(folder, origins.FOLDER, "lock"), _LOCK_SECONDS):
     earlier = _read(path)
     _recall_figures(own, earlier)
     merged = [*_still_true(earlier, own, folder), *own]
-    write_csv(path, COLUMNS, sorted(merged, key=lambda row: row["input"]))
+    write_csv(path, COLUMNS, sorted(merged, key=lambda row: row["input"]), stamp)
 
 
 def _read(path: str) -> list[dict[str, Any]]:
@@ -66,12 +70,13 @@ def _read(path: str) -> list[dict[str, Any]]:
 
 
 def _recall_figures(own: list[dict[str, Any]], earlier: list[dict[str, Any]]) -> None:
-  """Gives each skipped row of `own` the bpp and PSNR of the run that made its output."""
+  """Gives each skipped row of `own` the bpp and PSNR that an earlier release did not record."""
   known = {(row["input"], row["output"], row["bytes"]): row for row in earlier}
   for row in own:
     made = known.get((row["input"], row["output"], str(row["bytes"])))
-    if made and row["status"] == "skipped":
-      row.update(bpp=made["bpp"], psnr=made["psnr"])
+    if made and row["status"] == "skipped" and row["bpp"] is None:
+      is_untrue = row["left_out"] and made["psnr"] == "inf"
+      row.update(bpp=made["bpp"], psnr="" if is_untrue else made["psnr"])
 
 
 def _still_true(earlier: list[dict[str, Any]], own: list[dict[str, Any]],
@@ -79,11 +84,13 @@ def _still_true(earlier: list[dict[str, Any]], own: list[dict[str, Any]],
   """The earlier rows that are not outdated. Their paths may start from another directory."""
   inputs = {tasks.from_root(row["input"]) for row in own}
   outputs = {tasks.from_root(row["output"]) for row in own if row["output"]}
+  failed = {tasks.from_root(row["input"]) for row in own if not row["output"]}
   pairs = {(row["input"], os.path.basename(row["output"])) for row in own}
   for row in earlier:
     if row["output"]:
       output = tasks.from_root(row["output"])
       is_stale = (output in outputs or (row["input"], os.path.basename(output)) in pairs
+                  or tasks.from_root(row["input"]) in failed
                   or (tasks.name_in(folder, row["output"]) and _is_gone(row["output"])))
     else:
       is_stale = (tasks.from_root(row["input"]) in inputs or _is_gone(row["input"])
@@ -98,13 +105,14 @@ def _is_gone(path: str) -> bool:
   return False
 
 
-def write_csv(path: str, columns: Sequence[str], rows: Iterable[Mapping[str, object]]) -> None:
+def write_csv(path: str, columns: Sequence[str], rows: Iterable[Mapping[str, object]],
+              stamp: stamps.Stamp | None = None) -> None:
   """Writes a table in UTF-8, with floats rounded to six decimals."""
   text = io.StringIO()
   writer = csv.writer(text)
   writer.writerow(columns)
   writer.writerows([_cell(row[column]) for column in columns] for row in rows)
-  files.write(path, _encoded(text.getvalue()))
+  files.write(path, _encoded(text.getvalue()), stamp)
 
 
 def _encoded(text: str) -> bytes:

@@ -10,7 +10,7 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent import futures
 
 import psutil
@@ -57,7 +57,7 @@ def run(todo: Sequence[Task], make_worker: MakeWorker, count: int) -> Iterator[r
 
 def size_of(task: Task) -> tuple[int, int] | None:
   """The input image's (height, width), or None if it is a stream or unreadable."""
-  with contextlib.suppress(errors.Error):  # The worker reports it.
+  with contextlib.suppress(Exception):  # The worker reports it.
     if not files.is_stream(task.source):
       return image_files.read_size(task.source)
   return None
@@ -95,7 +95,7 @@ def decoder_count(todo: Sequence[Task], device: str | None, jobs: int | None) ->
     return 0
   largest, needs_tensorflow = 0, False
   for task in todo:
-    with contextlib.suppress(errors.Error):  # The worker reports it.
+    with contextlib.suppress(Exception):  # The worker reports it.
       if not files.is_stream(task.source):
         file = summary.of(files.read(task.source))
         largest = max(largest, file.height * file.width)
@@ -138,24 +138,43 @@ def _on_devices(todo: Sequence[Task], make_worker: MakeWorker) -> Iterator[list[
 def _in_processes(todo: Sequence[Task], make_worker: MakeWorker,
                   count: int) -> Iterator[list[report.Row]]:
   """Yields the row of each task. Threads would wait for Python's lock with small images."""
-  waiting, is_first = collections.deque(todo), True
-  while waiting or is_first:
-    with _pool(count) as pool:
+  waiting, suspects, is_first = collections.deque(todo), collections.deque[Task](), True
+  while waiting or suspects or is_first:
+    # A killed process takes its pool along. The tasks that were in it go on one at a time.
+    is_alone = bool(suspects)
+    with _pool(size := 1 if is_alone else count) as pool:
       # A pool starts a process for each of its first tasks, so these are empty ones.
-      checks = [pool.submit(_work, make_worker, []) for _ in range(count)]
+      checks = [pool.submit(_work, make_worker, []) for _ in range(size)]
+      checks[0].result()
       if is_first:
         is_first = False
         yield _relay(checks[0])[0]
-      life, is_worn, running = count * _FILES_PER_LIFE, False, set[futures.Future]()
-      while running or (waiting and not is_worn):
-        while waiting and not is_worn and len(running) < _QUEUED * count:
-          running.add(pool.submit(_work, make_worker, [waiting.popleft()]))
-        done, running = futures.wait(running, return_when=futures.FIRST_COMPLETED)
-        for future in sorted(done, key=lambda future: future.exception() is not None):
-          rows, growth = _relay(future)
-          yield rows
-          life -= sum(row.status != "skipped" for row in rows)
-          is_worn |= life <= 0 and growth > _MOST_GROWTH
+      lost = yield from _life(pool, make_worker, suspects if is_alone else waiting,
+                              size * _FILES_PER_LIFE, 1 if is_alone else _QUEUED * size)
+    if is_alone:
+      yield [workers.failed(task.source, f"{task.source}: its worker was killed, perhaps for lack "
+                            "of memory; split or shrink the image") for task in lost]
+    else:
+      suspects += lost
+
+
+def _life(pool: futures.Executor, make_worker: MakeWorker, waiting: collections.deque[Task],
+          life: int, at_once: int) -> Generator[list[report.Row], None, list[Task]]:
+  """Yields rows until the pool is done, worn or broken. Returns the tasks that it lost."""
+  is_worn, running = False, dict[futures.Future, Task]()
+  with contextlib.suppress(futures.BrokenExecutor):
+    while running or (waiting and not is_worn):
+      while waiting and not is_worn and len(running) < at_once:
+        future = pool.submit(_work, make_worker, [waiting[0]])
+        running[future] = waiting.popleft()
+      done, _ = futures.wait(running, return_when=futures.FIRST_COMPLETED)
+      for future in sorted(done, key=lambda future: future.exception() is not None):
+        rows, growth = _relay(future)
+        del running[future]
+        yield rows
+        life -= sum(row.status != "skipped" for row in rows)
+        is_worn |= life <= 0 and growth > _MOST_GROWTH
+  return list(running.values())
 
 
 @contextlib.contextmanager
@@ -169,8 +188,8 @@ def _pool(count: int) -> Iterator[futures.Executor]:
   try:
     yield pool
   except futures.BrokenExecutor as error:
-    raise errors.Error("a worker was killed, perhaps for lack of memory; run the same command "
-                       "again with a lower --jobs") from error
+    raise errors.Error("a worker was killed as it started, perhaps for lack of memory; run the "
+                       "same command again with a lower --jobs") from error
   finally:
     processes = list(pool._processes.values())
     pool.shutdown(wait=False, cancel_futures=True)
@@ -196,6 +215,7 @@ def _start_process(threads: int) -> None:
   tqdm.tqdm.set_lock(threading.RLock())
   startup.own_process(hide_gpus=True)  # Or each worker would load its model onto the first GPU.
   devices.limit_threads(threads)
+  errors.log.setLevel(logging.INFO)
   errors.log.handlers, errors.log.propagate = [logging.handlers.QueueHandler(_log)], False
   threading.Thread(target=_end_with_parent, daemon=True).start()
 

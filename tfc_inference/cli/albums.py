@@ -1,12 +1,13 @@
 """`pack_album` and `unpack_album`: many images in one bits-back file."""
 
 import argparse
+import itertools
 
 from tfc_inference import errors
-from tfc_inference.batch import tasks, workers
+from tfc_inference.batch import reading, tasks
 from tfc_inference.cli import flags, inputs, outputs
-from tfc_inference.images import image_files
-from tfc_inference.models import loading
+from tfc_inference.images import image_files, metadata, pictures
+from tfc_inference.models import folders, loading
 from tfc_inference.system import files, stamps
 
 
@@ -16,21 +17,31 @@ from tfc_inference.system import files, stamps
 def pack_album(args: argparse.Namespace) -> None:
   options, paths = inputs.options_of(args), inputs.image_paths(args.input_glob)
   outputs.check({args.album: outputs.TFCI}, [*paths, args.importance], args.force)
+  reader, sizes, with_gps = inputs.reader_of(args), [], []
+
+  def read(path: str) -> pictures.Picture:
+    picture, losses = reader.read(data := files.read(path), path, folders.DEFAULT, options)
+    reading.warn(path, losses)
+    sizes.append(len(data))
+    with_gps.append(metadata.has_gps(picture.metadata))
+    return picture
+
+  # A picture that is refused fails now, not after the others are coded. A pipe is read only once.
+  for path in itertools.filterfalse(files.is_stream, paths):
+    image_files.read(path, warn=False, allow_loss=args.allow_loss)
   model = loading.load(loading.path_for_compress(args.model_path, bits_back=True))
   inputs.check_device(args)
   from tfc_inference.encoder import albums
 
   named = dict(zip(tasks.distinct_names(paths), paths, strict=True))
   stamp = stamps.joint(map(files.stamp_of, paths))
-  data = albums.pack(model, named, options, args.keep_metadata)
+  data = albums.pack(model, named, options, read)
   files.write(args.album, data, stamp)
-  if not any(map(files.is_stream, paths)):  # A pipe cannot be read again.
-    outputs.warn_if_larger(args.album, len(data), sum(len(files.read(path)) for path in paths))
-    with_exif = (path for path in paths if workers.has_exif(files.read(path)))
-    if not args.keep_metadata and (first := next(with_exif, None)):
-      outputs.warn_of_exif(first)
+  outputs.warn_if_larger(args.album, len(data), sum(sizes))
   if args.verbose:
     outputs.print_beside(args.album, f"{len(paths)} images in {len(data)} bytes")
+  errors.log.info("%s: %s%s", args.album, outputs.sizes(sum(sizes), len(data)),
+                  f"; {sum(with_gps)} of {len(paths)} with {outputs.GPS}" * any(with_gps))
 
 
 @flags.command(flags.flag("album", "The file to read."),
@@ -45,6 +56,8 @@ def unpack_album(args: argparse.Namespace) -> None:
   inputs.check_device(args)
   from tfc_inference.encoder import albums
 
+  if stamp and not files.is_remote(folder := files.plain(args.output_dir)):
+    stamps.hide_names(stamp.origins, folder)
   with errors.about(args.album):
     for name, picture in albums.unpack(model, data, args.max_pixels):
       path = files.join(args.output_dir, name + ".png")

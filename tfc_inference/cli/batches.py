@@ -34,7 +34,7 @@ def compress(args: argparse.Namespace) -> int:
   if not processes:
     inputs.choose_threads(options, path, map(run.size_of, job.todo))
   make_worker = functools.partial(workers.Compressor, path, options, show_progress=not processes,
-                                  keep_metadata=args.keep_metadata)
+                                  reader=inputs.reader_of(args))
   rows = run.run(job.todo, make_worker, processes)
   if args.verbose:
     inputs.check_device(args, processes)
@@ -44,7 +44,7 @@ def compress(args: argparse.Namespace) -> int:
 def decompress(args: argparse.Namespace) -> int:
   started, job = time.monotonic(), _plan(args, "." + (args.output_format or "png"))
   make_worker = functools.partial(workers.Decompressor, args.model_path, args.bits_back,
-                                  args.max_pixels, args.device)
+                                  args.max_pixels, args.device, args.allow_loss)
   rows = run.run(job.todo, make_worker, run.decoder_count(job.todo, args.device, args.jobs))
   if args.device == "gpu":  # Otherwise decoding needs no TensorFlow.
     inputs.check_device(args)
@@ -69,7 +69,7 @@ def beam(args: argparse.Namespace) -> int:
   # Fails here, in one line, and not on a worker. Only the workers need the device.
   workers.Compressor(path, dataclasses.replace(options, device="cpu"))
   from tfc_inference.batch import beam as pipeline
-  rows = pipeline.run(job.todo, path, options, args.pipeline_options, args.keep_metadata)
+  rows = pipeline.run(job.todo, path, options, args.pipeline_options, inputs.reader_of(args))
   return _finish(args, job, rows, started)
 
 
@@ -90,19 +90,16 @@ def _finish(args: argparse.Namespace, job: planning.Job, results: Iterable[repor
   """Prints `results` as they come, and returns the status. An interrupt still leaves a report."""
   path = report.path_in(args.output_dir, args.num_shards, args.shard_index)
   rows = [workers.failed(*each) for each in job.unreadable.items()]
-  has_dropped_exif = False
   try:
     for other in job.others if args.verbose else ():
       tqdm.tqdm.write(errors.printable(f"{other}: left alone"))
     for row in results:
       rows.append(row)
-      if row.drops_exif and not has_dropped_exif:
-        has_dropped_exif = True
-        outputs.warn_of_exif(row.input)
       if row.status == "done" and args.command != "decompress":
-        outputs.warn_if_larger(row.output, row.bytes or 0, row.input_bytes or 0)
+        outputs.warn_if_larger(row.output, row.bytes or 0, row.input_bytes or 0, args.lossless)
       if args.verbose:
-        figures = "" if row.bpp is None else f", {row.bpp:.4f} bpp, {row.psnr:.2f} dB"
+        figures = "" if row.bpp is None else f", {row.bpp:.4f} bpp"
+        figures += "" if row.psnr is None else f", {row.psnr:.2f} dB"
         tqdm.tqdm.write(errors.printable(f"{row.input}: {row.status}{figures}"))
   finally:
     with signals.held():
@@ -124,5 +121,9 @@ def _summary(rows: Sequence[report.Row], others: int, seconds: float) -> str:
            *(f"{counts[status]} {status}" for status in ("skipped", "failed") if counts[status])]
   if others:
     parts.append(f"{others} other file{'s' * (others != 1)} left alone")
-  share = f" ({after / before:.1%})" if before else ""
-  return f"{', '.join(parts)}: {before} bytes became {after}{share}, in {seconds:.1f} s"
+  clauses = [f"{', '.join(parts)}: {outputs.sizes(before, after)}, in {seconds:.1f} s"]
+  if lacking := sum(bool(row.left_out) for row in whole):
+    clauses.append(f"{lacking} with something left out, which the report names")
+  if with_gps := sum(row.has_gps for row in whole):
+    clauses.append(f"{with_gps} with {outputs.GPS}")
+  return "; ".join(clauses)

@@ -4,6 +4,7 @@ Each imports the image readers itself, so that `--help` and a wrong flag do not 
 """
 
 import argparse
+import math
 import os
 
 from tfc_inference import api, errors
@@ -61,13 +62,15 @@ def _check_paths(parser: argparse.ArgumentParser, args: argparse.Namespace,
     check=_check_paths, side_info_out=None, output_format=None)
 def compress(args: argparse.Namespace) -> None:
   """Writes one .tfci file. `-V` prints the five lines of TFC's bmshj2018.py first, then ours."""
+  from tfc_inference.batch import reading
   from tfc_inference.cli import inputs, outputs
+  from tfc_inference.images import metadata
   options = inputs.options_of(args)
   output, data = _output_path(args, ".tfci"), files.read(args.input_file)
   side_info = files.read(args.side_info) if args.side_info else b""
   outputs.check({output: outputs.TFCI}, [args.input_file, args.side_info, args.importance],
                 args.force, _batch_advice(args.input_file))
-  picture = inputs.picture_of(args, options, data)
+  picture, losses = inputs.picture_of(args, options, data)
   model = inputs.model_for(args, options, picture)
   from tfc_inference.encoder import encode, weighting
   from tfc_inference.search import distortion
@@ -77,7 +80,9 @@ def compress(args: argparse.Namespace) -> None:
     candidate, = encode.Encoder.of(model, options, show_progress=True).encode([picture], side_info)
   files.write(output, candidate.data, stamp)
   if args.verbose:
-    image, decoded = weighting.WeightedImage.of(picture, options), api.decode(model, candidate.data)
+    # Only a lossless file has 16 bits, so both scores are perfect at 8 bits too.
+    image = weighting.WeightedImage.of(picture.to_8_bits(), options)
+    decoded = api.decode(model, candidate.data).to_8_bits()
     similarity, side_bits = distortion.msssim(*image.seen(decoded.rgb)), 8 * len(side_info)
     lines = [f"Mean squared error: {candidate.mse:0.4f}",
              f"PSNR (dB): {candidate.psnr:0.2f}",
@@ -89,11 +94,20 @@ def compress(args: argparse.Namespace) -> None:
                 f"Bits got back: {min(free_bits, side_bits)} of {free_bits} free",
                 f"Net rate (bpp): {candidate.bpp - side_bits / candidate.pixels:0.4f}"]
     outputs.print_beside(output, *lines, f"SSIMULACRA2: {image.ssimulacra2(decoded.rgb):0.2f}")
-  outputs.warn_if_larger(output, len(candidate.data), len(data) + len(side_info))
+  before, after = len(data) + len(side_info), len(candidate.data)
+  outputs.warn_if_larger(output, after, before, options.lossless)
+  psnr = reading.true_psnr(candidate.psnr, losses)
+  facts = [outputs.sizes(before, after),
+           "exact but for what was left out" if psnr is None else
+           "lossless" if options.lossless and math.isinf(psnr) else f"PSNR {psnr:.2f} dB"]
+  facts += [] if candidate.score is None else [f"SSIMULACRA2 {candidate.score:.1f}"]
+  facts += [f"with {outputs.GPS}"] * metadata.has_gps(picture.metadata)
+  errors.log.info("%s: %s", output, ", ".join(facts))
 
 
 @flags.command(
     *_PATH_FLAGS, flags.MAX_PIXELS,
+    flag("--allow_loss", "Take an album too, and decode only its first image.", bool),
     flag("--output_format", "For the files in --output_dir. Default: png.",
          lambda text: text.lower().lstrip("."), choices=_BATCH_FORMATS),
     flag("--side_info_out", "Also recover the side information, into FILE.", metavar="FILE"),
@@ -102,12 +116,16 @@ def decompress(args: argparse.Namespace) -> None:
   """Writes one image, in the format that its suffix names, and any side information."""
   from tfc_inference.cli import inputs, outputs
   from tfc_inference.images import formats
-  output, data = _output_path(args, ".png"), files.read(args.input_file)
+  formats.check_name(output := _output_path(args, ".png"))
+  data = files.read(args.input_file)
   outputs.check_places(filter(None, [output, args.side_info_out]), [args.input_file])
   outputs.check_kind(output, outputs.image_kind(formats.named_by(output)), args.force,
                      _batch_advice(args.input_file))
   resolver = loading.Resolver(args.model_path, args.bits_back, args.max_pixels)
   with errors.about(args.input_file):
+    if container.is_album(data) and not args.allow_loss:
+      raise errors.Error("this is an album; use unpack_album, or add --allow_loss for its first "
+                         "image alone")
     model = resolver.for_file(data)
   if args.device == "gpu":  # Otherwise decoding needs no TensorFlow.
     inputs.check_device(args)

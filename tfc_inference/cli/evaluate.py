@@ -66,6 +66,8 @@ def evaluate(args: argparse.Namespace) -> None:
   kinds = {folder.RESULTS: outputs.RESULTS, **dict.fromkeys(folder.PLOTS, _PNG),
            **dict.fromkeys(folder.BD_TABLES, outputs.BD_RATES),
            **dict.fromkeys(map(folder.curve_file, args.methods), outputs.kind_of(b"{}"))}
+  for place in (args.output_dir, files.join(args.output_dir, "files")):
+    files.hide_names(paths, place)
   outputs.check(kinds, [*paths, *args.curves], args.force, folder=args.output_dir)
   load = functools.cache(functools.partial(_load_models, args))
   models = {method: {} if method in classical.NAMES else load(method in BITS_BACK_METHODS)
@@ -92,7 +94,7 @@ def inspect(args: argparse.Namespace) -> None:
   if features.is_tfci(data := files.read(args.input_file)):
     raise errors.Error(f"{args.input_file}: this is a compressed file; give inspect the image, "
                        "or give this to info")
-  picture = inputs.picture_of(args, options, data)
+  picture, _ = inputs.picture_of(args, options, data)
   kinds = {"unrefined.tfci": outputs.TFCI, "refined.tfci": outputs.TFCI, "latents.npz": outputs.ZIP,
            "map.png": _PNG, "channels.png": _PNG, "strings.png": _PNG}
   outputs.check(kinds, [args.input_file, args.importance], args.force, folder=args.output_dir)
@@ -124,7 +126,7 @@ def inspect(args: argparse.Namespace) -> None:
 
 
 def _require_extra(args: argparse.Namespace) -> None:
-  if not all(map(importlib.util.find_spec, ("bjontegaard", "filelock", "matplotlib"))):
+  if not all(map(importlib.util.find_spec, ("bjontegaard", "matplotlib"))):
     raise errors.Error(f"{args.command} needs more packages; install the 'evaluate' extra")
 
 

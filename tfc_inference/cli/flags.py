@@ -96,7 +96,7 @@ def command(*flags: Flag, **defaults: Any) -> Callable[..., Flag]:
 
 def flag(names: str, text: str, kind: Callable[[str], Any] = str, **keywords: Any) -> Flag:
   """Describes a flag: its spellings, its help, its value's type or `bool`, and argparse's rest."""
-  keywords |= {"action": "store_true"} if kind is bool else {"type": kind}
+  keywords = ({"action": "store_true"} if kind is bool else {"type": kind}) | keywords
   return lambda parser: parser.add_argument(*names.split(), help=text, **keywords)
 
 
@@ -125,6 +125,8 @@ def _count(text: str) -> int:
 
 
 FORCE = flag("--force", "Replace a file even if it is of another kind than the output.", bool)
+ALLOW_LOSS = flag("--allow_loss", "Take a file even if its further pages or frames, or most of its "
+                  "levels, are lost.", bool)
 DEVICE = flag("--device", "Where to compute. Default: auto, which is a GPU if one is usable.",
               choices=options.DEVICES)
 MAX_PIXELS = flag("--max_pixels", "Refuse a file that claims more pixels.", _count, metavar="N")
@@ -154,7 +156,12 @@ ENCODER = (
          "90 looks lossless.", float, metavar="S"),
     flag("--lossless", "Keep every pixel, hidden colour included.", bool),
     flag("--exact_hidden", "Count the colour under transparent pixels too.", bool),
-    flag("--keep_metadata", "Carry EXIF, XMP and the resolution in the file.", bool))
+    flag("--exact_alpha", "Keep partly transparent pixels' alpha exactly too.", bool),
+    flag("--keep_metadata", "Carry EXIF, XMP and the resolution in the file. This is the default, "
+         "except with one of TFC's models.", bool, default=None),
+    flag("--nokeep_metadata", "Leave them out, and so any GPS data.", bool, action="store_false",
+         dest="keep_metadata", default=None),
+    ALLOW_LOSS)
 
 
 def _with_flagfiles(words: Iterable[str], parents: Sequence[str] = ()) -> Iterator[str]:

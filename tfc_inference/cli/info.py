@@ -4,7 +4,8 @@ import argparse
 
 from tfc_inference import api, errors
 from tfc_inference.cli import flags
-from tfc_inference.format import container, features, summary
+from tfc_inference.format import container, extras, features, summary
+from tfc_inference.images import metadata
 from tfc_inference.models import folders, loading, table
 from tfc_inference.system import files, finding
 
@@ -67,6 +68,7 @@ def _describe(data: bytes, max_pixels: int | None, resolver: loading.Resolver | 
   facts = ([f"{width}x{height} pixels",
             f"{len(data)} bytes ({8 * len(data) / (width * height):.4f} bpp)"] if height
            else ["size known only to the model", f"{len(data)} bytes"]) + [_CHANNELS[file.mode]]
+  facts += [f"{file.depth} bits"] * (file.depth > 8) + _describe_extras(file.extras)
   if (header := file.header) is None:
     maker = (f"model {file.model_name} of TFC's tfci.py" if file.model_name is not None
              else f"a model of TFC's {file.script}" if file.script else "a model made with TFC")
@@ -79,8 +81,15 @@ def _describe(data: bytes, max_pixels: int | None, resolver: loading.Resolver | 
                     "decoded, whole" if resolver else "checksums match: whole"])
 
 
+def _describe_extras(own: bytes) -> list[str]:
+  kept, records = extras.metadata(own), container.decode_records(container.split_extras(own)[0])
+  found = {"lossy alpha": container.LOSSY_ALPHA in records, "EXIF": kept.exif, "XMP": kept.xmp,
+           "GPS data": metadata.has_gps(kept)}
+  return [name for name, is_there in found.items() if is_there]
+
+
 def _quality(header: container.Header, is_bundled: bool) -> str:
-  if header.kind in (container.Kind.LOSSLESS, container.Kind.EXACT):
+  if header.kind in container.WITHOUT_LOSS:
     return "lossless"
   if header.rate_index == 0 and not is_bundled:
     return "quality 1 or the model's only one"

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from tfc_inference import errors
-from tfc_inference.batch import planning
+from tfc_inference.batch import planning, reading
 from tfc_inference.cli import flags
 from tfc_inference.images import image_files, metrics, pictures
 from tfc_inference.models import folders, loading
@@ -24,14 +24,21 @@ def options_of(args: argparse.Namespace) -> Options:
   return flags.fill(Options, args, importance=importance)
 
 
-def picture_of(args: argparse.Namespace, options: Options, data: bytes) -> pictures.Picture:
-  """Decodes the input file's `data`, and checks that the importance mask fits it."""
-  picture = image_files.from_file(data, args.input_file,
-                                  keep_metadata=vars(args).get("keep_metadata", False))
+def reader_of(args: argparse.Namespace) -> reading.Reader:
+  """Returns what to keep of each input. A command without those flags only measures pixels."""
+  return reading.Reader(vars(args).get("keep_metadata", False), vars(args).get("allow_loss", True))
+
+
+def picture_of(args: argparse.Namespace, options: Options,
+               data: bytes) -> tuple[pictures.Picture, list[str]]:
+  """Returns the picture in the input file's `data` and its losses. Checks that the mask fits it."""
+  path = args.model_path or loading.default_path(_needs_bits_back(args))
+  picture, losses = reader_of(args).read(data, args.input_file, path, options)
   if options.importance is not None:
     with errors.about(args.importance):
       metrics.fitted_mask(options.importance, picture)
-  return picture
+  reading.warn(args.input_file, losses)
+  return picture, losses
 
 
 def image_paths(pattern: str) -> Sequence[str]:
@@ -47,8 +54,11 @@ def image_paths(pattern: str) -> Sequence[str]:
 
 def model_path(args: argparse.Namespace) -> str:
   """Returns the model to compress with. The default is a bits-back one if the flags need that."""
-  bits_back = args.bits_back or args.method in BITS_BACK_METHODS or vars(args).get("side_info")
-  return loading.path_for_compress(args.model_path, bool(bits_back))
+  return loading.path_for_compress(args.model_path, _needs_bits_back(args))
+
+
+def _needs_bits_back(args: argparse.Namespace) -> bool:
+  return bool(args.bits_back or args.method in BITS_BACK_METHODS or vars(args).get("side_info"))
 
 
 def model_for(args: argparse.Namespace, options: Options, picture: pictures.Picture) -> Any:

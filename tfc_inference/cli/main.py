@@ -15,11 +15,23 @@ from tfc_inference.tf_runtime import gpu_trial
 
 
 class _Lines(logging.Handler):
-  """Writes to the present stderr, one line a message, above any progress bar."""
+  """Writes to the present stderr, one line a message, above any progress bar.
+
+  A message that is marked `is_context` is written once, and then repeated with each error.
+  """
+
+  _context = ""
 
   def emit(self, record: logging.LogRecord) -> None:
+    text = record.getMessage()
+    if getattr(record, "is_context", False):
+      if text == self._context:
+        return
+      self._context = text
+    elif record.levelno == logging.ERROR and self._context:
+      text += f" ({self._context})"
     prefix = {logging.ERROR: "error: ", logging.WARNING: "warning: "}.get(record.levelno, "")
-    line = prefix + errors.printable(record.getMessage())
+    line = prefix + errors.printable(text)
     if tqdm := sys.modules.get("tqdm"):  # Until it is imported, there is no bar.
       tqdm.tqdm.write(line, sys.stderr)
     else:

@@ -11,6 +11,7 @@ from tfc_inference.images import opening
 from tfc_inference.system import files
 
 TFCI, ZIP = "a .tfci file", "a ZIP archive"
+GPS = "GPS data inside, which --nokeep_metadata leaves out"
 _HEAD_BYTES = 2 ** 16
 # The first columns of the tables that commands write.
 REPORT, RESULTS, BD_RATES = "a job's report", "a table of results", "a table of BD-rates"
@@ -53,15 +54,15 @@ def print_beside(output: str, *lines: str) -> None:
   print(*lines, sep="\n", file=sys.stderr if files.is_standard_output(output) else sys.stdout)
 
 
-def warn_if_larger(path: str, size: int, input_size: int) -> None:
+def warn_if_larger(path: str, size: int, input_size: int, is_lossless: bool = False) -> None:
   if size > input_size:
-    errors.log.warning("%s: at %d bytes this is larger than its input, at %d; keep the original, "
-                       "or lower --quality", path, size, input_size)
+    errors.log.warning("%s: at %d bytes this is larger than its input, at %d; keep the original%s",
+                       path, size, input_size, "" if is_lossless else ", or ask for less quality")
 
 
-def warn_of_exif(path: str) -> None:
-  errors.log.warning("EXIF data, such as the date and the camera, is left out of %s and any "
-                     "others; add --keep_metadata to carry it", path)
+def sizes(before: int, after: int) -> str:
+  """Returns how a command's last line tells the bytes of its inputs and of its outputs."""
+  return f"{before} bytes became {after}" + (f" ({after / before:.1%})" if before else "")
 
 
 def check_places(outputs: Iterable[str], inputs: Iterable[str | None]) -> None:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 from tfc_inference import errors
 from tfc_inference.encoder import encode
@@ -18,8 +18,8 @@ _PLAIN_END = b"\0"
 
 
 def pack(model: interface.Model, paths: Mapping[str, str], options: Options,
-         keep_metadata: bool = False) -> bytes:
-  """Codes the image files at `paths`, which maps their names to them."""
+         read: Callable[[str], pictures.Picture] = image_files.read) -> bytes:
+  """Codes the image files at `paths`, which maps their names to them, as `read` gives them."""
   if options.target_bpp:
     raise errors.Error("an album's images have no size of their own; give quality or "
                        "target_psnr")
@@ -33,7 +33,7 @@ def pack(model: interface.Model, paths: Mapping[str, str], options: Options,
     # The last image goes in first, so that the first comes out first.
     for name, path in reversed(list(paths.items())):
       with errors.about(path):
-        batch, label = [image_files.read(path, keep_metadata=keep_metadata)], labels[name] + b"\0"
+        batch, label = [read(path)], labels[name] + b"\0"
         if ending and not album:
           album = _PLAIN_END + label + ending.encode(batch)[0].data
         else:

@@ -4,6 +4,7 @@ import csv
 import json
 import math
 import os
+import re
 import statistics
 from collections.abc import Container, Iterable, Mapping, Sequence
 from typing import Any
@@ -17,6 +18,8 @@ Points = list[dict[str, float]]
 _NAME_COLUMNS = ("codec", "method", "name")
 _COLUMNS = {"bpp": "bpp"} | {key: score.column for score in scores.ALL
                              for key in (score.column, *score.keys)}
+# A comment, Excel's hint of the delimiter, or nothing but delimiters.
+_NO_ROW = re.compile(r'"?(#|sep=)|[\s,;"]*$')
 _EXPECTED = ("give CompressAI's JSON, or a CSV file with the columns bpp and psnr, ms-ssim or "
              "ssimulacra2")
 
@@ -37,7 +40,10 @@ def read(path: str) -> dict[str, Points]:
     try:
       text = data.decode(json.detect_encoding(data))
       found = (_from_json if text.lstrip().startswith(("{", "[")) else _from_csv)(text, stem)
-    except (UnicodeError, json.JSONDecodeError, csv.Error, RecursionError) as error:
+    except UnicodeError as error:
+      raise errors.Error("cannot read it, since its encoding is unknown; save it as "
+                         "UTF-8") from error
+    except (json.JSONDecodeError, csv.Error, RecursionError) as error:
       raise errors.Error(f"cannot read it ({errors.first_line(error)}); {_EXPECTED}") from error
     if not found or not all(found.values()):
       raise errors.Error(f"it has no points; {_EXPECTED}")
@@ -81,25 +87,43 @@ def _from_json(text: str, stem: str) -> dict[str, Points]:
           [_point(dict(zip(lists, row, strict=True))) for row in rows]}
 
 
+def _cells(text: str) -> list[list[str]]:
+  """Returns a table's stripped cells, without comments and without empty rows and columns."""
+  lines = [line for line in text.splitlines() if not _NO_ROW.match(line)]
+  # Where a comma marks decimals, a semicolon or a tab parts the cells.
+  first = re.sub(r'".*?"|,\s+', "", lines[0].strip(" ")) if lines else ""
+  delimiter = next((mark for mark in ";\t" if mark in first), ",")
+  rows = [[cell.strip() for cell in row]
+          for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True)]
+  used = {index for row in rows for index, cell in enumerate(row) if cell}
+  return [[cell for index, cell in enumerate(row) if index in used] for row in rows if any(row)]
+
+
 def _from_csv(text: str, stem: str) -> dict[str, Points]:
-  lines = [line for line in text.splitlines() if line.strip() and not line.startswith("#")]
-  if not lines:
+  if not (cells := _cells(text)):
     return {}
-  cells = list(csv.reader(lines, delimiter=max(",;\t", key=lines[0].count), skipinitialspace=True))
-  header = [cell.strip().lower() for cell in cells[0]]
-  if len(header) == 2 and all(cell.replace(".", "", 1).isdecimal() for cell in header):
+  header = [cell.lower() for cell in cells[0]]
+  if len(header) == 2 and all(re.fullmatch(r"\d*[.,]?\d+", cell) for cell in header):
     # The results in TFC's repository have no header. No PSNR is as low as an MS-SSIM.
-    header = ["bpp", "psnr" if float(header[1]) > 1 else "msssim"]
+    header = ["bpp", "psnr" if _number("the score", header[1]) > 1 else "msssim"]
   else:
     del cells[0]
   _check_columns(header)
+  if twice := [name for name in _COLUMNS if header.count(name) > 1]:
+    raise errors.Error(f"it has two columns {twice[0]}; give one, and name each row's curve in a "
+                       "column codec")
   if uneven := [row for row in cells if len(row) != len(header)]:
-    raise errors.Error(f"the row {','.join(uneven[0])[:60]!r} does not have {len(header)} cells")
+    raise errors.Error(f"the row {','.join(uneven[0])[:60]!r} does not have {len(header)} cells; "
+                       "if a comma marks decimals, part the cells with semicolons")
   rows = [dict(zip(header, row, strict=True)) for row in cells]
   has_datasets = len({row.get("dataset") for row in rows}) > 1
+  names = [next(filter(None, map(row.get, _NAME_COLUMNS)), "") for row in rows]
+  if any(names) and not all(names):
+    raise errors.Error(f"the row {','.join(cells[names.index('')])[:60]!r} names no curve, and "
+                       "others do; give each row its curve's name")
   found: dict[str, list[dict[str, Any]]] = {}
   for index, row in enumerate(rows):
-    name = next((row[column] for column in _NAME_COLUMNS if row.get(column)), stem)
+    name = names[index] or stem
     # A results.csv has a row for each image.
     quality = row.get("quality", index) if "image" in row else index
     found.setdefault(f"{name} on {row['dataset']}" if has_datasets else name, []).append(
@@ -128,6 +152,8 @@ def _point(row: Mapping[str, Any]) -> dict[str, float]:
 
 def _number(key: str, value: Any) -> float:
   try:
-    return math.nan if value in ("", None) else float(value)
+    return math.nan if value in ("", None) else float(
+        # No rate or score reaches a thousand, so a comma cannot be what groups digits.
+        value.replace(",", ".") if isinstance(value, str) else value)
   except (TypeError, ValueError) as error:
     raise errors.Error(f"{key} is {str(value)[:40]!r}, which is not a number") from error

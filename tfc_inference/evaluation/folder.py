@@ -44,17 +44,10 @@ def without_outputs(paths: Sequence[str], folder: str) -> Sequence[str]:
 @contextlib.contextmanager
 def claimed(folder: str) -> Iterator[None]:
   """Locks the folder against other evaluations. A killed run's lock is freed by the system."""
-  import filelock  # It comes with an extra, which the command checks after it imports this file.
-  with contextlib.ExitStack() as stack:
-    if not files.is_remote(folder := files.plain(folder)):  # Object stores have no locks.
-      files.make_folder(files.join(folder, "files"))
-      try:
-        stack.enter_context(filelock.FileLock(files.join(folder, "files", ".lock"), timeout=0))
-      except filelock.Timeout as error:
-        raise errors.Error(f"{folder}: another evaluation is writing here; wait for it, or use "
-                           "another --output_dir") from error
-      except OSError:  # Nor have some network file systems.
-        pass
+  with files.locked(files.join(folder, "files", ".lock"), 0) as is_free:
+    if not is_free:
+      raise errors.Error(f"{folder}: another evaluation is writing here; wait for it, or use "
+                         "another --output_dir")
     yield
 
 

@@ -83,7 +83,8 @@ class Bench:
   def encoder_for(self, point: Point, **changes: Any) -> encode.Encoder:
     """Returns the point's encoder. Raises if the method does not suit its model."""
     method = None if point.method == REFINED else point.method
-    options = dataclasses.replace(self.options, method=method, lmbda=point.lmbda, **changes)
+    options = dataclasses.replace(self.options, method=method, lmbda=point.lmbda,
+                                  metric=self.options.metric or "mse", **changes)
     with errors.about(point.model_path):
       return encode.Encoder.of(point.model, options, show_progress=True)
 

@@ -68,8 +68,9 @@ def _measure(bench: measuring.Bench, paths: Mapping[str, str], points: Sequence[
              "lambda": lambdas[point] if point.in_series else "", **results[name, point]}
             for name, point in planned if (name, point) in results]
     if rows:
-      report.write_csv(files.join(bench.output_dir, folder.RESULTS),
-                       ["image", "method", "quality", *measuring.COLUMNS, *series], rows)
+      report.write_csv(table := files.join(bench.output_dir, folder.RESULTS),
+                       ["image", "method", "quality", *measuring.COLUMNS, *series], rows,
+                       files.stamp_for_names(paths.values(), table))
   return results
 
 

@@ -126,15 +126,29 @@ def _sibling(model: Model, name: str) -> "interface.Model":
   return searchable(model if own == name else _open_bundled(name))
 
 
+def default_path(bits_back: bool) -> str:
+  """The model of a command that is given none."""
+  folder = folders.DEFAULT_FOLDERS[bits_back]
+  return folder if files.exists(folder) else folders.bundled_default(bits_back)
+
+
 def path_for_compress(model_path: str | None, bits_back: bool) -> str:
+  """`model_path`, or the default, which is then named in the log."""
   startup.require_tensorflow()
   if model_path is not None:
     return model_path
-  default = folders.DEFAULT_FOLDERS[bits_back]
-  if files.exists(default):
-    return default
-  errors.log.info("using the bundled model, since there is no folder %s", default)
-  return folders.bundled_default(bits_back)
+  if (path := default_path(bits_back)) == (folder := folders.DEFAULT_FOLDERS[bits_back]):
+    return _announced(path)
+  name = folders.BUNDLED_BY_FAMILY["bits_back" if bits_back else folders.DEFAULT_FAMILY]
+  errors.log.info("using the bundled model %s, since there is no folder %s", name, folder)
+  return path
+
+
+def _announced(folder: str) -> str:
+  """Logs that a model was taken unasked. The command line repeats that with each error."""
+  errors.log.info("using the model in ./%s, since no --model_path is given", folder,
+                  extra={"is_context": True})
+  return folder
 
 
 class Resolver:
@@ -167,12 +181,14 @@ class Resolver:
     for folder in self._paths if wanted is not None else ():
       for path in (folder, *folders.earlier_versions(folder)):
         if self._fingerprint(path) == wanted:
-          return self._open(path)
+          return self._open(_announced(path) if self._given is None else path)
     # None fits. The likeliest model is the one to say what is wrong.
     if self._given is not None:
       return self._given
     source = self._default and table.tfc_models.source_for_file(data, self._default)
-    return self._open(source) if source else default_model()
+    if not source:
+      return default_model()
+    return self._open(_announced(source) if source == self._default else source)
 
 
 @functools.cache

@@ -5,6 +5,7 @@ of some files' names.
 """
 
 import contextlib
+import errno
 import os
 import pathlib
 import posixpath
@@ -12,7 +13,7 @@ import re
 import sys
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from tfc_inference import errors
@@ -73,6 +74,8 @@ def failure(path: str, action: str, error: Exception) -> str:
   if scheme := _UNKNOWN_SCHEME.search(str(error)):
     return (f"{path}: this TensorFlow has no file system for {scheme[1]}://; mount the store, "
             "and give its local path")
+  if getattr(error, "errno", None) == errno.ENAMETOOLONG:
+    return f"{path}: this name is too long for the file system; use a shorter one"
   return (f"{path}: cannot {action} it ({errors.first_line(error)}); check the path, its "
           "permissions and the free space")
 
@@ -154,6 +157,21 @@ def stamp_of(path: str) -> stamps.Stamp | None:
   return None if path == STANDARD else stamps.of(plain(path))
 
 
+def stamp_for_names(sources: Iterable[str], path: str) -> stamps.Stamp | None:
+  """The stamp for a file at `path` that lists the names of the files `sources`."""
+  return stamps.for_names(_local_folders(sources), os.path.dirname(plain(path)))
+
+
+def hide_names(sources: Iterable[str], folder: str) -> None:
+  """Readies `folder` for outputs that are named after the files `sources`."""
+  if not is_remote(folder := plain(folder)):
+    stamps.hide_names(_local_folders(sources), folder or os.curdir)
+
+
+def _local_folders(paths: Iterable[str]) -> set[str]:
+  return {os.path.dirname(path) or os.curdir for path in map(plain, paths) if not is_remote(path)}
+
+
 def temporary_beside(path: str) -> str:
   return join(os.path.dirname(path), f".{uuid.uuid4().hex[:12]}.partial")
 
@@ -180,8 +198,16 @@ def check_writable(path: str) -> None:
   if is_stream(path):
     return
   make_folder(os.path.dirname(path))
+  check_length(path)
   with explained(path, "write"), _temporary(path, b""):
     pass
+
+
+def check_length(path: str) -> None:
+  """Fails if the name is too long for its folder, provided that the folder exists."""
+  if not is_remote(local := plain(path)):
+    with explained(path, "write"), contextlib.suppress(FileNotFoundError):
+      os.lstat(local)
 
 
 def write(path: str, data: bytes, stamp: stamps.Stamp | None = None) -> None:
@@ -198,7 +224,7 @@ def write(path: str, data: bytes, stamp: stamps.Stamp | None = None) -> None:
         file.write(data)
     else:
       earlier = stamps.of(target := _target(path))
-      readers = stamps.narrowed(stamp, earlier) if stamp else earlier
+      readers = stamps.narrowed(stamps.at(stamp, target), earlier) if stamp else earlier
       with _temporary(target, data, readers) as temporary:
         if stamp:
           stamps.set_date(temporary, stamp)
@@ -207,7 +233,8 @@ def write(path: str, data: bytes, stamp: stamps.Stamp | None = None) -> None:
 
 def create(path: str, data: bytes, stamp: stamps.Stamp | None = None) -> bool:
   """`write`, unless the name is taken. Of two processes that try at once, one gets False."""
-  with explained(path, "write"), _temporary(target := _target(path), data, stamp) as temporary:
+  with explained(path, "write"), _temporary(
+      target := _target(path), data, stamp and stamps.at(stamp, target)) as temporary:
     if is_remote(target):  # `gfile` has no such operation, so a narrow race remains.
       if exists(target):
         return False
@@ -261,20 +288,17 @@ def _temporary(beside: str, data: bytes, readers: stamps.Stamp | None = None) ->
 
 
 @contextlib.contextmanager
-def locked(path: str) -> Iterator[None]:
-  """Holds an exclusive lock on the file at `path`, where the file system has locks."""
+def locked(path: str, seconds: float) -> Iterator[bool]:
+  """Holds a lock on the file at `path`. Yields False if another holds it for all of `seconds`.
+
+  Object stores and some network file systems have no locks, and there it yields True.
+  """
+  import filelock  # Most commands need none, and it takes 40 ms to import.
   with contextlib.ExitStack() as stack:
+    is_free = True
     if not is_remote(path := plain(path)):
-      with contextlib.suppress(OSError, errors.Error):
-        lock(stack.enter_context(open(_target(path), "ab")).fileno(), waits=True)
-    yield
-
-
-def lock(descriptor: int, waits: bool) -> None:
-  """Locks an open file until it is closed. Raises an `OSError` if it cannot."""
-  if sys.platform == "win32":
-    import msvcrt
-    msvcrt.locking(descriptor, msvcrt.LK_LOCK if waits else msvcrt.LK_NBLCK, 1)
-  else:
-    import fcntl
-    fcntl.flock(descriptor, fcntl.LOCK_EX | (0 if waits else fcntl.LOCK_NB))
+      try:
+        stack.enter_context(filelock.FileLock(_target(path), seconds))
+      except (OSError, NotImplementedError, errors.Error) as error:
+        is_free = not isinstance(error, filelock.Timeout)
+    yield is_free

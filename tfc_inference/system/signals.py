@@ -8,19 +8,28 @@ from typing import Any
 
 _ENDING = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP")
            if hasattr(signal, name)]
+# Those that have come within `as_interrupts`.
+_received: list[int] = []
 
 
 @contextlib.contextmanager
 def as_interrupts() -> Iterator[list[int]]:
   """Makes these signals raise `KeyboardInterrupt`. Yields a list that takes their numbers."""
-  received: list[int] = []
-
   def interrupt(number: int, frame: Any) -> None:
-    received.append(number)
+    _received.append(number)
     raise KeyboardInterrupt
 
-  with _handled_by(interrupt):
-    yield received
+  try:
+    with _handled_by(interrupt):
+      yield _received
+  finally:
+    _received.clear()
+
+
+def check() -> None:
+  """Raises the interrupt again, if one came. A library may have made an error of its own of it."""
+  if _received:
+    raise KeyboardInterrupt
 
 
 @contextlib.contextmanager
