@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from tfc_inference import Error
 from tfc_inference.format import fingerprints, range_decoder
 from tfc_inference.models.hyperprior import freezing
-from tfc_inference.tf_runtime import range_coding
+from tfc_inference.networks import range_coding
 
 ARRAYS = freezing.gaussian_tables(np.array([.11, 3., 200.]), np.array([0., .3, 0.]))
 OURS = range_decoder.Tables(**ARRAYS)

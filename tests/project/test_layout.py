@@ -45,9 +45,9 @@ def test_only_the_table_and_a_subclass_import_a_models_folder():
 
 
 def test_no_import_statement_loads_tensorflow():
-  """Those of `tf_runtime/__init__.py` are for the type checker."""
+  """Those of `tf_runtime/__init__.py` are for the type checker, and `programs.py` imports that."""
   assert {a for a, b in IMPORTS if b[0] in ("tensorflow", "keras", "tf_keras")} == {
-      ("tf_runtime", "__init__")}
+      ("tf_runtime", "__init__"), ("models", "tfc_graphs", "programs")}
 
 
 def test_each_decoder_and_all_that_reads_files_load_without_tensorflow():

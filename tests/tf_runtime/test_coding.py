@@ -7,8 +7,7 @@ import tensorflow as tf
 from hypothesis import strategies as st
 
 from tfc_inference.models.hyperprior import freezing, stacks
-from tfc_inference.networks import fixed_point, gaussians
-from tfc_inference.tf_runtime import range_coding
+from tfc_inference.networks import fixed_point, gaussians, range_coding
 
 TABLES = range_coding.Tables(**{
     name: tf.constant(array)

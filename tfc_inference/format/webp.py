@@ -18,6 +18,17 @@ _ALPHA_BIT = 1 << 28
 _QUICK, _THOROUGH = [(6, 90)], [(6, 90), (4, 80), (6, 100)]
 
 
+class _DecoderConfig(ctypes.Structure):
+  """libwebp's `WebPDecoderConfig`, flattened. The fields that stay zero are lumped together."""
+
+  _fields_ = (
+      ("input", ctypes.c_int * 10), ("colorspace", ctypes.c_int), ("sides", ctypes.c_int * 2),
+      ("is_external_memory", ctypes.c_int), ("rgba", ctypes.c_void_p), ("stride", ctypes.c_int),
+      ("size", ctypes.c_size_t), ("yuva_words", ctypes.c_size_t * 5),
+      ("yuva_strides_and_pad", ctypes.c_int * 8), ("private_memory", ctypes.c_void_p),
+      ("filtering", ctypes.c_int * 2), ("crop", ctypes.c_int * 5), ("others", ctypes.c_int * 12))
+
+
 def can_hold(size: tuple[int, int]) -> bool:
   return max(size) <= MAX_SIDE and bool(features.check_module("webp"))
 
@@ -47,11 +58,16 @@ def decode(stream: bytes, height: int, width: int) -> np.ndarray:
   # Pillow's reader holds five copies of the pixels, and applies a limit that is the caller's to
   # set. Its module gives the functions of the libwebp that it links, except on Windows.
   module = importlib.import_module("PIL._webp")
-  if decode_into := getattr(ctypes.CDLL(module.__file__), f"WebPDecode{mode}Into", None):
-    pixels, decode_into.restype = np.empty((height, width, len(mode)), np.uint8), ctypes.c_void_p
-    if not decode_into(data, ctypes.c_size_t(len(data)), ctypes.c_void_p(pixels.ctypes.data),
-                       ctypes.c_size_t(pixels.size), pixels.strides[0]):
-      raise errors.damaged("bad WebP data")
+  if run := getattr(ctypes.CDLL(module.__file__), "WebPDecode", None):
+    pixels = np.empty((height, width, len(mode)), np.uint8)
+    # libwebp fills a copy of its own down to the last row that it is asked for. So the lower
+    # half comes first, and the two copies are never both whole.
+    for top, part in ((height // 2, pixels[height // 2:]), (0, pixels[:height // 2])):
+      config = _DecoderConfig(
+          colorspace=has_alpha(stream), is_external_memory=1, rgba=part.ctypes.data,
+          stride=pixels.strides[0], size=part.size, crop=(1, 0, top, width, len(part)))
+      if len(part) and run(data, ctypes.c_size_t(len(data)), ctypes.byref(config)):
+        raise errors.damaged("bad WebP data")
     return pixels
   try:
     rgba, _ = module.WebPAnimDecoder(data).get_next()

@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
 from tfc_inference.format import range_decoder
-from tfc_inference.tf_runtime import range_coding, tf
+from tfc_inference.networks import range_coding
+from tfc_inference.tf_runtime import tf
 
 _T = TypeVar("_T")
 

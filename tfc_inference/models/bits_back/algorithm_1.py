@@ -24,10 +24,10 @@ import numpy as np
 from tfc_inference import errors
 from tfc_inference.format import container
 from tfc_inference.models.bits_back import bbvi, side_info
-from tfc_inference.networks import gaussians
+from tfc_inference.networks import gaussians, range_coding
 from tfc_inference.options import Options
 from tfc_inference.search import interface
-from tfc_inference.tf_runtime import range_coding, tf
+from tfc_inference.tf_runtime import tf
 
 if TYPE_CHECKING:
   from tfc_inference.models.bits_back import codec

@@ -15,9 +15,9 @@ import numpy as np
 from tfc_inference.models import rates, weights
 from tfc_inference.models.bits_back import decoder
 from tfc_inference.models.hyperprior import freezing, stacks
-from tfc_inference.networks import fixed_point, gaussians
+from tfc_inference.networks import fixed_point, gaussians, range_coding
 from tfc_inference.search import interface
-from tfc_inference.tf_runtime import range_coding, tf
+from tfc_inference.tf_runtime import tf
 
 ONE = fixed_point.ONE
 MAX_STEPS = 2000

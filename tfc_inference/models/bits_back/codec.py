@@ -7,8 +7,9 @@ from tfc_inference.models import rates
 from tfc_inference.models.bits_back import algorithm_1
 from tfc_inference.models.bits_back import bbvi as bbvi_lib
 from tfc_inference.models.hyperprior import codec as hyperprior_codec
+from tfc_inference.networks import range_coding
 from tfc_inference.search import interface, rounding
-from tfc_inference.tf_runtime import range_coding, tf, tfc
+from tfc_inference.tf_runtime import tf, tfc
 
 
 def bounded_log_deviation(log_ratio: tf.Tensor) -> tf.Tensor:

@@ -8,9 +8,9 @@ import numpy as np
 
 from tfc_inference.models import base_codec, rates, weights
 from tfc_inference.models.hyperprior import freezing, stacks
-from tfc_inference.networks import fixed_point, tiles
+from tfc_inference.networks import fixed_point, range_coding, tiles
 from tfc_inference.search import interface, rounding
-from tfc_inference.tf_runtime import range_coding, tf, tfc
+from tfc_inference.tf_runtime import tf, tfc
 
 
 class HyperpriorCodec(base_codec.Codec, interface.Hyperprior):

@@ -9,8 +9,8 @@ import numpy as np
 from tfc_inference import errors
 from tfc_inference.models import weights
 from tfc_inference.models.hyperprior import stacks
-from tfc_inference.networks import fixed_point
-from tfc_inference.tf_runtime import range_coding, tf, tfc
+from tfc_inference.networks import fixed_point, range_coding
+from tfc_inference.tf_runtime import tf, tfc
 
 Arrays = dict[str, np.ndarray]
 # A table extends to where about one value in 2^17 lies beyond it.

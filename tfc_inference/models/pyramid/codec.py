@@ -9,10 +9,10 @@ import numpy as np
 from tfc_inference.models import base_codec, rates, weights
 from tfc_inference.models.pyramid import adapter, colour_rotation, decoder, freezing
 from tfc_inference.models.pyramid import architecture as architecture_lib
-from tfc_inference.networks import arithmetic, backends, tiles
+from tfc_inference.networks import arithmetic, backends, range_coding, tiles
 from tfc_inference.networks.backends import Array
 from tfc_inference.search import interface
-from tfc_inference.tf_runtime import range_coding, tf
+from tfc_inference.tf_runtime import tf
 
 # With this, a symbol stays within the coder's reach of any mean.
 _LARGEST_SYMBOL = 2 ** 14

@@ -8,8 +8,8 @@ import numpy as np
 from tfc_inference import errors
 from tfc_inference.models import weights
 from tfc_inference.models.pyramid import architecture, codec
-from tfc_inference.networks import arithmetic, fixed_point, gaussians
-from tfc_inference.tf_runtime import range_coding, tf
+from tfc_inference.networks import arithmetic, fixed_point, gaussians, range_coding
+from tfc_inference.tf_runtime import tf
 
 # A table extends this many scales out, where about one value in 2^16 lies beyond it.
 _TAIL = 12
