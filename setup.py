@@ -102,6 +102,8 @@ WHOLE: "dict[str, Any]" = {
         "formats": FORMATS,
         "gpu": [*where([HAS_CUDA, WITH_TFC], *CUDA_11),
                 *where([HAS_CUDA, WITHOUT_TFC], "tensorflow[and-cuda]" + CURRENT_TENSORFLOW)],
+        "learned-scores": [*EVALUATE, "DISTS-pytorch", "huggingface-hub", "lpips>=0.1.4",
+                           "safetensors", "torch>=2", "torchvision"],
         "test": ["hypothesis", "psd-tools", "pytest", "pytest-xdist>=3.8", "setuptools>=70.1",
                  *BEAM, *EVALUATE, *FORMATS],
         "lint": ["mypy", "ruff", "types-protobuf", "types-psutil", "types-setuptools",

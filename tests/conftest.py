@@ -6,6 +6,7 @@ import signal
 import helpers
 import hypothesis
 import pytest
+import shortcuts
 from PIL import Image
 
 from tfc_inference import errors
@@ -18,6 +19,7 @@ os.environ.update(helpers.ONE_THREAD)
 startup.own_process()
 startup.prefer_onednn()
 startup.import_tensorflow()
+shortcuts.optimize_graphs(False)
 # A shell starts a background job with Ctrl-C ignored, and some tests press it.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
@@ -51,6 +53,14 @@ def shared_models():
   with pytest.MonkeyPatch.context() as patch:
     patch.setattr(table, "from_weights", shared)
     yield build
+
+
+@pytest.fixture
+def optimized_graphs():
+  """As users have them. Another process writes the same bytes only with these."""
+  shortcuts.optimize_graphs(True)
+  yield
+  shortcuts.optimize_graphs(False)
 
 
 @pytest.fixture

@@ -13,8 +13,8 @@ import sys
 import helpers
 
 FILES = ("plain", "alpha", "bits-back", "album", "pyramid", "pyramid-details", "lossless",
-         "exact", "screen", "mixed", "lossy-alpha", "lossless-16", "adapted")
-_MODELS = [*[helpers.TINY] * 2, *[helpers.TINY_BITS_BACK] * 2, *[helpers.TINY_PYRAMID] * 8,
+         "exact", "screen", "mixed", "lossy-alpha", "lossless-16", "grain", "adapted")
+_MODELS = [*[helpers.TINY] * 2, *[helpers.TINY_BITS_BACK] * 2, *[helpers.TINY_PYRAMID] * 9,
            helpers.TINY_GROWN]
 
 

@@ -4,7 +4,6 @@ As a script, this is the command line with unoptimized graphs. It splits the CPU
 devices if that is set, and saves no graph unless SAVE_GRAPH is.
 """
 
-import contextlib
 import functools
 import os
 import pathlib
@@ -13,15 +12,10 @@ import sys
 COMMAND = [sys.executable, __file__]
 
 
-@contextlib.contextmanager
-def unoptimized_graphs():
+def optimize_graphs(wanted):
   """Optimizing a graph takes about as long as tracing it, and a few tiny steps never repay that."""
   from tfc_inference.tf_runtime import tf
-  tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": True})
-  try:
-    yield
-  finally:
-    tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": False})
+  tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": not wanted})
 
 
 def train_eagerly(monkeypatch):
@@ -52,5 +46,5 @@ if __name__ == "__main__":
         tf.config.list_physical_devices("CPU")[0], [tf.config.LogicalDeviceConfiguration()] * count)
   if not os.environ.get("SAVE_GRAPH"):
     save_no_graph(setattr)
-  with unoptimized_graphs():
-    main.main()
+  optimize_graphs(False)
+  main.main()

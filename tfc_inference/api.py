@@ -32,7 +32,7 @@ def compress(model: loading.Model, image: np.ndarray, *,
              exact_hidden: bool = False, max_seconds: float | None = None,
              device: str | None = None, xla: str | None = None,
              target_ssimulacra2: float | None = None, lossless: bool = False,
-             exact_alpha: bool = False) -> bytes:
+             exact_alpha: bool = False, grain: bool = True) -> bytes:
   """Compresses an image into the contents of a `.tfci` file.
 
   The model's encoder gives a first guess at the latents, a search refines them for this
@@ -50,7 +50,7 @@ def compress(model: loading.Model, image: np.ndarray, *,
     image: uint8, `[height, width]` or `[height, width, channels]`: gray, gray
       and alpha, RGB or RGBA. With `lossless`, uint16 too.
     quality: From 1 to 9, fractions too, for a variable-rate model. The paper's model
-      goes up to 7. Default: 4.
+      goes up to 7. Default: 6 where the default model aims at what people see, or else 4.
     lmbda: The trade-off to refine for, in place of `quality`, for any model.
     target_bpp: Instead, aim for 97% to 100% of this many bits per pixel.
     target_psnr: Instead, aim for this PSNR in dB or up to 0.15 dB more.
@@ -66,9 +66,11 @@ def compress(model: loading.Model, image: np.ndarray, *,
     seed: For the refinement's noise.
     side_info: Bytes to carry in the free bits. Needs a bits-back model, and
       a bundled model stands for the bundled one.
-    metric: What to search for: "mse" (the default), "perceptual" or "ms-ssim". Or a function
+    metric: What to search for: "perceptual", "mse" or "ms-ssim". Or a function
       `metric(decoded, original)` of two float32 tensors `[1, height, width, 3]` in 0..255,
-      which returns a differentiable error in any unit.
+      which returns a differentiable error in any unit. The default model takes the first,
+      except with `lmbda`, `target_psnr` or the paper's methods. Other models take the second.
+    grain: Whether a file of the metric "perceptual" gets grain in place of lost texture.
     importance: `[height, width]`: how much each pixel's error counts, in any unit.
     exact_hidden: Whether the colour under transparent pixels counts too.
     exact_alpha: Whether partly transparent pixels keep their alpha exactly, as all others do.
@@ -86,7 +88,8 @@ def compress(model: loading.Model, image: np.ndarray, *,
       quality=quality, lmbda=lmbda, target_bpp=target_bpp, target_psnr=target_psnr, preset=preset,
       method=method, steps=steps, seed=seed, metric=metric, importance=importance,
       exact_hidden=exact_hidden, max_seconds=max_seconds, device=device, xla=xla,
-      target_ssimulacra2=target_ssimulacra2, lossless=lossless, exact_alpha=exact_alpha)
+      target_ssimulacra2=target_ssimulacra2, lossless=lossless, exact_alpha=exact_alpha,
+      grain=grain)
   return encode(model, pictures.Picture.from_array(image), options, side_info)
 
 
@@ -100,7 +103,7 @@ def encode(model: loading.Model, picture: pictures.Picture, options: Options,
 
 
 def decompress(model: loading.Model, data: bytes, *, device: str | None = None,
-               max_pixels: int | None = None) -> np.ndarray:
+               max_pixels: int | None = None, grain: bool = True) -> np.ndarray:
   """Decodes the contents of a `.tfci` file.
 
   With one of our own models this needs no TensorFlow, and works in threads, in forked workers
@@ -111,6 +114,7 @@ def decompress(model: loading.Model, data: bytes, *, device: str | None = None,
     data: What `compress` returned.
     device: "auto" (the default), "cpu" or "gpu". Only the last takes our own models to a GPU.
     max_pixels: Refuses a file that claims more, before anything large is allocated.
+    grain: Whether to add the grain that the file describes, if any.
 
   Returns:
     uint8 `[height, width, channels]`, or `[height, width]` for gray without alpha. It is
@@ -120,7 +124,7 @@ def decompress(model: loading.Model, data: bytes, *, device: str | None = None,
     Error: If `data` is damaged, too new, too large, or from another model.
   """
   data = _as_bytes(data, "data")
-  return decode(_model_for(model, data, max_pixels), data, device).to_array()
+  return decode(_model_for(model, data, max_pixels), data, device, grain).to_array()
 
 
 def read_side_info(model: loading.Model, data: bytes, *, device: str | None = None,
@@ -135,8 +139,10 @@ def read_side_info(model: loading.Model, data: bytes, *, device: str | None = No
     return searched.side_info_coder().read_side_info(data)
 
 
-def decode(model: loading.Model, data: bytes, device: str | None = None) -> pictures.Picture:
+def decode(model: loading.Model, data: bytes, device: str | None = None,
+           grain: bool = True) -> pictures.Picture:
   check_choice("device", device, DEVICES)
+  data = data if grain else extras.without_grain(data)
   is_own = loading.fingerprint(model) is not None
   if is_own and device != "gpu":
     return extras.restore(*model.read(data))

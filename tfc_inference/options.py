@@ -15,6 +15,8 @@ from tfc_inference import errors
 PAPER_LAMBDAS = (.001, .0025, .005, .01, .02, .04, .08)
 LAMBDAS = (*PAPER_LAMBDAS, .2, .5)
 DEFAULT_QUALITY = 4
+# The default model's where it aims at what people see. A photo then looks like its original.
+VIEWING_QUALITY = 6
 _QUALITIES = range(1, len(LAMBDAS) + 1)
 METHODS = ("mean_field", "soft", "sga", "map", "ste", "noise", "anneal", "none")
 BITS_BACK_METHODS = ("bb_sga", "bb_no_sga", "bb_plain")
@@ -28,6 +30,7 @@ XLA_MODES = ("auto", "on", "off")
 RoundingRule = Callable[[Any, Any, Any], Any]
 # From decoded pixels and their originals to an error.
 Metric = Callable[[Any, Any], Any]
+_DIALS = ("quality", "lmbda", "target_bpp", "target_psnr", "target_ssimulacra2")
 # The least and the most that a number above 0 may be. They lie far beyond any use, and short of
 # where float32, a counter or an array's size overflows.
 _MAGNITUDES = {
@@ -105,13 +108,13 @@ class Options:
   target_ssimulacra2: float | None = None
   lossless: bool = False
   exact_alpha: bool = False
+  grain: bool = True
 
   def __post_init__(self) -> None:
-    dials = ("quality", "lmbda", "target_bpp", "target_psnr", "target_ssimulacra2")
-    if sum(getattr(self, name) is not None for name in dials) + bool(self.lossless) > 1:
+    if self._dial_count > 1:
       raise errors.Error("give only one of quality, lambda, target_bpp, target_psnr, "
                          "target_ssimulacra2 and lossless")
-    for name in (*dials, "max_seconds"):
+    for name in (*_DIALS, "max_seconds"):
       check_positive(name, getattr(self, name))
     if self.quality is not None and not 1 <= self.quality <= len(LAMBDAS):
       raise errors.Error(f"quality must be from 1 to {len(LAMBDAS)}, not {self.quality}")
@@ -124,6 +127,17 @@ class Options:
     if self.steps is not None:
       _check_whole("steps", self.steps, 10 ** 7)
     check_seed(self.seed)
+
+  @property
+  def _dial_count(self) -> int:
+    return sum(getattr(self, name) is not None for name in _DIALS) + bool(self.lossless)
+
+  def for_default_model(self) -> "Options":
+    """Fills in that model's defaults, which aim at what people see unless something else does."""
+    if self.lossless or not self.is_for_viewing:
+      return self
+    return dataclasses.replace(self, metric="perceptual",
+                               quality=self.quality if self._dial_count else VIEWING_QUALITY)
 
   @property
   def refines(self) -> bool:

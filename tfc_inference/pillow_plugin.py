@@ -27,7 +27,7 @@ _FORMAT = opening.OWN_FORMAT
 _IPTC_RESOURCE = 0x404
 
 
-def register_pillow(model: "loading.Model | None" = None) -> None:
+def register_pillow(model: "loading.Model | None" = None, grain: bool = True) -> None:
   """Makes `PIL.Image.open` and `Image.save` work with `.tfci` files.
 
   After this call, `image.save("a.tfci", quality=5)` takes the keyword arguments of `compress`,
@@ -42,8 +42,9 @@ def register_pillow(model: "loading.Model | None" = None) -> None:
 
   Args:
     model: What `load_model` returned. None stands for the bundled models.
+    grain: Whether `Image.open` adds the grain that a file describes.
   """
-  Image.register_open(_FORMAT, functools.partial(_File, model), features.is_tfci)
+  Image.register_open(_FORMAT, functools.partial(_File, model, grain), features.is_tfci)
   Image.register_save(_FORMAT, functools.partial(_save, model))
   Image.register_save_all(_FORMAT, functools.partial(_save, model, save_all=True))
   Image.register_decoder(_FORMAT, _Decoder)
@@ -64,8 +65,8 @@ class _File(ImageFile.ImageFile):
   format = _FORMAT
   format_description = "tfc-inference"
 
-  def __init__(self, model: "loading.Model | None", fp: Any, filename: Any = None):
-    self._model = model
+  def __init__(self, model: "loading.Model | None", grain: bool, fp: Any, filename: Any = None):
+    self._arguments = model, grain
     super().__init__(fp, filename)
 
   def _open(self) -> None:
@@ -83,19 +84,19 @@ class _File(ImageFile.ImageFile):
              "xmp": kept.xmp, "dpi": kept.dpi,
              "exif": kept.exif and metadata.EXIF_LABEL + kept.exif}
     self.info.update({key: value for key, value in found.items() if value})
-    self.tile = [ImageFile._Tile(_FORMAT, (0, 0, *self.size), 0, (self._model,))]
+    self.tile = [ImageFile._Tile(_FORMAT, (0, 0, *self.size), 0, self._arguments)]
 
 
 class _Decoder(ImageFile.PyDecoder):
-  """Decodes a whole file at once. Its one argument is the registered model, or None."""
+  """Decodes a whole file at once. Its arguments are those of `register_pillow`."""
 
   _pulls_fd = True
 
   def decode(self, buffer: Any) -> tuple[int, int]:
     assert self.fd is not None
-    (model,), data = self.args, self.fd.read()
+    (model, grain), data = self.args, self.fd.read()
     with _as_os_error():
-      picture = api.decode(loading.Resolver(model).for_file(data), data)
+      picture = api.decode(loading.Resolver(model).for_file(data), data, grain=grain)
     if hdr.is_hdr(picture.colour):
       picture = hdr.tone_mapped(picture)
     if self.mode == "I;16":

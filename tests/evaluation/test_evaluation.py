@@ -10,7 +10,6 @@ import signal
 
 import helpers
 import pytest
-import shortcuts
 from PIL import ExifTags, Image
 
 from tfc_inference.evaluation import classical, folder, measuring, plots, scores
@@ -51,7 +50,6 @@ def single_rate(level):
   return f"{level}.npz"
 
 
-@shortcuts.unoptimized_graphs()
 def test_an_evaluation_measures_real_files_and_resumes(cli, tmp_path, monkeypatch, request):
   methods = ["none", "mean_field", "bb_no_sga", "jpeg", "jpeg2000", "webp", "avif"]
   job = ("evaluate", "--input_glob", helpers.save_photos(tmp_path / "photos", 1, 96, 96),
@@ -76,7 +74,6 @@ def test_an_evaluation_measures_real_files_and_resumes(cli, tmp_path, monkeypatc
   cli(*job).failed_with("another image")
 
 
-@shortcuts.unoptimized_graphs()
 def test_single_rate_models_make_one_curve(cli, undrawn):
   models = [single_rate(level) for level in (2, 0)]
   job = (*JPEG, "--methods", "none,refined", "--steps", 10, "--model_path")

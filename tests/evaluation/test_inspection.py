@@ -5,7 +5,6 @@ import pathlib
 import helpers
 import numpy as np
 import pytest
-import shortcuts
 from PIL import Image
 
 from tfc_inference import errors, options
@@ -70,7 +69,6 @@ def test_a_large_image_gets_the_same_bits_in_windows(tiny, monkeypatch):
 
 
 @helpers.needs_tfc
-@shortcuts.unoptimized_graphs()
 def test_it_works_on_a_model_of_tfcs(cli, bls2017_path, monkeypatch):
   for name in ("maps", "channels", "strings"):
     monkeypatch.setattr(plots, name, lambda *_: b"")

@@ -8,6 +8,8 @@ import tfc_inference
 from tfc_inference.encoder import albums
 from tfc_inference.models import folders, loading
 
+pytestmark = pytest.mark.both_stacks
+
 
 def check(name, pixels):
   assert helpers.distance(pixels, helpers.pixels_of(helpers.GOLDEN / f"{name}.png")) <= 1
@@ -23,7 +25,8 @@ def test_plain_files(tiny, name):
 
 
 @pytest.mark.parametrize("name", [
-    "pyramid", "pyramid-details", "lossless", "exact", "screen", "mixed", "lossy-alpha"])
+    "pyramid", "pyramid-details", "lossless", "exact", "screen", "mixed", "lossy-alpha",
+    "grain", "grain-mixed"])
 def test_files_of_a_pyramid(tiny_pyramid, name):
   check(name, tfc_inference.decompress(tiny_pyramid, golden(name)))
 

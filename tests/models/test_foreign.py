@@ -1,9 +1,7 @@
-import contextlib
 
 import helpers
 import numpy as np
 import pytest
-import shortcuts
 import tensorflow as tf
 from PIL import Image
 
@@ -20,11 +18,9 @@ from tfc_inference.training import run
 
 
 @pytest.fixture(autouse=True)
-def unoptimized_graphs(request):
-  """One case runs as users have it."""
-  optimizes = "Bls2017" in request.node.name
-  with contextlib.nullcontext() if optimizes else shortcuts.unoptimized_graphs():
-    yield
+def one_case_as_users_have_it(request):
+  if "Bls2017" in request.node.name:
+    request.getfixturevalue("optimized_graphs")
 
 
 def their_decoder(model, data):

@@ -1,4 +1,3 @@
-import contextlib
 import io
 import os
 
@@ -28,14 +27,6 @@ from tfc_inference.networks import arithmetic, numpy_backend, tf_backend, tiles
 from tfc_inference.tf_runtime import packing
 from tfc_inference.training import callbacks as callbacks_lib
 from tfc_inference.training import patches
-
-
-@pytest.fixture(autouse=True)
-def unoptimized_graphs(request):
-  """The bundled model's searches are long enough to repay an optimized graph."""
-  optimizes = "bundled" in request.fixturenames
-  with contextlib.nullcontext() if optimizes else shortcuts.unoptimized_graphs():
-    yield
 
 
 def patterns(side=64):

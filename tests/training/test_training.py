@@ -33,8 +33,6 @@ def photos(cli, tmp_path):
 def quickly(monkeypatch):
   """The tests of the SavedModel and of the pyramid export what they trained."""
   shortcuts.save_no_graph(monkeypatch.setattr)
-  with shortcuts.unoptimized_graphs():
-    yield
 
 
 def losses(lines):

@@ -44,7 +44,7 @@ def compress(args: argparse.Namespace) -> int:
 def decompress(args: argparse.Namespace) -> int:
   started, job = time.monotonic(), _plan(args, "." + (args.output_format or "png"))
   make_worker = functools.partial(workers.Decompressor, args.model_path, args.bits_back,
-                                  args.max_pixels, args.device, args.allow_loss)
+                                  args.max_pixels, args.device, args.allow_loss, args.grain)
   rows = run.run(job.todo, make_worker, run.decoder_count(job.todo, args.device, args.jobs))
   if args.device == "gpu":  # Otherwise decoding needs no TensorFlow.
     inputs.check_device(args)

@@ -77,12 +77,16 @@ def compress(args: argparse.Namespace) -> None:
 
   stamp = stamps.joint(map(files.stamp_of, filter(None, [args.input_file, args.side_info])))
   with errors.about(args.input_file):
-    candidate, = encode.Encoder.of(model, options, show_progress=True).encode([picture], side_info)
+    encoder = encode.Encoder.of(model, options, show_progress=True)
+    candidate, = encoder.encode([picture], side_info)
   files.write(output, candidate.data, stamp)
-  if args.verbose:
+  score = candidate.score
+  if args.verbose or (score is None and encoder.options.metric == "perceptual"):
     # Only a lossless file has 16 bits, so both scores are perfect at 8 bits too.
     image = weighting.WeightedImage.of(picture.to_8_bits(), options)
     decoded = api.decode(model, candidate.data).to_8_bits()
+    score = image.ssimulacra2(decoded.rgb)
+  if args.verbose:
     similarity, side_bits = distortion.msssim(*image.seen(decoded.rgb)), 8 * len(side_info)
     lines = [f"Mean squared error: {candidate.mse:0.4f}",
              f"PSNR (dB): {candidate.psnr:0.2f}",
@@ -93,14 +97,14 @@ def compress(args: argparse.Namespace) -> None:
       lines += [f"Gross rate (bpp): {candidate.bpp:0.4f}",
                 f"Bits got back: {min(free_bits, side_bits)} of {free_bits} free",
                 f"Net rate (bpp): {candidate.bpp - side_bits / candidate.pixels:0.4f}"]
-    outputs.print_beside(output, *lines, f"SSIMULACRA2: {image.ssimulacra2(decoded.rgb):0.2f}")
+    outputs.print_beside(output, *lines, f"SSIMULACRA2: {score:0.2f}")
   before, after = len(data) + len(side_info), len(candidate.data)
   outputs.warn_if_larger(output, after, before, options.lossless)
   psnr = reading.true_psnr(candidate.psnr, losses)
   facts = [outputs.sizes(before, after),
            "exact but for what was left out" if psnr is None else
            "lossless" if options.lossless and math.isinf(psnr) else f"PSNR {psnr:.2f} dB"]
-  facts += [] if candidate.score is None else [f"SSIMULACRA2 {candidate.score:.1f}"]
+  facts += [] if score is None or math.isnan(score) else [f"SSIMULACRA2 {score:.1f}"]
   facts += [f"with {outputs.GPS}"] * metadata.has_gps(picture.metadata)
   errors.log.info("%s: %s", output, ", ".join(facts))
 
@@ -108,6 +112,8 @@ def compress(args: argparse.Namespace) -> None:
 @flags.command(
     *_PATH_FLAGS, flags.MAX_PIXELS,
     flag("--allow_loss", "Take an album too, and decode only its first image.", bool),
+    flag("--nograin", "Leave out the grain that a file describes.", bool, action="store_false",
+         dest="grain"),
     flag("--output_format", "For the files in --output_dir. Default: png.",
          lambda text: text.lower().lstrip("."), choices=_BATCH_FORMATS),
     flag("--side_info_out", "Also recover the side information, into FILE.", metavar="FILE"),
@@ -130,7 +136,7 @@ def decompress(args: argparse.Namespace) -> None:
   if args.device == "gpu":  # Otherwise decoding needs no TensorFlow.
     inputs.check_device(args)
   with errors.about(args.input_file):
-    picture = api.decode(model, data, args.device)
+    picture = api.decode(model, data, args.device, args.grain)
     side_info = api.read_side_info(model, data) if args.side_info_out else b""
   if args.side_info_out:
     outputs.check_kind(args.side_info_out, outputs.kind_of(side_info), args.force)

@@ -1,6 +1,7 @@
 """`evaluate` and `inspect`: the commands that measure."""
 
 import argparse
+import dataclasses
 import functools
 import importlib.util
 
@@ -41,7 +42,8 @@ def _numbers(text: str) -> list[float]:
          "Default: %(default)s.", _numbers, default="1,3,5,7"),
     flag("--curves", "Other codecs' curves on the same images, as CSV or CompressAI's JSON.",
          nargs="+", action="extend", default=[], metavar="FILE"),
-    flag("--score", "For the plots and the summary. Default: what --metric aims at.",
+    flag("--score", "For the plots and the summary. Default: what --metric aims at. Either of "
+         "dists and lpips measures both, with the learned-scores extra.",
          choices=scores.BY_NAME),
     flag("--model_path", "A model, as for compress. Several single-rate models make one curve.",
          nargs="+", dest="model_paths", metavar="MODEL"),
@@ -59,6 +61,9 @@ def evaluate(args: argparse.Namespace) -> None:
   for lmbda in args.lambdas:
     Options(lmbda=lmbda)
   _require_extra(args)
+  score = scores.BY_NAME[args.score] if args.score else scores.aimed_at(options.metric)
+  if score in scores.LEARNED:
+    _load_learned_scores()
   for method in args.methods:
     classical.check(method)
   paths = folder.without_outputs(inputs.image_paths(args.input_glob), args.output_dir)
@@ -78,8 +83,8 @@ def evaluate(args: argparse.Namespace) -> None:
   points = {method: measuring.points_of(method, own, qualities, args.lambdas)
             for method, own in models.items()}
   named = dict(zip(tasks.distinct_names(paths), paths, strict=True))
-  score = scores.BY_NAME[args.score] if args.score else scores.aimed_at(options.metric)
-  for line in run.evaluate(measuring.Bench(args.output_dir, options), named, points, others, score):
+  bench = measuring.Bench(args.output_dir, options, with_learned=score in scores.LEARNED)
+  for line in run.evaluate(bench, named, points, others, score):
     print(errors.printable(line))
 
 
@@ -89,7 +94,7 @@ def evaluate(args: argparse.Namespace) -> None:
     flags.FORCE, flags.DEVICE, *flags.OBJECTIVE, *flags.SEARCH)
 def inspect(args: argparse.Namespace) -> None:
   """Writes one image's files and figures before and after refinement, and prints their sizes."""
-  options = inputs.options_of(args)
+  options = dataclasses.replace(inputs.options_of(args), metric=args.metric or "mse")
   _require_extra(args)
   if features.is_tfci(data := files.read(args.input_file)):
     raise errors.Error(f"{args.input_file}: this is a compressed file; give inspect the image, "
@@ -128,6 +133,16 @@ def inspect(args: argparse.Namespace) -> None:
 def _require_extra(args: argparse.Namespace) -> None:
   if not all(map(importlib.util.find_spec, ("bjontegaard", "matplotlib"))):
     raise errors.Error(f"{args.command} needs more packages; install the 'evaluate' extra")
+
+
+def _load_learned_scores() -> None:
+  """Fails now, and not after the first image has been coded."""
+  try:
+    from tfc_inference.evaluation import learned_scores
+  except ImportError as error:
+    raise errors.Error("DISTS and LPIPS need more packages; install the 'learned-scores' "
+                       "extra") from error
+  learned_scores.networks()
 
 
 def _load_models(args: argparse.Namespace, bits_back: bool) -> dict[str, loading.Model]:

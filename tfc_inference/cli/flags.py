@@ -138,12 +138,16 @@ SEARCH = (
     flag("--seed", "For the search's noise.", int, default=0),
     flag("--max_seconds", "Shorten each image's search to fit. The bytes then vary between runs.",
          float, metavar="S"),
-    flag("--metric", "What to search for. Default: mse, or perceptual for a target of SSIMULACRA2.",
+    flag("--metric", "What to search for. Default: perceptual when compress takes the default "
+         "model and no --lambda, --target_psnr or method of the paper's, and otherwise mse.",
          choices=options.METRICS),
+    flag("--nograin", "With --metric perceptual, put no grain in place of lost texture.", bool,
+         action="store_false", dest="grain"),
     flag("--xla", "Whether XLA compiles the search. Default: auto, which is on a GPU.",
          choices=options.XLA_MODES))
 OBJECTIVE = (
-    flag("--quality", "From 1 (smallest) to 9, fractions too. Default: 4.", float),
+    flag("--quality", "From 1 (smallest) to 9, fractions too. Default: 6 where the default model "
+         "aims at what people see, and otherwise 4.", float),
     flag("--lambda", "The trade-off to refine for. Default: the model's own.", float, dest="lmbda"),
     flag("--method", "Default: mean_field, or soft with one of TFC's models, or bb_sga with a "
          "bits-back model.", choices=options.METHODS + options.BITS_BACK_METHODS),

@@ -83,8 +83,8 @@ def _describe(data: bytes, max_pixels: int | None, resolver: loading.Resolver | 
 
 def _describe_extras(own: bytes) -> list[str]:
   kept, records = extras.metadata(own), container.decode_records(container.split_extras(own)[0])
-  found = {"lossy alpha": container.LOSSY_ALPHA in records, "EXIF": kept.exif, "XMP": kept.xmp,
-           "GPS data": metadata.has_gps(kept)}
+  found = {"lossy alpha": container.LOSSY_ALPHA in records, "grain": extras.has_grain(own),
+           "EXIF": kept.exif, "XMP": kept.xmp, "GPS data": metadata.has_gps(kept)}
   return [name for name, is_there in found.items() if is_there]
 
 

@@ -97,12 +97,16 @@ class ImageEncoder:
     """Returns `[terms]`: what a unit of each term of the distortion costs in bits."""
     if self.image.measure is distortion.squared_error:
       return np.array([lmbda])
+    return lmbda * self.image.exchange_rates(self.unrefined_pixels(lmbda))
+
+  def unrefined_pixels(self, lmbda: float) -> np.ndarray:
+    """Returns the uint8 RGB image that the amortized latents give."""
     rate_index = self.model.rate_index(lmbda)
     latents = self.analyze(rate_index)
     rgb = self.coder.preview(latents, rate_index)
     if rgb is None:
       rgb, _ = self.model.read(self.model.write(latents, self.coder.size, rate_index, b""))
-    return lmbda * self.image.exchange_rates(self.image.over(rgb))
+    return self.image.over(rgb)
 
   def analyze(self, rate_index: tf.Tensor) -> interface.Latents:
     """Returns the amortized latents, as a batch of one."""

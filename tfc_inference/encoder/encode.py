@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from tfc_inference import errors
-from tfc_inference.encoder import modes, rate_control, screen, weighting
+from tfc_inference.encoder import evenness, modes, rate_control, screen, weighting
 from tfc_inference.encoder.candidates import Candidate, ImageEncoder
 from tfc_inference.format.container import Kind
 from tfc_inference.images import pictures
@@ -29,6 +29,8 @@ class Encoder:
   bits_back_kind: Kind = Kind.BITS_BACK
 
   def __post_init__(self) -> None:
+    if self.model.is_default:
+      object.__setattr__(self, "options", self.options.for_default_model())
     quality, highest = self.options.quality, len(PAPER_LAMBDAS)
     if quality is not None and len(self.model.lambdas) < 2:
       raise errors.Error("quality needs a variable-rate model; with this one, set lambda")
@@ -98,6 +100,7 @@ class Encoder:
     if not self.search_config.steps and (
         files := [file for image in batch if (file := image.unrefined())]):
       return files
-    prepared, latents = zip(*(modes.prepare(image, self.lmbda) for image in batch), strict=True)
+    prepared, latents = zip(*(modes.prepare(image, evenness.lambda_for(image, self.lmbda))
+                              for image in batch), strict=True)
     latents = self.new_search().refine_batch([each.problem() for each in prepared], latents)
     return list(map(modes.finish, prepared, latents))

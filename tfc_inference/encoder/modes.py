@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tfc_inference import errors, options
-from tfc_inference.encoder import alpha, regions, screen
+from tfc_inference.encoder import alpha, regions, screen, texture
 from tfc_inference.encoder.candidates import Candidate, ImageEncoder
 from tfc_inference.encoder.weighting import Layer
 from tfc_inference.format.container import Kind
@@ -111,7 +111,7 @@ def finish(prepared: Prepared, refined: interface.Latents | None) -> Candidate:
   if (cheapest(prepared.rival, own) is own and encoder.writes(Kind.MIXED)
       and encoder.image.is_partly_flat):
     own = _covered(encoder, own, lmbda, lambdas)
-  return screen.packed(encoder, cheapest(prepared.rival, own))
+  return screen.packed(encoder, texture.restored(encoder, cheapest(prepared.rival, own)))
 
 
 def _covered(encoder: ImageEncoder, own: Candidate, lmbda: float, lambdas: np.ndarray) -> Candidate:

@@ -8,11 +8,11 @@ from collections.abc import Callable, Iterator, Mapping
 import numpy as np
 
 from tfc_inference import errors
-from tfc_inference.encoder import alpha, screen
+from tfc_inference.encoder import alpha, screen, texture
 from tfc_inference.encoder.candidates import Candidate, ImageEncoder
 from tfc_inference.format.container import Kind
 from tfc_inference.options import Options
-from tfc_inference.search import tiled
+from tfc_inference.search import interface, tiled
 
 # The lambdas between which a palette is sought, and how often the range is halved.
 _PALETTE_LAMBDAS, _HALVINGS = (1e-5, 10.), 9
@@ -120,7 +120,8 @@ def _best(files: list[Candidate], rank: _Rank) -> Candidate | None:
 
 def _unrefined(encoder: ImageEncoder, lmbda: float) -> Candidate:
   encoder, rate_index = alpha.cheapest(encoder, lmbda), encoder.model.rate_index(lmbda)
-  return encoder.code(encoder.analyze(rate_index), rate_index, decode=False)
+  return texture.restored(
+      encoder, encoder.code(encoder.analyze(rate_index), rate_index, decode=False))
 
 
 def _choose_modes(target: Target, encoder: ImageEncoder,
@@ -223,8 +224,13 @@ def _refine(target: Target, encoder: ImageEncoder, search: tiled.Search, lmbda: 
   lambdas, rate_index = encoder.lambdas(lmbda), encoder.rate_index(lmbda)
   start = search.refine(encoder.problem(rate_index, lambdas), encoder.analyze(rate_index), steps,
                         time_share=time_share)
+
+  def coded(latents: interface.Latents, factor: float) -> Candidate:
+    return texture.restored(encoder, encoder.code_refined(latents, rate_index, factor * lmbda,
+                                                          factor * lambdas, decode=False))
+
   # By the log of their factor on lambda.
-  shift, tried = 0., {0.: encoder.code_refined(start, rate_index, lmbda, lambdas, decode=False)}
+  shift, tried = 0., {0.: coded(start, 1.)}
   yield tried[shift]
   for _ in range(_TOUCH_UPS):
     if target.is_hit(last := tried[shift]):
@@ -238,6 +244,5 @@ def _refine(target: Target, encoder: ImageEncoder, search: tiled.Search, lmbda: 
     latents = search.refine(encoder.problem(rate_index, factor * lambdas), start,
                             max(steps // 8, min(steps // 3, 10), 1),
                             search.config.method.touch_up_start, time_share=.4)
-    tried[shift] = encoder.code_refined(latents, rate_index, factor * lmbda, factor * lambdas,
-                                        decode=False)
+    tried[shift] = coded(latents, factor)
     yield tried[shift]

@@ -9,10 +9,10 @@ import numpy as np
 from tfc_inference.encoder import legibility, regions
 from tfc_inference.format import extras as extras_lib
 from tfc_inference.format import webp
-from tfc_inference.images import metrics, pictures
+from tfc_inference.images import hdr, metrics, pictures
 from tfc_inference.networks import tiles
 from tfc_inference.options import Options
-from tfc_inference.search import distortion, methods, ssimulacra2
+from tfc_inference.search import distortion, methods, perceptual, ssimulacra2
 from tfc_inference.tf_runtime import tf
 
 # How closely the quantization step follows the pixels that count most: see `Measure.lambda_scale`.
@@ -50,6 +50,9 @@ class WeightedImage:
     is_scored: Whether each of its files needs a score of SSIMULACRA2.
     is_for_viewing: Whether flat patches, faint marks and backdrops of any colour must survive.
     may_lose_alpha: Whether soft alpha may be coded with loss.
+    wants_grain: Whether grain takes the place of the texture that is lost.
+    is_evened: Whether its lambda follows how good it looks.
+    hdr_gain: How many times as large its squared error looks as that of an sRGB image.
     alpha_loss: Of alpha in `extras`: its `alpha_mse`, and what that costs in bits per pixel.
     overlay: What will lie over the picture of its latents.
     pure: None, or the pure white and black that they should get exactly.
@@ -65,6 +68,9 @@ class WeightedImage:
   is_scored: bool = False
   is_for_viewing: bool = False
   may_lose_alpha: bool = False
+  wants_grain: bool = False
+  is_evened: bool = False
+  hdr_gain: float = 1.
   alpha_loss: tuple[float, float] = (0., 0.)
   overlay: Layer | None = None
   pure: np.ndarray | None = None
@@ -79,14 +85,22 @@ class WeightedImage:
     measure = methods.measure_of(options)
     if isinstance(measure, distortion.CallersMeasure):
       measure.check(picture.rgb)
-    weights, lambda_scale = opacity, measure.lambda_scale
-    if options.importance is not None:
-      importance = metrics.importance_weights(metrics.fitted_mask(options.importance, source))
+    weights, lambda_scale, hdr_gain = opacity, measure.lambda_scale, 1.
+    mask = None if options.importance is None else metrics.fitted_mask(options.importance, source)
+    if options.is_for_viewing and not options.lossless and hdr.is_hdr(picture.colour):
+      gains = hdr.error_gains(picture.rgb, picture.colour)
+      mask, hdr_gain = gains if mask is None else gains * mask, float(np.sqrt(gains).mean() ** 2)
+    if mask is not None:
+      importance = metrics.importance_weights(mask)
       weights = importance if opacity is None else importance * opacity
       lambda_scale *= float(np.mean(importance ** 2) / importance.mean()) ** _IMPORTANCE_POWER
+    is_perceptual = measure is perceptual.measure
     return cls(source, picture, extras_lib.describe(picture), opacity, weights, measure,
-               lambda_scale, options.target_ssimulacra2 is not None, options.is_for_viewing,
-               not (options.exact_alpha or options.lossless))
+               lambda_scale, is_scored=options.target_ssimulacra2 is not None,
+               is_for_viewing=options.is_for_viewing,
+               may_lose_alpha=not (options.exact_alpha or options.lossless),
+               wants_grain=is_perceptual and options.grain,
+               is_evened=is_perceptual and options.lmbda is None, hdr_gain=hdr_gain)
 
   def under(self, overlay: Layer) -> "WeightedImage":
     return dataclasses.replace(self, overlay=overlay)
@@ -160,11 +174,14 @@ class WeightedImage:
 
   def seen(self, decoded: np.ndarray, gray: int = 128) -> tuple[np.ndarray, np.ndarray]:
     """The original and `decoded` as they look on gray, for a figure that takes no weights."""
-    if self.opacity is None:
-      return self.picture.rgb, decoded
-    shown = (np.rint(gray + self.opacity[..., None] * (rgb - np.float32(gray))).astype(np.uint8)
-             for rgb in (self.picture.rgb, decoded))
-    return next(shown), next(shown)
+    def shown(rgb: np.ndarray) -> np.ndarray:
+      if self.is_for_viewing and hdr.is_hdr(self.picture.colour):
+        rgb = hdr.tone_mapped(pictures.Picture(rgb, self.picture.colour)).rgb
+      if self.opacity is None:
+        return rgb
+      return np.rint(gray + self.opacity[..., None] * (rgb - np.float32(gray))).astype(np.uint8)
+
+    return shown(self.picture.rgb), shown(decoded)
 
   def error(self, decoded: np.ndarray, measure: distortion.Measure | None = None) -> np.ndarray:
     """The weighted terms of the measure, for each pixel of the picture."""

@@ -13,7 +13,7 @@ import numpy as np
 from tfc_inference import api, errors
 from tfc_inference.batch import tasks
 from tfc_inference.encoder import encode
-from tfc_inference.evaluation import classical
+from tfc_inference.evaluation import classical, scores
 from tfc_inference.images import metrics, pictures
 from tfc_inference.models import folders
 from tfc_inference.options import BITS_BACK_METHODS, REFINED, Options, lambda_of
@@ -76,8 +76,10 @@ class Bench:
   Its methods take an image's `name`, its uint8 `rgb` of shape `[height, width, 3]`, and a point.
   """
 
-  def __init__(self, output_dir: str, options: Options):
+  def __init__(self, output_dir: str, options: Options, with_learned: bool = False):
     self.output_dir, self.options = output_dir, options
+    self.scores = scores.ALL if with_learned else scores.USUAL
+    self.columns = list(dict.fromkeys([*COLUMNS, *(score.column for score in self.scores)]))
     self._identify = functools.cache(_identify)
 
   def encoder_for(self, point: Point, **changes: Any) -> encode.Encoder:
@@ -102,9 +104,10 @@ class Bench:
     if (len(data) != record["bytes"] + len(_side_info(rgb, point))
         or record.get("file", _digest(data)) != _digest(data)):
       return None
-    if not isinstance(record.get("ssimulacra2"), int | float):
-      record["ssimulacra2"] = ssimulacra2.score(rgb, self.decoded(name, point))
-    return {column: record[column] for column in COLUMNS}
+    if not all(isinstance(record.get(column), int | float) for column in self.columns):
+      record |= self._perceived(rgb, self.decoded(name, point))
+      files.write(path + ".json", json.dumps(record).encode())
+    return {column: record[column] for column in self.columns}
 
   def measure(self, name: str, rgb: np.ndarray, point: Point,
               readers: stamps.Stamp | None) -> Figures:
@@ -121,7 +124,7 @@ class Bench:
       raise errors.Error(f"{path}: the side information did not come back")
     figures = {"bpp": 8 * size / (rgb.size / 3), "psnr": metrics.psnr(metrics.mse(rgb, decoded)),
                "msssim": distortion.msssim(rgb, decoded), "encode_seconds": seconds, "bytes": size,
-               "ssimulacra2": ssimulacra2.score(rgb, decoded)}
+               **self._perceived(rgb, decoded)}
     record = self._origin(rgb, point) | {"file": _digest(data)} | figures
     files.write(path + ".json", json.dumps(record).encode())
     return figures
@@ -139,6 +142,14 @@ class Bench:
       rows = trace(self.encoder_for(point), rgb[:256, :256]).tolist()
       files.write(path, json.dumps(rows).encode())
     return np.reshape(rows, [-1, 3])
+
+  def _perceived(self, rgb: np.ndarray, decoded: np.ndarray) -> Figures:
+    """Returns the scores that a record may lack."""
+    figures = {"ssimulacra2": ssimulacra2.score(rgb, decoded)}
+    if scores.DISTS in self.scores:
+      from tfc_inference.evaluation import learned_scores
+      figures |= learned_scores.of(rgb, decoded)
+    return figures
 
   def _path(self, name: str, point: Point) -> str:
     return files.join(self.output_dir, "files", f"{name}.{point.method}.{point.label}")

@@ -36,8 +36,8 @@ def evaluate(bench: measuring.Bench, paths: Mapping[str, str], methods: _Methods
     results = _measure(bench, paths, points, lambdas)
     codecs = {method: exchange.means(
         (results[name, point] | {"quality": point.quality} for point in own for name in paths),
-        measuring.COLUMNS) for method, own in methods.items()}
-    lines = _compare(bench.output_dir, list(paths), codecs, others, score)
+        bench.columns) for method, own in methods.items()}
+    lines = _compare(bench, list(paths), codecs, others, score)
     _show_image(bench, *next(iter(paths.items())), methods, results)
   return lines
 
@@ -69,14 +69,15 @@ def _measure(bench: measuring.Bench, paths: Mapping[str, str], points: Sequence[
             for name, point in planned if (name, point) in results]
     if rows:
       report.write_csv(table := files.join(bench.output_dir, folder.RESULTS),
-                       ["image", "method", "quality", *measuring.COLUMNS, *series], rows,
+                       ["image", "method", "quality", *bench.columns, *series], rows,
                        files.stamp_for_names(paths.values(), table))
   return results
 
 
-def _compare(output_dir: str, names: Sequence[str], codecs: Mapping[str, exchange.Points],
+def _compare(bench: measuring.Bench, names: Sequence[str], codecs: Mapping[str, exchange.Points],
              others: Mapping[str, exchange.Points], shown: scores.Score) -> list[str]:
   """Writes the mean curves, the BD-rates and the plots of `shown`, and returns the summary."""
+  output_dir = bench.output_dir
   for method, means in codecs.items():
     files.write(files.join(output_dir, folder.curve_file(method)), exchange.to_json(
         method, f"Measured by tfc-inference: means over {len(names)} images", means))
@@ -87,7 +88,7 @@ def _compare(output_dir: str, names: Sequence[str], codecs: Mapping[str, exchang
   # Published means can be compared only with means over the same images.
   is_kodak = {name.split(".")[0] for name in names} == {f"kodim{i:02}" for i in range(1, 25)}
   outside, tables = {}, {}
-  for score in scores.ALL:
+  for score in bench.scores:
     measured = curves.of(codecs, score)
     outside[score] = (curves.published(score) if is_kodak else {}) | curves.of(others, score)
     tables[score] = curves.bd_table(measured, measured | outside[score], score)

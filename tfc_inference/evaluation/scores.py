@@ -16,7 +16,7 @@ class Score:
     title: Its name in messages and plots.
     metric: The `--metric` that aims at it.
     keys: Its names in CompressAI's JSON, the present one first.
-    highest: What a perfect picture gets.
+    highest: What no picture is above.
     to_axis: Gives the value that BD-rates integrate over.
     unit: Of that value.
     lowest: What no picture is below.
@@ -44,8 +44,13 @@ MSSSIM = Score("msssim", "MS-SSIM", "ms-ssim", ("ms-ssim-rgb", "ms-ssim"), 1.,
                lambda similarity: metrics.decibels(1 - similarity), least_side=metrics.MSSSIM_SIDE)
 SSIMULACRA2 = Score("ssimulacra2", "SSIMULACRA2", "perceptual", ("ssimulacra2",), 100.,
                     unit="points", lowest=-1e9, least_side=metrics.SSIMULACRA2_SIDE)
-BY_NAME = {"psnr": PSNR, "ms-ssim": MSSSIM, "ssimulacra2": SSIMULACRA2}
-ALL = tuple(BY_NAME.values())
+# These two are distances, and are measured only on request.
+DISTS, LPIPS = LEARNED = tuple(
+    Score(title.lower(), title, "", (title.lower(),), to_axis=metrics.decibels, least_side=16)
+    for title in ("DISTS", "LPIPS"))
+USUAL = PSNR, MSSSIM, SSIMULACRA2
+ALL = *USUAL, *LEARNED
+BY_NAME = dict(zip(("psnr", "ms-ssim", "ssimulacra2", "dists", "lpips"), ALL, strict=True))
 
 
 def aimed_at(metric: object) -> Score:

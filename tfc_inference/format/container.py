@@ -38,6 +38,7 @@ class Kind(enum.IntEnum):
 WITH_LAYER = (Kind.SCREEN, Kind.MIXED)
 WITH_WEBP = (Kind.EXACT, *WITH_LAYER)
 WITHOUT_LOSS = (Kind.LOSSLESS, Kind.EXACT, Kind.LOSSLESS_16)
+WITHOUT_LATENTS = (*WITHOUT_LOSS, Kind.SCREEN)
 # The kinds that a SavedModel cannot read, each with the version that brought it.
 NOT_IN_SAVED_MODELS = dict.fromkeys(WITH_WEBP, 3) | {Kind.LOSSLESS_16: 4}
 # The record of alpha that is coded with loss, and the version that brought it.

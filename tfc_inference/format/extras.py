@@ -1,4 +1,4 @@
-"""What a picture has beyond RGB: grayness, alpha, its colour space and its metadata."""
+"""What a picture has beyond RGB: grayness, alpha, its colour space, its metadata and its grain."""
 
 import dataclasses
 import struct
@@ -8,10 +8,12 @@ import numpy as np
 
 from tfc_inference import errors
 from tfc_inference.format import container, planes
+from tfc_inference.format import grain as grain_lib
 from tfc_inference.images import pictures
 
 # The records that a reader must know. All others go in the annex.
 _MAIN = ("alph", container.LOSSY_ALPHA, "cHRM", "gAMA", "gray", "iCCP")
+GRAIN = "grai"
 _RESOLUTION = struct.Struct(">2d")
 _LENGTH = struct.Struct(">I")
 # So many rows are converted at a time, to spare memory.
@@ -75,10 +77,42 @@ def lossy_alpha(file: container.Bitstream) -> container.Bitstream | None:
                              rate_index=int.from_bytes(record[:2], "big"))
 
 
+def with_grain(extras: bytes, record: bytes) -> bytes:
+  """Returns `extras` with that record of grain, or with none if it is empty."""
+  main, annex = container.split_extras(extras)
+  found = container.decode_records(annex) | {GRAIN: record}
+  if not record:
+    del found[GRAIN]
+  return container.join_extras(main, container.encode_records(found))
+
+
+def without_grain(data: bytes) -> bytes:
+  """Returns any file as it would be if it had been written without grain."""
+  if container.peek(data) is None:
+    return data
+  header, strings, extras = container.unseal(data)
+  return data if not has_grain(extras) else bytes(container.Bitstream(
+      header.fingerprint, header.version, header.kind, strings, (header.height, header.width),
+      header.rate_index, with_grain(extras, b"")))
+
+
+def has_grain(extras: bytes) -> bool:
+  return GRAIN in _records(extras)
+
+
+def grain(file: container.Bitstream) -> grain_lib.Grain | None:
+  if (record := _records(file.extras).get(GRAIN)) is None:
+    return None
+  if file.kind in container.WITHOUT_LATENTS:
+    raise errors.damaged("bad grain")
+  return grain_lib.Grain.from_record(record, *file.size)
+
+
 def check(file: container.Bitstream) -> None:
   """Raises an `Error` for damaged extras, in far less memory than the pixels will take."""
   colour_space(file.extras)
   metadata(file.extras)
+  grain(file)
   if "alph" in (found := _records(file.extras)):
     planes.decode_alpha(found["alph"], *file.size)
   if file.kind == container.Kind.LOSSLESS_16 and found.keys() & {"alph", "gray", "gry3"}:

@@ -5,6 +5,7 @@ import struct
 from collections.abc import Mapping
 
 import numpy as np
+from PIL import Image
 
 from tfc_inference.images import colour as colour_lib
 from tfc_inference.images import pictures
@@ -13,6 +14,8 @@ PQ, HLG = 16, 18  # The transfer characteristics of ITU-T H.273.
 _WHITE_NITS = 203  # The reference white of ITU-R BT.2408.
 # Light above this share of white is rolled off. White itself becomes 240 of 255.
 _KNEE = .75
+# The gain of an error is measured in cells of this side, for errors of so many levels.
+_GAIN_CELL, _GAIN_STEP = 8, 2
 
 
 def code_points(colour: Mapping[str, bytes]) -> bytes:
@@ -59,6 +62,18 @@ def tone_mapped(picture: pictures.Picture) -> pictures.Picture:
     rgb = pictures.Picture(picture.pixels[rows]).rgb * scale
     pixels[rows, :, :count] = np.rint(to_srgb(rgb, picture.colour)[..., :count])
   return dataclasses.replace(picture, pixels=pixels, colour={})
+
+
+def error_gains(rgb: np.ndarray, colour: Mapping[str, bytes]) -> np.ndarray:
+  """Returns `[height, width]`: by how much tone mapping multiplies the squared error of uint8 RGB.
+
+  No gain is below 1, since an HDR screen shows the highlights that tone mapping flattens.
+  """
+  small = np.asarray(Image.fromarray(rgb).reduce(_GAIN_CELL), np.float32)
+  squares = sum(np.square(to_srgb(small + step, colour) - to_srgb(small - step, colour)).mean(-1)
+                for step in _GAIN_STEP * np.eye(3, dtype=np.float32))
+  gains = Image.fromarray(np.maximum(squares / (2 * _GAIN_STEP) ** 2, 1))
+  return np.asarray(gains.resize(rgb.shape[1::-1], Image.Resampling.BILINEAR))
 
 
 def _pq_nits(signal: np.ndarray) -> np.ndarray:

@@ -105,6 +105,8 @@ class Decoder(abc.ABC):
       return webp.decode(file.strings[0], *file.size)
     with self.backend.coding(file.size[0] * file.size[1]):
       rgb = np.asarray(self.decode_pixels(file.strings, file.size, file.rate_index))
+    if grain := extras_lib.grain(file):
+      grain.add_to(rgb := np.require(rgb, requirements="W"))
     if file.kind == Kind.MIXED:
       return webp.laid_over(webp.decode(file.strings[-1], *file.size), rgb)
     return rgb

@@ -44,6 +44,7 @@ class OwnModel:
         if self.path == folders.DEFAULT:
           self._searchable = copy.copy(self._searchable)
           self._searchable.kinds = {*self._searchable.kinds, *container.NOT_IN_SAVED_MODELS}
+          self._searchable.is_default = True
     return self._searchable
 
 

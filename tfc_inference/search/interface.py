@@ -46,6 +46,7 @@ class Model(abc.ABC):
     has_post_filter: Whether its synthesis ends in one, which takes more memory.
     kinds: The kinds of file that it writes. Only the default model has those that a SavedModel
       cannot read.
+    is_default: Whether it is that model, which the user has not named.
     loops: The compiled searches, kept here so that they go when the model goes.
   """
 
@@ -59,6 +60,7 @@ class Model(abc.ABC):
   all_channels: int | None = None
   has_post_filter = False
   kinds: Collection[container.Kind] = (container.Kind.PLAIN,)
+  is_default = False
 
   def __init__(self) -> None:
     self.loops: dict[object, Any] = {}

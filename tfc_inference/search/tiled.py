@@ -90,17 +90,25 @@ class Search:
 
   def refine_batch(self, problems: Sequence[Problem], starts: Sequence[interface.Latents | None]
                    ) -> tuple[interface.Latents | None, ...]:
-    """Refines single images together, where the model allows. One without latents is left out."""
-    todo = {index: latents for index, latents in enumerate(starts) if latents is not None}
-    found: dict[int, interface.Latents]
-    if len(todo) > 1 and self._model.is_flexible and self.config.measure.is_local:
-      batch = self.refine(Problem.stack([problems[index] for index in todo]),
-                          list(map(_stacked, zip(*todo.values(), strict=True))))
-      found = {index: [latent[place:place + 1] for latent in batch]
-               for place, index in enumerate(todo)}
-    else:
-      found = {index: self.refine(problems[index], latents, time_share=1 / (len(todo) - done))
-               for done, (index, latents) in enumerate(todo.items())}
+    """Refines single images, and those of one rate index together. None stays None."""
+    can_stack = self._model.is_flexible and self.config.measure.is_local
+    groups: dict[int, dict[int, interface.Latents]] = {}
+    for index, latents in enumerate(starts):
+      if latents is not None:
+        key = int(problems[index].rate_index) if can_stack else index
+        groups.setdefault(key, {})[index] = latents
+    found: dict[int, interface.Latents] = {}
+    for group in groups.values():
+      (index, latents), *others = group.items()
+      time_share = len(group) / (sum(map(len, groups.values())) - len(found))
+      if not others:
+        found[index] = self.refine(problems[index], latents, time_share=time_share)
+        continue
+      batch = self.refine(Problem.stack([problems[index] for index in group]),
+                          list(map(_stacked, zip(*group.values(), strict=True))),
+                          time_share=time_share)
+      found |= {index: [latent[place:place + 1] for latent in batch]
+                for place, index in enumerate(group)}
     return tuple(map(found.get, range(len(starts))))
 
 
