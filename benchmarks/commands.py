@@ -85,7 +85,7 @@ def compress(args: argparse.Namespace) -> None:
       image.save(path)
       is_small, commands = image is images[0], {"The default": sga(*ours)}
       if is_small:
-        commands["`--metric perceptual`"] = sga(*ours, "--metric=perceptual")
+        commands["`--metric mse`"] = sga(*ours, "--metric=mse")
         commands |= {name: [sys.executable, "-c", TO_AVIF, name]
                      for name in ("avif", "avif_slowest")}
       if args.checkout:

@@ -47,7 +47,7 @@ def search_rows(name: str, image: np.ndarray, where: devices.DeviceConfig) -> It
   from tfc_inference.encoder import encode
 
   def coded(how: devices.DeviceConfig, steps: int) -> Any:
-    return encode.Encoder(model, options.Options(steps=steps), how).encode(
+    return encode.Encoder(model, options.Options(steps=steps, metric="mse"), how).encode(
         [pictures.Picture(image)])[0]
 
   first, second = (coded(where, STEPS[name]) for _ in range(2))

@@ -36,7 +36,8 @@ FAVOURED_SHARE, FAVOUR = 1 / 7, 12
 
 
 def ours(model: Any, **options: Any) -> tuple[Encode, Decode]:
-  return (lambda rgb, quality: tfc_inference.compress(model, rgb, quality=quality, **options),
+  return (lambda rgb, quality: tfc_inference.compress(model, rgb, quality=quality, metric="mse",
+                                                      **options),
           functools.partial(tfc_inference.decompress, model))
 
 
@@ -149,9 +150,9 @@ def middle(rgb: np.ndarray) -> tuple[slice, ...]:
 
 
 def objectives(args: argparse.Namespace) -> None:
-  """What MS-SSIM and an importance mask gain over the default."""
+  """What MS-SSIM and an importance mask gain over plain squared error."""
   model = tfc_inference.load_model(args.model_path)
-  from tfc_inference.search import msssim
+  from tfc_inference.search import distortion
 
   bpp, psnr, ms_ssim = range(3)
 
@@ -159,7 +160,7 @@ def objectives(args: argparse.Namespace) -> None:
     """Returns `[files, 4]`: bpp, and in dB the PSNR, the MS-SSIM and the PSNR of the middle."""
     pairs = ((data, tfc_inference.decompress(model, data)) for data in files)
     return np.array([[24 * len(data) / rgb.size, metrics.psnr(metrics.mse(rgb, decoded)),
-                      metrics.decibels(1 - msssim.score(rgb, decoded)),
+                      metrics.decibels(1 - distortion.msssim(rgb, decoded)),
                       metrics.psnr(metrics.mse(rgb[middle(rgb)], decoded[middle(rgb)]))]
                      for data, decoded in pairs])
 
@@ -178,7 +179,8 @@ def objectives(args: argparse.Namespace) -> None:
     mask[middle(rgb)] = FAVOUR
     structural.append(measured(rgb, (compress(quality=each, metric="ms-ssim")
                                      for each in args.qualities)))
-    masked.append(measured(rgb, [compress(quality=args.qualities[0], importance=mask)]))
+    masked.append(measured(rgb, [compress(quality=args.qualities[0], importance=mask,
+                                          metric="mse")]))
     default.append(measured(rgb, ((args.results / f"files/{path.name}.refined.{each}").read_bytes()
                                   for each in evaluated)))
 
@@ -208,7 +210,7 @@ def screens(args: argparse.Namespace) -> None:
   print("| Image | Against AVIF | Bytes, dB and mode at each quality | Lossless WebP | CPU s |")
   for path in args.images:
     rgb, started = common.read_rgb(path, args.side), time.process_time()
-    files = [tfc_inference.compress(model, rgb, quality=quality) for quality in args.qualities]
+    files = [ours(model)[0](rgb, quality) for quality in args.qualities]
     seconds = (time.process_time() - started) / len(files)
     psnrs = [metrics.psnr(metrics.mse(rgb, tfc_inference.decompress(model, data)))
              for data in files]

@@ -91,15 +91,16 @@ def presets(args: argparse.Namespace) -> None:
   """Each preset's gain in real files and its time, beside the paper's recipe."""
   cases = [(common.read_rgb(path, args.side), options.LAMBDAS[quality - 1])
            for path, quality in zip(args.images, args.qualities, strict=True)]
-  recipes = {name: options.Options(preset=name, method=args.method) for name in args.presets}
-  recipes |= {f"{steps} steps": options.Options(steps=steps, method=args.method)
+  recipes = {name: options.Options(preset=name, method=args.method, metric="mse")
+             for name in args.presets}
+  recipes |= {f"{steps} steps": options.Options(steps=steps, method=args.method, metric="mse")
               for steps in args.steps}
   if args.plain_layers:
     # Before the model is loaded, which would choose the kernels of a child too.
     with futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
       baselines = [pool.submit(baseline, args.model_path, rgb, lmbda, args.plain_steps).result()
                    for rgb, lmbda in cases]
-    recipes = {BASELINE: options.Options()} | recipes
+    recipes = {BASELINE: options.Options(metric="mse")} | recipes
   model = loading.load(args.model_path)
   from tfc_inference.encoder import encode
   from tfc_inference.tf_runtime import tf
@@ -135,7 +136,7 @@ def step_seconds(model: Any, rgb: np.ndarray, device: devices.DeviceConfig) -> f
   """Returns the time of one step of the default search on this image, without tracing."""
   from tfc_inference.encoder import encode
 
-  encoder = encode.Encoder(model, options.Options(), device)
+  encoder = encode.Encoder(model, options.Options(metric="mse"), device)
   with device.applied():
     image = encoder.for_image(pictures.Picture(rgb))
     rate_index = image.rate_index(.01)

@@ -1,6 +1,5 @@
 """The classical codecs that Pillow has, and JPEG XL, on a dial from 1 to 9."""
 
-import importlib.util
 import io
 from collections.abc import Sequence
 from typing import Any
@@ -11,7 +10,7 @@ from PIL import Image
 from tfc_inference import errors
 
 # Pillow's format, the option that sets the rate, its values for the nine
-# qualities, and the other options. All but one favour PSNR where they can.
+# qualities, and the other options. These favour PSNR where they can.
 _CODECS: dict[str, tuple[str, str, Sequence[int], dict[str, Any]]] = {
     "jpeg": ("JPEG", "quality", (8, 15, 28, 48, 70, 84, 92, 96, 99), {"optimize": True}),
     "jpeg2000": ("JPEG2000", "quality_layers", (240, 120, 70, 44, 29, 19, 13, 8, 5),
@@ -24,15 +23,16 @@ _CODECS["avif_slowest"] = (*_CODECS["avif"][:3], _CODECS["avif"][3] | {"speed": 
 # The tuning that AVIF's makers recommend for the eye.
 _CODECS["avif_iq"] = ("AVIF", "quality", (8, 18, 30, 43, 56, 68, 78, 87, 94),
                       _CODECS["avif"][3] | {"advanced": {"tune": "iq"}})
+# The encoder takes noise of about this level out, and the decoder makes it anew.
+_CODECS["avif_grain"] = (*_CODECS["avif_iq"][:3], _CODECS["avif"][3] | {
+    "advanced": {"tune": "iq", "denoise-noise-level": "25"}})
 _JPEG_XL, _JPEG_XL_DISTANCES = "jpegxl", (16, 10, 6.5, 4.2, 2.7, 1.7, 1.1, .7, .4)
 NAMES = (*_CODECS, _JPEG_XL)
 
 
 def check(name: str) -> None:
   """Fails now for a codec that is not installed, and not after the others have run."""
-  if name == _JPEG_XL and not importlib.util.find_spec("imagecodecs"):
-    raise errors.Error("jpegxl needs more packages; install the 'formats' extra")
-  if name == "avif_iq":
+  if name in ("avif_iq", "avif_grain"):
     encode(name, np.zeros([16, 16, 3], np.uint8), 1)
 
 
