@@ -1,5 +1,6 @@
 import contextlib
 import dataclasses
+import gc
 import os
 import signal
 
@@ -37,6 +38,10 @@ SLOW_FILES = ["training", "search", "pyramid", "codec", "docs", "adapting", "sav
 def pytest_collection_modifyitems(items):
   places = {f"test_{name}": place for place, name in enumerate(SLOW_FILES)}
   items.sort(key=lambda item: places.get(item.path.stem, len(places)))
+
+
+def pytest_sessionfinish():
+  gc.freeze()  # pytest's last collections would go through every traced graph, five times.
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -60,7 +60,7 @@ def plain_files():
 
 
 @pytest.fixture
-def expected(cli, tmp_path, plain_files):
+def expected(cli, tmp_path, plain_files, optimized_graphs):
   helpers.save_photos(tmp_path / "photos", 8)
   if not plain_files:
     cli("compress", *FLAGS, "--output_dir", "plain").succeeded()

@@ -138,7 +138,7 @@ def test_help_and_flag_errors_do_not_import_tensorflow(arguments):
   assert "tensorflow" not in result.stderr
 
 
-def test_a_terminal_gets_a_bar_and_another_process_the_same_bytes(cli, tmp_path):
+def test_a_terminal_gets_a_bar_and_another_process_the_same_bytes(cli, tmp_path, optimized_graphs):
   cli("compress", "in.png", "first", "--steps", 20).succeeded()
   screen, terminal = pty.openpty()
   fcntl.ioctl(terminal, termios.TIOCSWINSZ, struct.pack("4H", 24, 80, 0, 0))

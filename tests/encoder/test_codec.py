@@ -144,14 +144,15 @@ def text():
   return np.asarray(image)
 
 
-@pytest.mark.parametrize("image", [
-    np.random.default_rng(0).integers(0, 256, (48, 48, 3), np.uint8),
-    np.full((48, 48, 3), (255, 0, 255), np.uint8), np.zeros((48, 48, 3), np.uint8),
-    np.uint8(np.indices((48, 48, 1)).sum(0) % 2 * 255).repeat(3, -1), text(),
+# A flat average colour has a share of 1. The paper's model has no latents for the finest pattern.
+@pytest.mark.parametrize("image, share", [
+    (np.random.default_rng(0).integers(0, 256, (48, 48, 3), np.uint8), .85),
+    (np.full((48, 48, 3), (255, 0, 255), np.uint8), 0), (np.zeros((48, 48, 3), np.uint8), 0),
+    (np.uint8(np.indices((48, 48, 1)).sum(0) % 2 * 255).repeat(3, -1), 1.02), (text(), .03),
 ], ids=["noise", "flat", "black", "checkerboard", "text"])
-def test_hard_images_decode_to_something_like_them(paper, image):
+def test_hard_images_decode_to_something_like_them(paper, image, share):
   decoded = decompress(paper, compress(paper, image, preset="fast"))
-  assert helpers.mse(image, decoded) < 1.1 * image.var((0, 1)).mean() + 20
+  assert helpers.mse(image, decoded) < share * image.var((0, 1)).mean() + 10
 
 
 @pytest.mark.parametrize("shape", [(20, 30), (20, 30, 2), (20, 30, 4)])

@@ -55,7 +55,8 @@ def test_a_backdrop_of_any_colour_comes_back_flat(default, colour):
   distances = np.hypot(*np.indices((160, 160)) - 80)[..., None]
   shares = np.clip(46 - distances, 0, 2) / 2
   image = np.uint8(np.rint(shares * helpers.photo(160, 160) + (1 - shares) * colour))
-  ours, plain = (compress(default, image, steps=0, metric=metric) for metric in (None, "mse"))
+  ours, plain = (compress(default, image, quality=4, steps=0, metric=metric)
+                 for metric in (None, "mse"))
   is_far = distances[..., 0] > 46 + 24
   assert (decompress(default, ours)[is_far] == colour).all()
   assert (decompress(default, plain)[is_far] != colour).any()

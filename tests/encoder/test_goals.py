@@ -87,7 +87,7 @@ def test_a_mask_follows_the_images_orientation(cli, tiny):
   expected = compress(tiny, image, importance=LEFT, steps=5)
   assert expected != compress(tiny, image, steps=5)
   for mask in ("upright.png", "stored.png", "tagged.png"):
-    cli("compress", "in.png", "--importance", mask, "--steps", 5).succeeded()
+    cli("compress", "in.png", "--importance", mask, "--steps", 5, "--nokeep_metadata").succeeded()
     with open("in.png.tfci", "rb") as file:
       assert file.read() == expected, mask
 

@@ -1,5 +1,6 @@
 """Screen, mixed and lossless files."""
 
+import functools
 import io
 
 import helpers
@@ -8,12 +9,15 @@ import pytest
 from PIL import Image
 
 import tfc_inference
-from tfc_inference import Error, compress, decompress, options
+from tfc_inference import Error, decompress, options
 from tfc_inference.encoder import encode, modes, palettes, regions
 from tfc_inference.encoder import screen as screen_lib
 from tfc_inference.format import container, webp
 from tfc_inference.format.container import Kind
 from tfc_inference.images import pictures
+
+# The modes are compared by cost here. test_defaults.py has what the default adds to that.
+compress = functools.partial(tfc_inference.compress, metric="mse")
 
 
 def kind(data):
@@ -43,7 +47,8 @@ def test_a_page_gets_a_screen_file_that_beats_latents_and_lossless_webp(default,
 def test_half_a_photo_and_half_text_cost_less_than_in_either_mode(default, bundled):
   image = half_and_half()
   data = compress(default, image)
-  encoder = encode.Encoder.of(default, options.Options()).for_image(pictures.Picture(image))
+  encoder = encode.Encoder.of(default, options.Options(metric="mse")).for_image(
+      pictures.Picture(image))
   painter = screen_lib.Painter(encoder)
   screen = painter.candidate(painter.best_layer(.01, np.array([.01])), .01)
   assert kind(data) == Kind.MIXED
@@ -63,7 +68,7 @@ def test_the_smooth_parts_of_a_photo_are_not_taken_for_the_page():
 
 def test_a_batch_gives_each_picture_its_mode(default):
   batch = [half_and_half(), helpers.photo(126, 256), helpers.page(126, 256)]
-  trials = encode.Encoder.of(default, options.Options(steps=3)).encode(
+  trials = encode.Encoder.of(default, options.Options(steps=3, metric="mse")).encode(
       list(map(pictures.Picture, batch)))
   assert [kind(trial.data) for trial in trials] == [Kind.MIXED, Kind.PLAIN, Kind.SCREEN]
   assert [trial.mse for trial in trials] == pytest.approx(
@@ -80,8 +85,7 @@ def test_a_photo_is_spared_the_other_modes(default, bundled, monkeypatch):
 
 @pytest.mark.parametrize("flags", [(), ("--lossless",)])
 @pytest.mark.parametrize("model, version", [(None, 3), ("pyramid-1", 2), (helpers.TINY_PYRAMID, 2)])
-def test_only_the_default_model_writes_what_earlier_releases_cannot_read(cli, flags, model,
-                                                                         version):
+def test_only_the_default_model_writes_what_a_saved_model_cannot_read(cli, flags, model, version):
   Image.fromarray(helpers.page()).save("in.png")
   cli("compress", "in.png", "--steps", 0, *flags, model=model).succeeded()
   line, = cli("info", "in.png.tfci").succeeded().out
@@ -129,11 +133,11 @@ def test_an_overlay_makes_white_exact_to_its_edge_where_that_is_cheap(default, m
   image[:, :37] = 255
   monkeypatch.setattr(screen_lib, "overlays",
                       lambda *given: ())  # These might win by their cost alone.
-  data = compress(default, image, steps=0, quality=7, metric="mse")
+  data = compress(default, image, steps=0, quality=7)
   assert kind(data) == Kind.MIXED
   assert (decompress(default, data)[:, :37] == 255).all()
   monkeypatch.setattr(modes, "_SHARE_FOR_BACKDROPS", -1.)
-  assert kind(compress(default, image, steps=0, quality=7, metric="mse")) == Kind.PLAIN
+  assert kind(compress(default, image, steps=0, quality=7)) == Kind.PLAIN
 
 
 @pytest.mark.parametrize("size", [(1, 1), (21, 34), (1, webp.MAX_SIDE + 1)])
@@ -161,7 +165,7 @@ def test_lossless_where_it_cannot_work_gets_one_line(cli):
 
 @pytest.mark.parametrize("own", container.WITH_WEBP)
 def test_an_inner_image_must_be_what_the_header_says(tiny_pyramid, own):
-  _, (*others, stream), _ = container.unseal(
+  header, (*others, stream), _ = container.unseal(
       (helpers.GOLDEN / f"{own.name.lower()}.tfci").read_bytes())
   height, width = (56, 96) if own == Kind.MIXED else (30, 50)
   wrong = [stream[:len(stream) // 2], b"", webp.encode(np.zeros([height, 2000, 4], np.uint8)),
@@ -170,8 +174,8 @@ def test_an_inner_image_must_be_what_the_header_says(tiny_pyramid, own):
     wrong.append(webp.encode(np.zeros([height, width, 3 if own == Kind.MIXED else 4], np.uint8)))
   for held in wrong:
     with pytest.raises(Error, match="bad WebP data"):
-      decompress(tiny_pyramid,
-                 bytes(tiny_pyramid.wrap(own, [*others, held], (height, width), 0, b"")))
+      decompress(tiny_pyramid, bytes(
+          tiny_pyramid.wrap(own, [*others, held], (height, width), header.rate_index, b"")))
 
 
 def test_a_palette_grows_with_the_price_and_weights_steer_it():

@@ -7,11 +7,15 @@ import os
 import pathlib
 import shutil
 import signal
+import sys
+import types
 
 import helpers
+import numpy as np
 import pytest
 from PIL import ExifTags, Image
 
+from tfc_inference import evaluation
 from tfc_inference.evaluation import classical, folder, measuring, plots, scores
 from tfc_inference.models import folders, loading, weights
 from tfc_inference.options import Options
@@ -132,6 +136,14 @@ def test_it_measures_pixels_alone_and_for_squared_error(cli, undrawn, tiny):
           for metric in (None, "perceptual")] == ["mse", "perceptual"]
 
 
+def test_avifs_own_grain_brings_noise_back():
+  noise = np.random.default_rng(0).normal(0, 4, (256, 256, 1))
+  image = np.uint8(np.full(3, 120) + noise)
+  plain, grainy = (classical.decode(classical.encode(name, image, 2)).std()
+                   for name in ("avif_iq", "avif_grain"))
+  assert plain < 1 < 2 < grainy
+
+
 def test_the_slowest_avif_is_speed_0():
   rgb = helpers.photo(32, 32)
   assert (classical.encode("avif_slowest", rgb, 4) == classical.encode("avif", rgb, 4, speed=0)
@@ -244,3 +256,28 @@ def test_the_peers_for_the_eye_are_scored_and_old_records_get_a_score(
     del record["ssimulacra2"]
     path.write_text(json.dumps(record))
   assert rows() == first
+
+
+def test_learned_scores_need_their_extra_and_become_columns_and_tables(cli, undrawn, monkeypatch):
+  monkeypatch.delattr(evaluation, "learned_scores", raising=False)
+  monkeypatch.setitem(sys.modules, "tfc_inference.evaluation.learned_scores", None)
+  command = (*JPEG[:-1], "jpeg,avif_grain", "--qualities", "1,3,5,7")
+  cli(*command, "--score", "dists").failed_with("'learned-scores' extra")
+  assert not os.path.exists("out")
+
+  def distances(original, decoded):
+    error = helpers.mse(original, decoded)
+    return {"dists": error / 1e4, "lpips": error / 5e3}
+
+  cli(*command).succeeded()  # Its records lack the two scores.
+  mock = types.SimpleNamespace(of=distances, networks=dict)
+  monkeypatch.setattr(evaluation, "learned_scores", mock, raising=False)
+  cli(*command, "--score", "lpips").succeeded()
+  for row in table("out/results.csv"):
+    error = 255 ** 2 / 10 ** (float(row["psnr"]) / 10)
+    assert [float(row["dists"]), float(row["lpips"])] == pytest.approx(
+        [error / 1e4, error / 5e3], abs=1e-4)
+  # Both distances are squared error in another unit, so they rank as PSNR does.
+  rates = [float(table(f"out/{score.table}")[0]["bd_rate_percent"])
+           for score in (scores.PSNR, *scores.LEARNED)]
+  assert rates == pytest.approx([rates[0]] * 3, abs=.5)

@@ -61,7 +61,8 @@ def test_long_and_empty_parts_come_back(loop):
 
 
 def test_the_manual_specifies_the_range_coder():
-  code, = re.findall(r"```py\n(.*?)```", (helpers.ROOT / "docs/file-format.md").read_text(), re.S)
+  blocks = re.findall(r"```py\n(.*?)```", (helpers.ROOT / "docs/file-format.md").read_text(), re.S)
+  code, = (block for block in blocks if "0x85ebca6b" not in block)  # The other is the grain's.
   exec(code, names := {})
   indexes = np.random.default_rng(0).integers(1, 3, 3000, np.int32)
   places = np.random.default_rng(1).integers(0, ARRAYS["sizes"][indexes], dtype=np.int32)

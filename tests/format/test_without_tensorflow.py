@@ -76,7 +76,7 @@ from tfc_inference.cli import main
 for name in {PINNED}:
   path, model = rf"{helpers.GOLDEN}/{{name}}.tfci", {MODELS}.get(name)
   sga = ["sga.py", *(["--model_path", model] if model else [])]
-  assert main.run([*sga, "decompress", path, name + ".command.png"]) == 0
+  assert main.run([*sga, "decompress", path, name + ".command.png", "--allow_loss"]) == 0
   assert main.run([*sga, "info", "--decode", path]) == 0
   batch = main.run([*sga, "decompress", "--input_glob", path, "--output_dir", name])
   assert batch == name.endswith("album")  # A job that leaves an album's other images out says so.

@@ -15,7 +15,8 @@ from tfc_inference.models.tfc_graphs import published
 from tfc_inference.system import files, startup
 from tfc_inference.tf_runtime import tfc
 
-pytestmark = helpers.needs_tfc
+# Only the optimizer removes the sender's input from the receiver's graph.
+pytestmark = [helpers.needs_tfc, pytest.mark.usefixtures("optimized_graphs")]
 NAME = "mbt2018-mean-mse-3"
 
 

@@ -53,7 +53,7 @@ def test_the_wheel_works_outside_the_checkout(cli, tmp_path):
   result = helpers.run([sys.executable, "-c", program, "compress", "in.png", "--steps", 0],
                        PYTHONPATH="site")
   assert "site/tfc_inference" in result.stdout
-  assert result.stderr.count("\n") == 1
+  assert result.stderr.count("\n") == 2  # Its model, and its result.
   assert (tmp_path / "site/tfc_inference/evaluation/kodak.csv").exists()
   cli("decompress", "in.png.tfci", model=None).succeeded()
 

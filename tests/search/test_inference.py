@@ -15,6 +15,7 @@ def noise(seed=0):
 
 
 @pytest.mark.parametrize("x, temperature", [(2.3, .5), (-.4, .2)])
+@pytest.mark.both_stacks
 def test_sga_samples_tfps_relaxed_distribution(x, temperature):
   distances = np.float32([x - np.floor(x), np.ceil(x) - x])
   one_hot = tfp.distributions.RelaxedOneHotCategorical(
@@ -45,6 +46,7 @@ def test_sgas_noise_for_an_image_depends_on_the_seed_and_not_on_its_batch():
   assert not np.allclose(alone, other, atol=.01)
 
 
+@pytest.mark.both_stacks
 def test_the_supplements_scalar_example():
   """The mean of z^2 over rounding directions, and its limit round(x)^2."""
   x = tf.constant([-1.7, -.2, .4, 1.9])

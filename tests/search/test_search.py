@@ -250,6 +250,7 @@ def test_max_seconds_reaches_the_search(cli, monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["bundled", "paper"])
+@pytest.mark.both_stacks
 def test_the_default_needs_far_fewer_steps_than_adam(request, name):
   model, image = request.getfixturevalue(name), helpers.photo(128, 128)
   assert isinstance(methods.search_config(options.Options(), model).method.update,

@@ -20,6 +20,7 @@ def python(program, **env):
   return helpers.run([sys.executable, "-c", program], PYTHONPATH=str(helpers.ROOT), **env)
 
 
+@pytest.mark.both_stacks
 def test_the_api_logs_nothing_needs_no_constriction_and_takes_gpu_memory_as_needed():
   result = python("import os, sys; sys.modules['constriction'] = None" + CODE_IN_PYTHON
                   + "print(os.environ['TF_FORCE_GPU_ALLOW_GROWTH'])", TF_ENABLE_ONEDNN_OPTS="1")
@@ -27,6 +28,7 @@ def test_the_api_logs_nothing_needs_no_constriction_and_takes_gpu_memory_as_need
 
 
 @pytest.mark.skipif(helpers.HAS_TFC, reason="tensorflow-compression imports it in any case")
+@pytest.mark.both_stacks
 def test_only_sga_imports_tensorflow_probability():
   result = python(CODE_IN_PYTHON + """
 import sys
@@ -36,6 +38,7 @@ for method in ("soft", "sga"):
   assert (result.stdout.split()[-2:], result.stderr) == (["False", "True"], "")
 
 
+@pytest.mark.both_stacks
 def test_a_command_logs_only_its_last_line(tmp_path):
   Image.fromarray(helpers.photo()).save(tmp_path / "in.png")
   result = helpers.run([*helpers.SGA, "--model_path", helpers.TINY, "compress", "in.png", "--steps",
@@ -43,6 +46,7 @@ def test_a_command_logs_only_its_last_line(tmp_path):
   assert (result.stdout, result.stderr.count("\n"), result.stderr[:11]) == ("", 1, "in.png.tfci")
 
 
+@pytest.mark.both_stacks
 def test_logs_come_when_asked_for_and_keras_is_still_there():
   result = python("from tfc_inference.system import startup\n"
                   "print(startup.import_tensorflow().keras.Model.__name__)",

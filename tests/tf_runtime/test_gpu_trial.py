@@ -76,7 +76,7 @@ def test_after_an_abort_auto_warns_and_goes_on_and_gpu_is_one_line(cli, gpu):
 
 def test_a_command_hides_a_failing_gpu_once_it_needs_tensorflow(cli, gpu, monkeypatch):
   listed = gpu(ABORTS)
-  monkeypatch.setattr(startup, "_waiting", [])
+  monkeypatch.setattr(startup, "after_import", [])
   start = ["sga.py", "--model_path", helpers.TINY]
   assert not main.run([*start, "decompress", str(helpers.GOLDEN / "plain.tfci"), "out.png"],
                       owns_process=True)

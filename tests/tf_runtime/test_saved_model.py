@@ -26,6 +26,7 @@ def test_an_exported_model_needs_only_tfc(cli, tmp_path, path):
                           tfc_inference.decompress(model, ours)) <= 1
 
 
+@pytest.mark.both_stacks
 def test_an_exported_model_codes_by_itself(cli, tiny):
   cli("export", "exported").succeeded()
   saved, image = tf.saved_model.load("exported"), helpers.photo()
@@ -67,6 +68,7 @@ def test_the_keras_workflow_of_the_original(name, tmp_path):
   assert helpers.distance(tfc_inference.decompress(loaded, data), decoded) <= 1
 
 
+@pytest.mark.both_stacks
 def test_an_optimizer_from_tf_keras_works_or_gets_the_remedy():
   model, optimizer = tfc_inference.BMSHJ2018Model(.01, 2, 4, .11, 32.), tf.keras.optimizers.Adam()
   if helpers.HAS_TFC:

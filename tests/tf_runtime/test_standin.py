@@ -74,11 +74,13 @@ def test_any_bytes_decode_as_under_tfc():
 
 
 @pytest.mark.parametrize("index, symbol", [(0, 2), (1, -1), (len(WEIGHTS), 0)])
+@pytest.mark.both_stacks
 def test_a_symbol_outside_the_tables_is_refused(index, symbol):
   with pytest.raises(tf.errors.InvalidArgumentError):
     encode(ours, [(np.int32([index]), np.int32([symbol]))])
 
 
+@pytest.mark.both_stacks
 def test_new_lengths_and_contents_compile_nothing():
   random = np.random.default_rng(2)
 

@@ -8,7 +8,8 @@ import shortcuts
 
 OTHER = os.environ.get("OTHER_STACK_PYTHON")
 OTHER_SGA = [OTHER, *helpers.SGA[1:]]
-pytestmark = pytest.mark.skipif(not OTHER, reason="OTHER_STACK_PYTHON is not set")
+pytestmark = [pytest.mark.both_stacks,
+              pytest.mark.skipif(not OTHER, reason="OTHER_STACK_PYTHON is not set")]
 
 
 def assert_same_pictures(a, b):

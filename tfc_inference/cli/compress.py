@@ -104,7 +104,8 @@ def compress(args: argparse.Namespace) -> None:
   facts = [outputs.sizes(before, after),
            "exact but for what was left out" if psnr is None else
            "lossless" if options.lossless and math.isinf(psnr) else f"PSNR {psnr:.2f} dB"]
-  facts += [] if score is None or math.isnan(score) else [f"SSIMULACRA2 {score:.1f}"]
+  if not (score is None or math.isnan(score) or options.lossless):
+    facts.append(f"SSIMULACRA2 {score:.1f}")
   facts += [f"with {outputs.GPS}"] * metadata.has_gps(picture.metadata)
   errors.log.info("%s: %s", output, ", ".join(facts))
 

@@ -85,7 +85,7 @@ def _tents(pixels: int, shift: int) -> np.ndarray:
   middles = np.arange(0, pixels, _BLOCK) + _BLOCK / 2
   weights = (1 - np.abs(np.arange(grain.nodes_along(pixels, shift))[:, None]
                         - middles / 2 ** shift)).clip(0)
-  return np.float32(weights / weights.sum(1, keepdims=True))
+  return (weights / weights.sum(1, keepdims=True)).astype(np.float32)
 
 
 def _band_energies(plane: np.ndarray) -> np.ndarray:

@@ -73,7 +73,7 @@ def error_gains(rgb: np.ndarray, colour: Mapping[str, bytes]) -> np.ndarray:
   squares = sum(np.square(to_srgb(small + step, colour) - to_srgb(small - step, colour)).mean(-1)
                 for step in _GAIN_STEP * np.eye(3, dtype=np.float32))
   gains = Image.fromarray(np.maximum(squares / (2 * _GAIN_STEP) ** 2, 1))
-  return np.asarray(gains.resize(rgb.shape[1::-1], Image.Resampling.BILINEAR))
+  return np.asarray(gains.resize((rgb.shape[1], rgb.shape[0]), Image.Resampling.BILINEAR))
 
 
 def _pq_nits(signal: np.ndarray) -> np.ndarray:
