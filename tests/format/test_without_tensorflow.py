@@ -30,7 +30,7 @@ from tfc_inference.system import machine, threads
 MODELS = {"plain": helpers.TINY, "alpha": helpers.TINY, "bits-back": helpers.TINY_BITS_BACK,
           "album": helpers.TINY_BITS_BACK, "adapted": helpers.TINY_GROWN, **dict.fromkeys(
               ["pyramid", "pyramid-details", "lossless", "exact", "screen", "mixed", "lossy-alpha",
-               "lossless-16"],
+               "lossless-16", "grain", "grain-mixed"],
               helpers.TINY_PYRAMID)}
 PINNED = sorted(path.stem for path in helpers.GOLDEN.glob("*.tfci"))
 IMPORT_NAMES = {"absl-py": "absl", "pillow": "PIL", "protobuf": "google"}
