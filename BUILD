@@ -11,6 +11,7 @@ py_library(
     data = glob([
         "tfc_inference/evaluation/*.csv",
         "tfc_inference/models/bundled/*.npz",
+        "tfc_inference/viewer/static/*",
     ]),
     imports = ["."],
 )
@@ -46,7 +47,8 @@ py_library(
         "setup.py",
         "tests/**/*.py",
         "tests/golden/*",
-        "tfc_inference/**/*.c",
+        "tfc_inference/native/*.c",
+        "tfc_inference/native/*.h",
     ]),
     deps = [":tfc_inference_lib"],
 )

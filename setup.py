@@ -7,6 +7,7 @@ if not (3, 10) <= sys.version_info[:2] <= (3, 14):
            + sys.version.split()[0] + ". Make an environment with one of those, for example: "
            "python3.13 -m venv .venv")
 
+import glob
 import pathlib
 import re
 from typing import Any
@@ -57,6 +58,9 @@ TO_READ = [
     "threadpoolctl>=3.8",
     "tqdm>=4.60",
 ]
+# For GCC and Clang. Without the first two, loops stay scalar and products are not fused.
+C_FLAGS = ["-fno-trapping-math", "-ffp-contract=fast", "-O3", "-g0", "-fvisibility=hidden",
+           "-pthread"]
 ROOT = pathlib.Path(__file__).resolve().parent
 # Read as text, since the package's requirements are not installed yet.
 VERSION, = re.findall(r'(?m)^__version__ = "(.+)"$',
@@ -69,7 +73,8 @@ SHARED: "dict[str, Any]" = {
     "license": "Apache-2.0",
     "python_requires": ">=3.10,<3.15",
     "packages": setuptools.find_packages(str(ROOT), include=["tfc_inference*"]),
-    "package_data": {"tfc_inference": ["py.typed", "models/bundled/*.npz", "evaluation/*.csv"]},
+    "package_data": {"tfc_inference": ["py.typed", "models/bundled/*.npz", "evaluation/*.csv",
+                                       "viewer/static/*"]},
     "entry_points": {"console_scripts": ["tfc-inference = tfc_inference.cli.main:main"]},
 }
 WHOLE: "dict[str, Any]" = {
@@ -113,9 +118,13 @@ WHOLE: "dict[str, Any]" = {
 
 
 def compiled(root: str) -> "list[setuptools.Extension]":
-  """Optional: where it does not build, plain Python takes its place."""
-  return [setuptools.Extension("tfc_inference.format._range_decoder",
-                               [root + "/tfc_inference/format/_range_decoder.c"], optional=True)]
+  """The C decoder. It is optional: where it does not build, NumPy takes its place."""
+  def files(pattern: str) -> "list[str]":
+    return sorted(glob.glob(root + "/tfc_inference/native/" + pattern))
+
+  return [setuptools.Extension("tfc_inference.native._decoder", files("*.c"), depends=files("*.h"),
+                               extra_compile_args=C_FLAGS, extra_link_args=["-pthread"],
+                               optional=True)]
 
 
 if __name__ == "__main__":

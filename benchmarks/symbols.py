@@ -39,7 +39,8 @@ def digest(decoder: Any, data: bytes) -> str:
 
 def decoder_on(backend: str, name: str) -> Any:
   if backend == "NumPy":
-    return table.decoder(folders.read_weights(folders.weights_path(name) or ""))
+    source = folders.read_weights(folders.weights_path(name) or "")
+    return table.module(source.config.family, "decoder").Decoder(source)
   model: Any = loading.load(name)
   return model.decoder
 

@@ -65,14 +65,15 @@ def _pixels(decoder, data):
 
 
 def read_changed(choices):
-  """Every reader must either succeed or raise `Error`, and both backends must agree on which."""
+  """Every reader must either succeed or raise `Error`, and all backends must agree on which."""
   import tfc_inference
   from tfc_inference import api
   from tfc_inference.encoder import albums
   from tfc_inference.images import image_files
   name, data = changed(choices)
   model = _model(name)
-  assert (_pixels(model.receiver, data) is None) == (_pixels(model.decoder, data) is None)
+  decoders = model.receiver, helpers.numpy_decoder(model), model.decoder
+  assert len({_pixels(each, data) is None for each in decoders}) == 1
   with contextlib.suppress(tfc_inference.Error):
     image_files.encode_png(api.decode(model, data))
     if name == "album":

@@ -23,6 +23,9 @@ SGA = [sys.executable, str(ROOT / "examples" / "sga.py")]
 ONE_THREAD = {"TF_NUM_INTRAOP_THREADS": "1", "TF_NUM_INTEROP_THREADS": "1"}
 HAS_TFC = importlib.util.find_spec("tensorflow_compression") is not None
 needs_tfc = pytest.mark.skipif(not HAS_TFC, reason="tensorflow-compression is the reference")
+needs_compiler = pytest.mark.skipif(
+    not importlib.util.find_spec("tfc_inference.native._decoder"),
+    reason="this install found no compiler, and so has no C decoder")
 OTHER_KERNELS = [
     {"TF_ENABLE_ONEDNN_OPTS": "0"},
     {"TF_ENABLE_ONEDNN_OPTS": "1", "ONEDNN_MAX_CPU_ISA": "SSE41",
@@ -90,6 +93,12 @@ def save_photos(folder, count, height=64, width=80):
 
 def pixels_of(path):
   return np.asarray(Image.open(path))
+
+
+def numpy_decoder(model):
+  """The reference, where the model's `receiver` may be the C decoder."""
+  from tfc_inference.models import table
+  return table.module(model.weights.config.family, "decoder").Decoder(model.weights)
 
 
 def encoded(image, kind, **options):

@@ -88,7 +88,7 @@ def test_the_pinned_file_uses_every_field_as_the_manual_says(tiny_grown):
   plain = decoder.synthesize(decoder.decode_latents(file.strings, SIZE, file.rate_index),
                              file.rate_index)[0]
   expected = as_the_manual_says(plain, found, decoder.float_ops(file.rate_index).row("unit"))
-  for each in (decoder, tiny_grown.decoder):
+  for each in (decoder, helpers.numpy_decoder(tiny_grown), tiny_grown.decoder):
     assert np.abs(each.read(PINNED)[0] - expected.clip(0, 255)).max() < .51
 
 
@@ -103,7 +103,7 @@ def test_tiles_leave_no_seam(tiny_grown, monkeypatch):
   whole, back = decompress(tiny_grown, data), adapter.rotated_back(image[None], field)
   assert np.abs(colour_rotation.rotate(back, field)[0, :200, :275] - image).max() < .5
   monkeypatch.setattr(tiles, "SIDE", 128)
-  assert helpers.mse(decompress(tiny_grown, data), whole) < 1e-3
+  assert helpers.mse(helpers.numpy_decoder(tiny_grown).read(data)[0], whole) < 1e-3
   np.testing.assert_allclose(adapter.rotated_back(image[None], field), back, atol=.01)
 
 

@@ -9,7 +9,7 @@ import pytest
 import tensorflow as tf
 from hypothesis import strategies as st
 
-from tfc_inference import Error
+from tfc_inference import Error, native
 from tfc_inference.format import fingerprints, range_decoder
 from tfc_inference.models.hyperprior import freezing
 from tfc_inference.networks import range_coding
@@ -22,13 +22,11 @@ PAIRS = st.lists(st.tuples(SYMBOLS, st.integers(0, 2)), min_size=1).map(
     lambda pairs: np.array(pairs, np.int32).T)
 
 
-@pytest.fixture(scope="module", params=["Python", "compiled"])
+@pytest.fixture(scope="module", params=["Python", pytest.param("C", marks=helpers.needs_compiler)])
 def loop(request):
-  if request.param == "compiled" and not range_decoder.compiled:
-    pytest.skip("this install found no compiler")
   with pytest.MonkeyPatch.context() as patch:
     if request.param == "Python":
-      patch.setattr(range_decoder, "compiled", None)
+      patch.setattr(native, "extension", None)
     yield
 
 

@@ -117,7 +117,7 @@ def test_every_thread_decodes_with_one_blas_thread_and_a_fork_beside_it_does_not
 import faulthandler, os, threading, threadpoolctl, tfc_inference
 from tfc_inference.format import range_decoder
 faulthandler.dump_traceback_later(120, exit=True)
-model, data = tfc_inference.load_model(), open(r"{helpers.GOLDEN}/pyramid-2.tfci", "rb").read()
+model, data = tfc_inference.load_model(), open(r"{helpers.GOLDEN}/photo-1.tfci", "rb").read()
 blas, counts, pictures = threadpoolctl.ThreadpoolController().select(user_api="blas"), set(), set()
 blas.limit(limits=2)
 finish, is_done = range_decoder.Reader.finish, threading.Event()
@@ -217,7 +217,7 @@ def test_tiles_on_several_threads_give_the_same_picture(request, monkeypatch, na
   monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
   monkeypatch.setattr(futures, "ThreadPoolExecutor",
                       lambda n, *rest: pools.append(n) or pool(n, *rest))
-  assert helpers.distance(decompress(model, data), whole) <= 1
+  assert helpers.distance(helpers.numpy_decoder(model).read(data)[0], whole) <= 1
   assert pools == [3]
 
 

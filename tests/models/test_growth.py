@@ -51,7 +51,7 @@ def test_its_files_decode_alike_on_both_backends_and_in_tiles(trained, tiny_pyra
       pixels, decompress(tiny_pyramid, compress(tiny_pyramid, image, steps=0))) > 3
   assert helpers.distance(trained.decoder.read(data)[0], pixels) <= 1
   monkeypatch.setattr(tiles, "SIDE", 128)
-  assert helpers.distance(decompress(trained, data), pixels) <= 1
+  assert helpers.distance(helpers.numpy_decoder(trained).read(data)[0], pixels) <= 1
 
 
 def test_padding_changes_none_of_its_pixels(trained):

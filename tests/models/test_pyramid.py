@@ -81,7 +81,8 @@ def test_any_symbols_come_back(tiny_pyramid, height, width, spread):
   shape = 1, max(-(-height // 16), 3), max(-(-width // 16), 3), 768
   y = np.float32(np.random.default_rng(0).integers(-spread, spread + 1, shape))
   file = tiny_pyramid.receiver.open(tiny_pyramid.write([y], (height, width), rate_index, b""))
-  for decoder in (tiny_pyramid.receiver, tiny_pyramid.decoder):
+  for decoder in (tiny_pyramid.receiver, helpers.numpy_decoder(tiny_pyramid),
+                  tiny_pyramid.decoder):
     np.testing.assert_array_equal(decoder.decode_latents(file.strings, file.size, 700),
                                   np.clip(y, -2 ** 14, 2 ** 14))
 
@@ -93,7 +94,7 @@ def test_the_file_does_not_depend_on_the_tiling(tiny_pyramid, monkeypatch):
   monkeypatch.setattr(tiles, "SIDE", 192)
   monkeypatch.setattr(context, "_PIECE", 17)
   assert compress(tiny_pyramid, image, method="none") == whole
-  assert helpers.distance(decompress(tiny_pyramid, whole), pixels) <= 1
+  assert helpers.distance(helpers.numpy_decoder(tiny_pyramid).read(whole)[0], pixels) <= 1
 
 
 @pytest.mark.parametrize("method", options.METHODS[:-1])

@@ -10,9 +10,9 @@ from tfc_inference.models import table
 
 PACKAGE = helpers.ROOT / "tfc_inference"
 # From the top. A part may import only those after it.
-ORDER = ["cli", "evaluation", "batch", "training", "pillow_plugin", "api", "encoder", "models",
-         "search", "networks", "tf_runtime", "format", "images", "system", "settings", "options",
-         "errors"]
+ORDER = ["cli", "viewer", "evaluation", "batch", "training", "pillow_plugin", "api", "encoder",
+         "models", "search", "networks", "tf_runtime", "format", "native", "images", "system",
+         "settings", "options", "errors"]
 MODELS = {path.parent.name for path in PACKAGE.glob("models/*/__init__.py")}
 MANUAL = (helpers.ROOT / "docs/layout.md").read_text("utf-8")
 

@@ -1,20 +1,16 @@
 """The range decoder. docs/file-format.md specifies the stream.
 
-Its inner loop is compiled where the install found a compiler, and is plain Python elsewhere.
+Its inner loop is the C decoder's where the install found a compiler, and plain Python elsewhere.
 """
 
 import bisect
 import functools
-import importlib
-import importlib.util
 import itertools
 
 import numpy as np
 
-from tfc_inference import errors
+from tfc_inference import errors, native
 
-_COMPILED_NAME = f"{__package__}._range_decoder"
-compiled = importlib.util.find_spec(_COMPILED_NAME) and importlib.import_module(_COMPILED_NAME)
 PRECISION = 16
 # An escaped distance is two digits, each with a table after the regular ones.
 LOW_DIGITS, HIGH_DIGITS = 256, 512
@@ -39,9 +35,11 @@ class Tables:
 
   def __init__(self, cdf: np.ndarray, lowest: np.ndarray, sizes: np.ndarray):
     self.cdf, self.lowest, self.sizes = np.ascontiguousarray(cdf, np.int32), lowest, sizes
-    self.starts = np.flatnonzero(cdf == 0)
-    self.medians = np.flatnonzero((cdf[:-1] <= _WORD // 2) & (cdf[1:] > _WORD // 2))
-    self.bits = PRECISION - np.log2(np.maximum(np.diff(cdf), 1), dtype=np.float32)
+    if not _are_sound(self.cdf, lowest, sizes):
+      raise errors.damaged("the model's coding tables do not rise from 0 to 2^16")
+    self.starts = np.flatnonzero(self.cdf == 0)
+    self.medians = np.flatnonzero((self.cdf[:-1] <= _WORD // 2) & (self.cdf[1:] > _WORD // 2))
+    self.bits = PRECISION - np.log2(np.maximum(np.diff(self.cdf), 1), dtype=np.float32)
 
   @functools.cached_property
   def guesses(self) -> np.ndarray:
@@ -53,6 +51,22 @@ class Tables:
 
   def reader(self, string: bytes) -> "Reader":
     return Reader(self, string)
+
+
+def _are_sound(cdf: np.ndarray, lowest: np.ndarray, sizes: np.ndarray) -> bool:
+  """Whether the tables are as the format says. The compiled search has no other bounds."""
+  if not (cdf.ndim == sizes.ndim == 1 and lowest.shape == sizes.shape
+          and lowest.dtype == sizes.dtype == np.int32):
+    return False
+  lengths = np.append(sizes.astype(np.int64) + ROW_EXTRA, [HIGH_DIGITS + 2, LOW_DIGITS + 2])
+  ends = np.cumsum(lengths)
+  if (lengths.min() <= ROW_EXTRA or ends[-1] != len(cdf)
+      or np.any(lowest.clip(-_WORD, _WORD) != lowest)):
+    return False
+  heads, rises = ends - lengths, np.append(cdf[1:] > cdf[:-1], True)
+  rises[heads] = rises[ends - 1] = True
+  return bool(rises.all() and np.all(cdf[heads] == PRECISION) and not cdf[heads + 1].any()
+              and np.all(cdf[ends - 1] == _WORD))
 
 
 class Reader:
@@ -101,8 +115,8 @@ class Reader:
   def _decode(self, indexes: np.ndarray) -> np.ndarray:
     """The place in `cdf` of each symbol's lower edge."""
     places = self._tables.medians[indexes]
-    if compiled:
-      self._offset, self._width, self._taken = compiled.decode(
+    if native.extension:
+      self._offset, self._width, self._taken = native.extension.read_places(
           self._string, self._tables.cdf, places, self._offset, self._width, self._taken)
     else:
       misses, found = self._decode_in_python(indexes)

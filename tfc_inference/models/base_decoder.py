@@ -1,6 +1,7 @@
 """What the decoders of all our models share: rate levels, and the container."""
 
 import abc
+import contextlib
 import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
@@ -45,6 +46,10 @@ class Decoder(abc.ABC):
   @abc.abstractmethod
   def synthesize(self, y: Array, rate_index: Array) -> Array:
     """Float pixels in about 0..255."""
+
+  def coding(self, size: Size) -> contextlib.AbstractContextManager[None]:
+    """Surrounds the work on one image."""
+    return self.backend.coding(size[0] * size[1])
 
   def decode_pixels(self, strings: Sequence[Array], size: Size, rate_index: Array) -> Array:
     return self.pixels(self.decode_latents(strings, size, rate_index), size, rate_index)
@@ -103,7 +108,7 @@ class Decoder(abc.ABC):
       return planes.decode_16_bits(file.strings[0], *file.size)
     if file.kind in (Kind.EXACT, Kind.SCREEN):
       return webp.decode(file.strings[0], *file.size)
-    with self.backend.coding(file.size[0] * file.size[1]):
+    with self.coding(file.size):
       rgb = np.asarray(self.decode_pixels(file.strings, file.size, file.rate_index))
     if grain := extras_lib.grain(file):
       grain.add_to(rgb := np.require(rgb, requirements="W"))

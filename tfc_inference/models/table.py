@@ -8,7 +8,7 @@ import importlib
 import types
 from typing import TYPE_CHECKING, Any
 
-from tfc_inference import errors
+from tfc_inference import errors, native
 from tfc_inference.models import weights
 from tfc_inference.models.tfc_graphs import opening as tfc_models
 from tfc_inference.models.tfc_graphs import published as published_models
@@ -31,7 +31,10 @@ def module(model: str, name: str) -> types.ModuleType:
 
 def decoder(source: weights.Weights, arrays: dict[str, Any] | None = None) -> Any:
   """Returns the `base_decoder.Decoder` for these weights. `arrays` is as in its constructor."""
-  decoder_class = module(source.config.family, "decoder").Decoder
+  if source.config.family == "pyramid" and native.extension and arrays is None:
+    decoder_class = module("pyramid", "native_decoder").NativeDecoder
+  else:
+    decoder_class = module(source.config.family, "decoder").Decoder
   try:
     return decoder_class(source, arrays)
   except (KeyError, TypeError, ValueError) as error:

@@ -88,9 +88,7 @@ class Adapter(interface.LatentCoder):
     return self.with_adaptation(plain, self.rotation or self.none), None
 
   def preview(self, latents: interface.Latents, rate_index: tf.Tensor) -> np.ndarray:
-    if not self.rotation:
-      return self.model.preview(latents, rate_index, self.size)
-    return self._pixels(self.blocks(latents, rate_index), rate_index, self.rotation)
+    return self._pixels(self.model.symbols(latents), rate_index, self.rotation or self.none)
 
   def filtered(self, latents: interface.Latents, rate_index: tf.Tensor, extras: bytes,
                rgb: np.ndarray,
@@ -99,7 +97,7 @@ class Adapter(interface.LatentCoder):
     blocks = self.blocks(latents, rate_index)
     fitted = self.with_filter(blocks, rgb, np.broadcast_to(lambdas / 3, self.size), rate_index)
     for each in filter(None, [self.rotation or self.none, fitted]):
-      yield self.with_adaptation(plain, each), self._pixels(blocks, rate_index, each)
+      yield self.with_adaptation(plain, each), self._pixels(blocks, rate_index, each, True)
 
   def with_filter(self, blocks: np.ndarray, rgb: np.ndarray, lambdas: np.ndarray,
                   rate_index: tf.Tensor) -> Adaptation | None:
@@ -127,22 +125,19 @@ class Adapter(interface.LatentCoder):
     return best_filter(whole, self._bits, self.rotation or self.none)
 
   def blocks(self, latents: interface.Latents, rate_index: tf.Tensor) -> np.ndarray:
-    synthesis = self.model.synthesis()
-    return np.asarray(tiles.apply(
-        lambda y: tf.nn.space_to_depth(synthesis(tf.round(y), rate_index, None), tiles.STRIDE),
-        latents[0], tiles.STRIDE, tiles.STRIDE, self.model.receptive_field))
+    with self.model.receiver.coding(self.size):
+      return self.model.receiver.blocks(self.model.symbols(latents), self.size, int(rate_index))
 
   def with_adaptation(self, plain: container.Bitstream,
                       adaptation: Adaptation) -> container.Bitstream:
     count, *others = plain.strings
     return dataclasses.replace(plain, strings=[count + self._string(adaptation), *others])
 
-  def _pixels(self, blocks: np.ndarray, rate_index: tf.Tensor,
-              adaptation: Adaptation) -> np.ndarray:
-    with numpy_backend.coding(self.size[0] * self.size[1]):
-      return self.model.receiver.adapted(
-          functools.partial(numpy_backend.depth_to_space, factor=tiles.STRIDE), blocks, self.size,
-          int(rate_index), adaptation)
+  def _pixels(self, latents: np.ndarray, rate_index: tf.Tensor, adaptation: Adaptation,
+              are_blocks: bool = False) -> np.ndarray:
+    receiver, string = self.model.receiver, self._string(adaptation)
+    with receiver.coding(self.size):
+      return receiver.draw(latents, self.size, int(rate_index), string, are_blocks)
 
   def _string(self, adaptation: Adaptation) -> bytes:
     if not any(map(np.any, adaptation)):

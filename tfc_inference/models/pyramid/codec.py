@@ -88,15 +88,26 @@ class Codec(base_codec.Codec, interface.FixedGrid):
     return lambda y, rate_index, *rest: self.architecture.synthesize(
         self._ops(rate_index, dtype), y, *rest)
 
+  def symbols(self, latents: interface.Latents) -> Array:
+    """Returns y as int32. Outside a graph it is NumPy's, and has no details that are all zero."""
+    y = tf.clip_by_value(range_coding.to_symbols(latents[0]), -_LARGEST_SYMBOL, _LARGEST_SYMBOL)
+    if not tf.executing_eagerly():
+      return y
+    y = y.numpy()
+    return np.ascontiguousarray(y if y[..., self._trunk:].any() else y[..., :self._trunk])
+
+  def preview(self, latents: interface.Latents, rate_index: tf.Tensor,
+              size: tuple[int, int]) -> np.ndarray:
+    with self.receiver.coding(size):
+      return self.receiver.pixels(self.symbols(latents), size, int(rate_index))
+
   def plain_strings(self, values: interface.Latents, rate_index: tf.Tensor) -> list[tf.Tensor]:
-    y = tf.clip_by_value(range_coding.to_symbols(values[0]), -_LARGEST_SYMBOL, _LARGEST_SYMBOL)
+    y = self.symbols(values)
     if not tf.executing_eagerly():
       return self._strings(self.decoder.coder(rate_index), y)
     # NumPy is several times as quick as TensorFlow at so many small steps.
-    y = y.numpy()
     with self.receiver.backend.coding(y[..., 0].size * interface.STRIDE ** 2):
-      return self._strings(self.receiver.coder(int(rate_index)),
-                           y if y[..., self._trunk:].any() else y[..., :self._trunk])
+      return self._strings(self.receiver.coder(int(rate_index)), y)
 
   def _strings(self, coder: decoder.SymbolCoder, y: Array) -> list[tf.Tensor]:
     groups = self._groups(y)

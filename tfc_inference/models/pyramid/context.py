@@ -96,8 +96,7 @@ class Pass:
     backend = ops.backend
     if not self.number:
       return backend.zeros([*backend.shape(self.where), layers[0].outputs], "float64")
-    scale = len(layers) - (self.number + 1) // 2
-    taps = _DIAGONAL_TAPS if self.number % 2 else _STRAIGHT_TAPS
+    scale, taps = seen_by(self.number, len(layers))
     stride = 2 ** scale
 
     def neighbours(own: Array, length: Array, offsets: Sequence[int]) -> Array:
@@ -110,6 +109,11 @@ class Pass:
     # Converting the whole for each piece would take quadratic time.
     near = backend.gather(x, rows * self.columns + columns)
     return ops.conv_of_taps(layers[scale], taps, ops.number(near) if are_symbols else near)
+
+
+def seen_by(number: int, scales: int) -> tuple[int, tuple[int, ...]]:
+  """For a pass after the first: the scale of its neighbours, and the taps that they lie under."""
+  return scales - (number + 1) // 2, _DIAGONAL_TAPS if number % 2 else _STRAIGHT_TAPS
 
 
 def in_order(backend: backends.Backend, rows: Array, columns: Array, scales: int) -> Iterator[Pass]:

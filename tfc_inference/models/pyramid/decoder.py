@@ -5,6 +5,8 @@ import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from tfc_inference.format import container
 from tfc_inference.models import base_decoder, weights
 from tfc_inference.models.pyramid import adaptation as adaptation_lib
@@ -120,32 +122,33 @@ class Decoder(base_decoder.Decoder):
 
   def decode_pixels(self, strings: Sequence[Array], size: base_decoder.Size,
                     rate_index: Array) -> Array:
-    if not self.architecture.adapts:
-      return super().decode_pixels(strings, size, rate_index)
-    _, string = self.backend.cut(strings[0], 1)
-
-    def read() -> adaptation_lib.Adaptation:
-      return adaptation_lib.read(self.y_tables.reader(string),
-                                 self.table_index, *self.shape_of(size))
-
-    # A graph holds one synthesis for all files.
-    adaptation = self.backend.branch(string != b"", read, lambda: (
-        None if self.backend.is_eager()
-        else adaptation_lib.Adaptation.none(self.backend, *self.shape_of(size))))
     y = self.decode_latents(strings, size, rate_index)
-    if adaptation is None:
+    if not self.architecture.adapts:
       return self.pixels(y, size, rate_index)
-    return self.adapted(lambda y: self.synthesize(y, rate_index), y, size, rate_index, adaptation)
+    return self.draw(y, size, rate_index, self.backend.cut(strings[0], 1)[1])
 
-  def adapted(self, synthesize: Callable[[Array], Array], y: Array, size: base_decoder.Size,
-              rate_index: Array, adaptation: adaptation_lib.Adaptation) -> Array:
-    """The uint8 RGB image."""
+  def blocks(self, y: np.ndarray, size: base_decoder.Size, rate_index: int) -> np.ndarray:
+    """Returns the synthesis's float pixels as `[1, rows of y, columns of y, 16 * 16 * 3]`."""
+    return tiles.apply(
+        lambda y: self.backend.space_to_depth(self.synthesize(y, rate_index), tiles.STRIDE), y,
+        tiles.STRIDE, tiles.STRIDE, self.receptive_field)
+
+  def draw(self, latents: Array, size: base_decoder.Size, rate_index: Array, string: Array,
+           are_blocks: bool = False) -> Array:
+    """The uint8 RGB image, from int32 y or its `blocks`, and an adaptation's string or b""."""
+    backend, shape = self.backend, self.shape_of(size)
+    # A graph holds one synthesis for all files.
+    adaptation = backend.branch(
+        string != b"",
+        lambda: adaptation_lib.read(self.y_tables.reader(string), self.table_index, *shape),
+        lambda: adaptation_lib.Adaptation.none(backend, *shape))
     unit = self.float_ops(rate_index).row("unit")
 
-    def on_tile(field: Array, y: Array) -> Array:
-      return self.backend.to_pixels(adaptation.apply(synthesize(y), field, unit))
+    def on_tile(field: Array, x: Array) -> Array:
+      x = backend.depth_to_space(x, tiles.STRIDE) if are_blocks else self.synthesize(x, rate_index)
+      return backend.to_pixels(adaptation.apply(x, field, unit))
 
-    return tiles.apply(on_tile, (adaptation.field(*self.shape_of(size)), y), tiles.STRIDE, 1,
+    return tiles.apply(on_tile, (adaptation.field(*shape), latents), tiles.STRIDE, 1,
                        self.architecture.adapted_receptive_field)[0, :size[0], :size[1]]
 
   def shape_of(self, size: base_decoder.Size) -> list[Array]:
@@ -163,9 +166,10 @@ class Decoder(base_decoder.Decoder):
     ops = arithmetic.Integers(
         self.arrays, functools.cache(lambda name: self.between_levels(name, rate_index)),
         self._kernels if self.backend.is_eager() else {})
-    return SymbolCoder(self.architecture.context, ops, self._locate)
+    return SymbolCoder(self.architecture.context, ops, self.locate)
 
-  def _locate(self, mean: Array | None, log_scale: Array) -> tuple[Array | None, Array]:
+  def locate(self, mean: Array | None, log_scale: Array) -> tuple[Array | None, Array]:
+    """The model's `Locator`."""
     offset = self.backend.cast(self.arrays["index_offset"], "float64")
     indexes = self.nearest_scale(fixed_point.clip(log_scale) + offset)
     if mean is None:
