@@ -131,19 +131,22 @@ class Decompressor(Worker):
   """Decompresses into the image format that each output's name asks for."""
 
   def __init__(self, model_path: str | None, bits_back: bool, max_pixels: int | None,
-               device: str | None, allow_loss: bool, grain: bool, index: int):
+               device: str | None, allow_loss: bool, grain: bool, quality: int | None,
+               max_side: int | None, index: int):
     del index  # Decoding takes one device.
     self._resolver = loading.Resolver(model_path, bits_back, max_pixels)
     self._device, self._allow_loss, self._grain = device, allow_loss, grain
-    if not grain:
-      self.settings = origins.Settings("nograin", before=())
+    self._quality, self._max_side = quality, max_side
+    given = {"nograin": not grain, f"quality {quality}": quality, f"max_side {max_side}": max_side}
+    if any(given.values()):
+      self.settings = origins.Settings(" ".join(filter(given.get, given)), before=())
 
   def _convert(self, inputs: Sequence[origins.Origin], rows: list[report.Row]) -> None:
     for origin in inputs:
       with _failure_into(rows, origin.task):
         picture = api.decode(self._resolver.for_file(origin.data), origin.data, self._device,
                              self._grain)
-        image, losses = formats.encode(picture, origin.task.output)
+        image, losses = formats.encode(picture, origin.task.output, self._quality, self._max_side)
         rows.append(self._finish(origin, image, losses))
         reading.warn(origin.task.output, losses)
 

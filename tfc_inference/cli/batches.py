@@ -13,6 +13,7 @@ from tfc_inference import errors
 from tfc_inference.batch import planning, report, run, tasks, workers
 from tfc_inference.cli import flags, inputs, outputs
 from tfc_inference.cli.flags import flag
+from tfc_inference.images import formats
 from tfc_inference.models import folders
 from tfc_inference.system import signals, startup
 from tfc_inference.tf_runtime import devices
@@ -42,9 +43,12 @@ def compress(args: argparse.Namespace) -> int:
 
 
 def decompress(args: argparse.Namespace) -> int:
-  started, job = time.monotonic(), _plan(args, "." + (args.output_format or "png"))
+  started, suffix = time.monotonic(), "." + (args.output_format or "png")
+  formats.check_name("output" + suffix, args.output_quality)
+  job = _plan(args, suffix)
   make_worker = functools.partial(workers.Decompressor, args.model_path, args.bits_back,
-                                  args.max_pixels, args.device, args.allow_loss, args.grain)
+                                  args.max_pixels, args.device, args.allow_loss, args.grain,
+                                  args.output_quality, args.max_side)
   rows = run.run(job.todo, make_worker, run.decoder_count(job.todo, args.device, args.jobs))
   if args.device == "gpu":  # Otherwise decoding needs no TensorFlow.
     inputs.check_device(args)

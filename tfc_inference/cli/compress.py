@@ -117,13 +117,18 @@ def compress(args: argparse.Namespace) -> None:
          dest="grain"),
     flag("--output_format", "For the files in --output_dir. Default: png.",
          lambda text: text.lower().lstrip("."), choices=_BATCH_FORMATS),
+    flag("--output_quality", "For JPEG, WebP and AVIF: from 1 to 100, such as 80 for a picture to "
+         "send. Default: as near to lossless as the format comes.", flags.count_to(100),
+         metavar="Q"),
+    flag("--max_side", "Scale a picture down until no side has more pixels.", flags.count_to(),
+         metavar="N"),
     flag("--side_info_out", "Also recover the side information, into FILE.", metavar="FILE"),
     check=_check_paths, side_info=None)
 def decompress(args: argparse.Namespace) -> None:
   """Writes one image, in the format that its suffix names, and any side information."""
   from tfc_inference.cli import inputs, outputs
   from tfc_inference.images import formats
-  formats.check_name(output := _output_path(args, ".png"))
+  formats.check_name(output := _output_path(args, ".png"), args.output_quality)
   data = files.read(args.input_file)
   outputs.check_places(filter(None, [output, args.side_info_out]), [args.input_file])
   outputs.check_kind(output, outputs.image_kind(formats.named_by(output)), args.force,
@@ -142,7 +147,7 @@ def decompress(args: argparse.Namespace) -> None:
   if args.side_info_out:
     outputs.check_kind(args.side_info_out, outputs.kind_of(side_info), args.force)
   with errors.about(output):
-    image, losses = formats.encode(picture, output)
+    image, losses = formats.encode(picture, output, args.output_quality, args.max_side)
   files.write(output, image, stamp := files.stamp_of(args.input_file))
   if args.side_info_out:
     files.write(args.side_info_out, side_info, stamp)

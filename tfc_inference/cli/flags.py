@@ -26,6 +26,7 @@ COMMANDS = {
     "compress": ("compress", "Compress an image into a .tfci file."),
     "decompress": ("compress", "Decode a .tfci file into an image file."),
     "info": ("info", "Describe .tfci files, and check that they are whole."),
+    "view": ("view", "Show .tfci files in a browser, or write them as a web site."),
     "export": ("train", "Write a bundled model as a SavedModel."),
     "pack_album": ("albums", "Compress many images into one bits-back file."),
     "unpack_album": ("albums", "Decode every image of an album."),
@@ -118,10 +119,14 @@ def _add_global(parser: argparse.ArgumentParser, bits_back: bool) -> None:
     add(parser)
 
 
-def _count(text: str) -> int:
-  if not text.isdecimal() or not int(text):
-    raise argparse.ArgumentTypeError("give a whole number from 1")
-  return int(text)
+def count_to(most: int | None = None) -> Callable[[str], int]:
+  """Returns the type of a flag that takes a whole number from 1."""
+  def count(text: str) -> int:
+    if not text.isdecimal() or not 1 <= int(text) <= (most or int(text)):
+      raise argparse.ArgumentTypeError("give a whole number from 1" + f" to {most}" * bool(most))
+    return int(text)
+
+  return count
 
 
 FORCE = flag("--force", "Replace a file even if it is of another kind than the output.", bool)
@@ -129,9 +134,10 @@ ALLOW_LOSS = flag("--allow_loss", "Take a file even if its further pages or fram
                   "levels, are lost.", bool)
 DEVICE = flag("--device", "Where to compute. Default: auto, which is a GPU if one is usable.",
               choices=options.DEVICES)
-MAX_PIXELS = flag("--max_pixels", "Refuse a file that claims more pixels.", _count, metavar="N")
+MAX_PIXELS = flag("--max_pixels", "Refuse a file that claims more pixels.", count_to(),
+                  metavar="N")
 JOBS = flag("--jobs", "Processes for many files on the CPU. Default: one for each core, as far as "
-            "the memory allows.", _count, metavar="N")
+            "the memory allows.", count_to(), metavar="N")
 SEARCH = (
     flag("--preset", "How long to search; paper is the published recipe.", choices=options.PRESETS),
     flag("--steps", "Steps, in place of the preset's.", int),

@@ -60,25 +60,31 @@ def _describe(data: bytes, max_pixels: int | None, resolver: loading.Resolver | 
   """Returns a .tfci file's line. With a `resolver` the file is decoded too."""
   if data and not features.is_tfci(data):
     raise errors.Error("not a .tfci file, or damaged at its start")
-  file = summary.of(data)
+  header = summary.of(data).header
   summary.check_pixels(data, max_pixels)
-  height, width = file.height, file.width
-  if resolver:
-    height, width = api.decode(resolver.for_file(data), data).size
-  facts = ([f"{width}x{height} pixels",
+  if resolver is None:
+    return ", ".join([*facts(data), "checksums match: whole" if header else "no checksum to check"])
+  size = api.decode(resolver.for_file(data), data).size
+  return ", ".join([*facts(data, size), "decoded, whole" if header else "decoded"])
+
+
+def facts(data: bytes, size: tuple[int, int] | None = None) -> list[str]:
+  """Returns what a .tfci file tells of itself. `size` is the decoded height and width."""
+  file = summary.of(data)
+  height, width = size or (file.height, file.width)
+  found = ([f"{width}x{height} pixels",
             f"{len(data)} bytes ({8 * len(data) / (width * height):.4f} bpp)"] if height
            else ["size known only to the model", f"{len(data)} bytes"]) + [_CHANNELS[file.mode]]
-  facts += [f"{file.depth} bits"] * (file.depth > 8) + _describe_extras(file.extras)
+  found += [f"{file.depth} bits"] * (file.depth > 8) + _describe_extras(file.extras)
   if (header := file.header) is None:
     maker = (f"model {file.model_name} of TFC's tfci.py" if file.model_name is not None
              else f"a model of TFC's {file.script}" if file.script else "a model made with TFC")
-    return ", ".join([*facts, maker, "decoded" if resolver else "no checksum to check"])
+    return [*found, maker]
   name = folders.BUNDLED_BY_FINGERPRINT.get(header.fingerprint)
-  facts.append(_quality(header, is_bundled=name is not None))
-  facts += [_KINDS[header.kind]] if header.kind in _KINDS else []
+  found.append(_quality(header, is_bundled=name is not None))
+  found += [_KINDS[header.kind]] if header.kind in _KINDS else []
   model = f"{name} ({header.fingerprint:08x})" if name else f"{header.fingerprint:08x}"
-  return ", ".join([*facts, f"model {model}", f"format version {header.version}",
-                    "decoded, whole" if resolver else "checksums match: whole"])
+  return [*found, f"model {model}", f"format version {header.version}"]
 
 
 def _describe_extras(own: bytes) -> list[str]:

@@ -22,6 +22,7 @@ from tfc_inference.images import (
   opening,
   pictures,
   png,
+  shrinking,
   source,
   tiff,
 )
@@ -33,6 +34,8 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "PDF": {"quality": 100, "subsampling": 0},
     "WEBP": {"lossless": True, "exact": True},
 }
+# The formats that take a quality, each with the options that go with one.
+_LOSSY_OPTIONS: dict[str, dict[str, Any]] = {"AVIF": {}, "JPEG": {"optimize": True}, "WEBP": {}}
 _WITH_ALPHA = ("AVIF", "DDS", "GIF", "ICNS", "ICO", "IM", "JPEG2000", "QOI", "SGI", "TGA", "TIFF",
                "WEBP")
 # These hold a profile, EXIF and XMP.
@@ -71,18 +74,32 @@ def named_by(path: str) -> str:
   return {"MPO": "JPEG", opening.OWN_FORMAT: "PNG"}.get(name, name)
 
 
-def check_name(path: str) -> None:
-  """Raises an `Error` if `path` names an image format that cannot be written here."""
-  named_by(path)
+def check_name(path: str, quality: int | None = None) -> None:
+  """Raises an `Error` if `path` names an image format that cannot be written here, or not so."""
+  if (name := named_by(path)) not in _LOSSY_OPTIONS and quality is not None:
+    raise errors.Error(f"--output_quality is for JPEG, WebP and AVIF, and the output is {name}; "
+                       "choose one of those, or leave the flag out")
 
 
-def encode(picture: pictures.Picture, path: str) -> tuple[bytes, list[str]]:
-  """Returns the contents for `path`, and a line if they do not hold all of the picture."""
+def encode(picture: pictures.Picture, path: str, quality: int | None = None,
+           max_side: int | None = None) -> tuple[bytes, list[str]]:
+  """Returns the contents for `path`, and a line if they lose more than was asked for.
+
+  Args:
+    picture: What to write.
+    path: Its suffix names the format.
+    quality: From 1 to 100, on the format's own scale. None is as near to lossless as it comes.
+    max_side: A picture with a longer side is scaled down to it.
+  """
   name, suffix = named_by(path), _suffix(path)
+  if max_side is not None:
+    picture = shrinking.shrunk(picture, max_side)
   if name == "PNG":
     return png.encode(picture), []
   picture, lost = _fitted(picture, name, suffix)
-  data = _encode(picture, name, suffix)
+  options = _OPTIONS.get(name, {}) if quality is None else {"quality": quality,
+                                                            **_LOSSY_OPTIONS[name]}
+  data = _encode(picture, name, suffix, options)
   if name in _UNREADABLE:
     return data, [f"{name} may not hold the picture exactly; PNG does"]
   if name == "TIFF" and picture.pixels.itemsize > 1:  # Reading its samples would need tifffile.
@@ -91,7 +108,7 @@ def encode(picture: pictures.Picture, path: str) -> tuple[bytes, list[str]]:
         metadata.of_tiff(data, []), xmp, picture.metadata.dpi))
   else:
     written = image_files.decode(data, keep_metadata=True, lossless=True)[0]
-  lost += _lost(picture, written)
+  lost += _lost(picture, written, is_lossy=quality is not None)
   return data, [f"{name} does not hold {', '.join(lost)}; PNG does"] if lost else []
 
 
@@ -121,11 +138,11 @@ def _fitted(picture: pictures.Picture, name: str,
           [*lost, "the colour space (it is converted to sRGB)"])
 
 
-def _encode(picture: pictures.Picture, name: str, suffix: str) -> bytes:
+def _encode(picture: pictures.Picture, name: str, suffix: str, options: dict[str, Any]) -> bytes:
   failure = ""
   for described in _descriptions(picture.metadata, name):
     try:
-      return _save(picture, name, suffix, described)
+      return _save(picture, name, suffix, options, described)
     except MemoryError:
       raise
     except Exception as error:  # Pillow's plugins raise errors of every type.
@@ -133,7 +150,8 @@ def _encode(picture: pictures.Picture, name: str, suffix: str) -> bytes:
   raise errors.Error(f"{name} cannot hold this picture ({failure}); give a name that ends in .png")
 
 
-def _save(picture: pictures.Picture, name: str, suffix: str, described: dict[str, Any]) -> bytes:
+def _save(picture: pictures.Picture, name: str, suffix: str, options: dict[str, Any],
+          described: dict[str, Any]) -> bytes:
   """The file for a picture that `_fitted` gave, with the EXIF and XMP in `described`."""
   if name == "JPEG XL":
     return jpegxl.encode(picture)
@@ -147,12 +165,11 @@ def _save(picture: pictures.Picture, name: str, suffix: str, described: dict[str
     header = b"P%d %d %d 65535\n" % (5 if picture.is_gray else 6, *picture.size[::-1])
     return header + picture.pixels.astype(">u2").tobytes()
   given = {"icc_profile": picture.colour.get("iCCP"), "dpi": picture.metadata.dpi, **described}
-  options = {key: value for key, value in given.items() if value}
+  options = options | {key: value for key, value in given.items() if value}
   if name == "HEIC":
     return heif.encode_heic(picture, **options)
   output = io.BytesIO()
-  _image_for(picture, name, suffix).save(output, name, **_OPTIONS.get(name, {}), **options,
-                                         no_jp2=suffix in _BARE_JPEG2000)
+  _image_for(picture, name, suffix).save(output, name, **options, no_jp2=suffix in _BARE_JPEG2000)
   return output.getvalue()
 
 
@@ -192,13 +209,16 @@ def _image_for(picture: pictures.Picture, name: str, suffix: str) -> Image.Image
   return image.point(lambda value: value / 255) if image.mode == "F" else image
 
 
-def _lost(picture: pictures.Picture, written: pictures.Picture) -> Iterator[str]:
+def _lost(picture: pictures.Picture, written: pictures.Picture, is_lossy: bool) -> Iterator[str]:
   """Names each part of `picture` that `written`, which was read back from its file, lacks."""
   orientation = metadata.orientation_of(picture.metadata)
   if written.pixels is not picture.pixels:
     picture = dataclasses.replace(picture, pixels=metadata.upright(picture.pixels, orientation))
   if picture.size != written.size:
     yield "the size"
+  elif is_lossy:
+    if written.alpha is None and picture.alpha is not None and picture.alpha.min() < 255:
+      yield "the transparency"
   else:
     differences = [_differences(picture.pixels[rows], written.pixels[rows])
                    for rows in pictures.bands(picture.pixels)]

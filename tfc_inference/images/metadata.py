@@ -280,3 +280,16 @@ def reset(found: pictures.Metadata, orientation: int) -> pictures.Metadata:
       if details := tags.child(ExifTags.IFD.Exif):
         details.exchange(_Tag.ExifImageWidth, _Tag.ExifImageHeight)
   return dataclasses.replace(found, exif=bytes(tags.data))
+
+
+def with_size(found: pictures.Metadata, height: int, width: int) -> pictures.Metadata:
+  """The metadata of a picture that was scaled to this size."""
+  with contextlib.suppress(struct.error):
+    tags = TagDirectory(found.exif)
+    for directory in filter(None, [tags, tags.child(ExifTags.IFD.Exif)]):
+      for tag, side in ((_Tag.ImageWidth, width), (_Tag.ImageLength, height),
+                        (_Tag.ExifImageWidth, width), (_Tag.ExifImageHeight, height)):
+        if tag in directory:
+          directory.replace(tag, [side])
+    return dataclasses.replace(found, exif=bytes(tags.data))
+  return found
