@@ -1,11 +1,12 @@
 """Files of the pyramids that are made without TensorFlow, so that sanitizers can run the tests."""
 
+import dataclasses
 import functools
 
 import helpers
 import numpy as np
 
-from tfc_inference.format import container, range_decoder
+from tfc_inference.format import container, extras, grain, range_decoder
 from tfc_inference.models import folders
 from tfc_inference.models.pyramid import adaptation, decoder
 from tfc_inference.networks import numpy_backend
@@ -64,3 +65,12 @@ def made_up(model, size, rate_index=700, has_details=False, adapts=False, larges
   groups = numpy_backend.split(y, model.architecture.context.sizes[:count])
   string = range_coded(model.y_tables, model.coder(rate_index).parts(groups))
   return y, model.wrap(container.Kind.PLAIN, [head, string], size, rate_index, b"")
+
+
+def random_grain(height, width, shift=4):
+  shape = 2, grain.nodes_along(height, shift), grain.nodes_along(width, shift)
+  return grain.Grain(shift, np.random.default_rng(0).integers(0, grain.LEVELS, shape, np.uint8))
+
+
+def with_grain(file, record):
+  return dataclasses.replace(file, extras=extras.with_grain(file.extras, record))

@@ -5,15 +5,11 @@ import zlib
 import helpers
 import numpy as np
 import pytest
+from pyramid_files import random_grain
 
 from tfc_inference import Error, decompress
 from tfc_inference.format import extras, grain
 from tfc_inference.images import pictures
-
-
-def random_grain(height, width, shift=4):
-  shape = 2, grain.nodes_along(height, shift), grain.nodes_along(width, shift)
-  return grain.Grain(shift, np.random.default_rng(0).integers(0, grain.LEVELS, shape, np.uint8))
 
 
 def on_gray(own, height, width):

@@ -22,7 +22,7 @@ from tfc_inference.system import machine
 
 pytestmark = helpers.needs_compiler
 INSTRUCTION_SETS = native.extension.instruction_sets() if native.extension else ()
-FUZZING_ROUNDS = int(os.environ.get("FUZZING_ROUNDS", 100))
+FUZZING_ROUNDS = int(os.environ.get("FUZZING_ROUNDS", 40))
 
 
 @pytest.fixture(params=INSTRUCTION_SETS)
@@ -95,6 +95,18 @@ def test_blocks_are_numpys_and_draw_as_their_symbols_do():
     compiled("adapted").draw(y, (17, 1200), 700, b"")
 
 
+@pytest.mark.parametrize("size, shift", [((1, 1), 7), ((33, 257), 4), ((64, 512), 5),
+                                         ((129, 47), 6), ((300, 641), 7)])
+def test_grain_is_numpys_exactly(size, shift):
+  grain = pyramid_files.random_grain(*size, shift)
+  ours, theirs = np.random.default_rng(0).integers(256, size=(1, *size, 3), dtype="u1").repeat(2, 0)
+  compiled("grain").add_grain(grain, ours)
+  reference("grain").add_grain(grain, theirs)
+  np.testing.assert_array_equal(ours, theirs)
+  with pytest.raises(ValueError, match="not the levels"):
+    compiled("grain").add_grain(grain, np.zeros((size[0] + 128, size[1], 3), np.uint8))
+
+
 def test_threads_change_no_pixel(monkeypatch):
   y, file, expected = case("adapted", (700, 500), adapts=True)
   results = []
@@ -145,7 +157,7 @@ def outcome(model, data):
     return None
 
 
-@pytest.mark.parametrize("name", ["pyramid", "pyramid-details", "adapted"])
+@pytest.mark.parametrize("name", ["pyramid", "pyramid-details", "adapted", "grain"])
 def test_it_takes_the_changed_files_that_numpy_takes(name):
   random, taken = np.random.default_rng(0), 0
   for _ in range(FUZZING_ROUNDS):

@@ -6,6 +6,7 @@ import dataclasses
 import hashlib
 import io
 import os
+import zlib
 
 import chromium
 import crafted
@@ -15,7 +16,7 @@ import numpy as np
 import pyramid_files
 import pytest
 from PIL import Image
-from pyramid_files import PINNED, made_up, reference
+from pyramid_files import PINNED, made_up, random_grain, reference, with_grain
 
 from tfc_inference import Error
 from tfc_inference.cli import info
@@ -140,7 +141,17 @@ def test_the_symbols_are_numpys(page, name):
 
 def test_an_image_of_several_tiles(page):
   _, file = made_up(reference("adapted"), (40, 1100), has_details=True, adapts=True)
+  file = with_grain(file, random_grain(*file.size, 5).to_record())
   assert helpers.distance(in_browser(page, file).pixels, in_python("adapted", file).pixels) <= 1
+
+
+def test_bad_grain_is_refused(page):
+  file, screen = (reference(name).open(PINNED[name]) for name in ("grain", "screen"))
+  record = random_grain(*file.size).to_record()
+  for bad in (record + b"\0", record[:-1], b"\3" + record[1:], b"\5" + record[1:],
+              record[:1] + zlib.compress(bytes(10 ** 7))):
+    assert "bad grain" in in_browser(page, with_grain(file, bad))
+  assert "bad grain" in in_browser(page, with_grain(screen, random_grain(*screen.size).to_record()))
 
 
 def lossless(pixels, records=(), annex=()):
@@ -169,7 +180,8 @@ def noisy_ramp(shape, dtype):
     *(lambda channels=channels: lossless(noisy_ramp((9, 7, channels), "u2"))
       for channels in (1, 2, 3, 4))])
 def test_extras_are_exact(page, make):
-  np.testing.assert_array_equal(in_browser(page, make()).pixels, in_python("pyramid", make()).pixels)
+  file = make()
+  np.testing.assert_array_equal(in_browser(page, file).pixels, in_python("pyramid", file).pixels)
 
 
 def test_checksums_of_every_length_match(page):
@@ -192,7 +204,7 @@ def test_the_colour_profile_is_applied(page):
 
 
 def test_a_cut_file_gets_an_error_and_the_page_lives_on(page):
-  page.call("""() => addEventListener("tfci-error", (event) => window.told = event.detail.message)""")
+  page.call("""() => addEventListener("tfci-error", (e) => window.told = e.detail.message)""")
   add_image(page, "cut.tfci")
   assert "cut short" in page.wait_for("window.told") == page.call("() => image.dataset.tfciError")
   page.call("""() => image.src = "pyramid.tfci" """)
@@ -227,8 +239,8 @@ def test_it_takes_the_changed_files_that_python_takes(page, name):
   for round in range(12):
     data = bytearray(PINNED[name])
     if round % 4:  # A string or the extras, under right checksums.
-      data = fuzzing.resealed(PINNED[name], 6 + round % (len(container.unseal(PINNED[name])[1]) + 1),
-                              random.bytes(4))
+      part = 6 + round % (len(container.unseal(PINNED[name])[1]) + 1)
+      data = fuzzing.resealed(PINNED[name], part, random.bytes(4))
     else:
       data[random.integers(len(data))] ^= 1 << random.integers(8)
     try:
@@ -257,15 +269,17 @@ def test_a_picture_opens_with_its_facts_a_zoom_and_a_slider(tab, address):
   def press(key):
     tab.send("Input.dispatchKeyEvent", type="keyDown", key=key)
 
+  widths = "() => [decoded.width, original.width, comparison.clientWidth]"
   tab.open(address + "?#1")
   tab.wait_for("!slider.hidden")
   assert "160x64 pixels" in tab.call("() => facts.textContent")
-  assert tab.call("() => [decoded.width, original.width, comparison.clientWidth]") == [160, 160, 500]
+  assert tab.call(widths) == [160, 160, 500]
   press("+")
   press("+")
   tab.call("() => { split.value = 20; split.dispatchEvent(new Event('input')); }")
-  assert tab.call("() => [decoded.width, original.width, comparison.clientWidth]") == [320, 320, 200]
+  assert tab.call(widths) == [320, 320, 200]
   press("ArrowRight")
-  assert tab.wait_for("decoded.naturalWidth == 90 && slider.hidden && facts.textContent") == ODD_NAME
+  tab.wait_for("decoded.naturalWidth == 90 && slider.hidden")
+  assert tab.call("() => facts.textContent") == ODD_NAME
   press("Escape")
   assert tab.wait_for("detail.hidden && !gallery.hidden")

@@ -11,6 +11,7 @@ import numpy as np
 from tfc_inference import errors
 from tfc_inference.format import container, lossless, planes, summary, webp
 from tfc_inference.format import extras as extras_lib
+from tfc_inference.format import grain as grain_lib
 from tfc_inference.format.container import Kind
 from tfc_inference.models import weights
 from tfc_inference.networks import backends, fixed_point, tiles
@@ -58,6 +59,10 @@ class Decoder(abc.ABC):
     """The uint8 RGB image."""
     return tiles.apply(lambda y: self.backend.to_pixels(self.synthesize(y, rate_index)), y,
                        tiles.STRIDE, 1, self.receptive_field)[0, :size[0], :size[1]]
+
+  def add_grain(self, grain: grain_lib.Grain, rgb: np.ndarray) -> None:
+    """Changes uint8 `[height, width, 3]` in place."""
+    grain.add_to(rgb)
 
   def open(self, data: bytes) -> container.Bitstream:
     """Returns the parts of a file that is whole and is for this model, or raises an `Error`."""
@@ -111,7 +116,7 @@ class Decoder(abc.ABC):
     with self.coding(file.size):
       rgb = np.asarray(self.decode_pixels(file.strings, file.size, file.rate_index))
     if grain := extras_lib.grain(file):
-      grain.add_to(rgb := np.require(rgb, requirements="W"))
+      self.add_grain(grain, rgb := np.require(rgb, requirements="W"))
     if file.kind == Kind.MIXED:
       return webp.laid_over(webp.decode(file.strings[-1], *file.size), rgb)
     return rgb

@@ -57,6 +57,16 @@ Status draw_pixels(const Job *job, Latents latents, String adaptation, uint8_t *
 // Fills `[rows, columns, STRIDE, STRIDE, 3]` with the synthesis's own pixels.
 Status draw_blocks(const Job *job, Latents latents, float *blocks);
 
+// A `Grain` of format/grain.py. Its shift is from 4 to 7, and its levels are below 16.
+typedef struct {
+  int shift;
+  const uint8_t *levels;  // `[2, nodes down, nodes across]`.
+  uint32_t seed;
+} Grain;
+
+// Changes `[height, width, 3]` in place. Of the job it needs no program.
+Status add_grain(const Job *job, Grain grain, uint8_t *rgb);
+
 // Runs the tasks from 0 to `count - 1` in any order, until one fails. Each platform has its own.
 typedef Status Task(void *context, int index);
 Status for_each(const Job *job, int count, Task *task, void *context);

@@ -101,6 +101,19 @@ static PyObject *py_draw_blocks(PyObject *module, PyObject *arguments) {
   return end(&call, status, (Py_buffer *[]){&y, &blocks, NULL});
 }
 
+// (job, shift, levels, seed, rgb)
+static PyObject *py_add_grain(PyObject *module, PyObject *arguments) {
+  Call call;
+  Py_buffer levels, rgb;
+  int shift;
+  unsigned seed;
+  if (!PyArg_ParseTuple(arguments, JOB "iy*Iw*", JOB_OF(call), &shift, &levels, &seed, &rgb)) {
+    return NULL;
+  }
+  const Status status = add_grain(begin(&call), (Grain){shift, levels.buf, seed}, rgb.buf);
+  return end(&call, status, (Py_buffer *[]){&levels, &rgb, NULL});
+}
+
 // (string, sums, places, offset, width, taken): the inner loop of range_decoder.py, for the models
 // that NumPy decodes. Replaces each median in `places` by the place of the symbol that is found
 // there, and returns the new (offset, width, taken).
@@ -139,7 +152,7 @@ static PyObject *py_instruction_sets(PyObject *module, PyObject *arguments) {
 #define METHOD(name) {#name, py_##name, METH_VARARGS, NULL}
 static PyMethodDef methods[] = {
     METHOD(count_channels), METHOD(decode_symbols), METHOD(draw_pixels), METHOD(draw_blocks),
-    METHOD(read_places), METHOD(instruction_sets), {NULL, NULL, 0, NULL}};
+    METHOD(add_grain), METHOD(read_places), METHOD(instruction_sets), {NULL, NULL, 0, NULL}};
 static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_decoder", .m_methods = methods};
 
 PyMODINIT_FUNC PyInit__decoder(void) {

@@ -196,15 +196,16 @@ Status decode_symbols(const Job *job, String string, int channels, int32_t *y) {
                  .decoder = start_decoding(string),
                  .group = ITEMS(Group, program, program->groups)};
   const size_t positions = (size_t)coder.rows * coder.columns;
-  coder.where = malloc(positions * sizeof(int32_t));
-  coder.state = malloc(positions * program->state_channels * sizeof(double));
+  // `calloc` checks the products, which a forged size could overflow where addresses have 32 bits.
+  coder.where = calloc(positions, sizeof(int32_t));
+  coder.state = calloc(positions, program->state_channels * sizeof(double));
   Status status = coder.where && coder.state ? OK : NO_MEMORY;
   for (int done = 0; !status && done < channels; coder.group++) {
     done += coder.group->channels;
     coder.summary_channels = count_outputs(program, &coder.group->summarize);
-    coder.summary = malloc(positions * coder.summary_channels * sizeof(double));
+    coder.summary = calloc(positions, coder.summary_channels * sizeof(double));
     // No pass has more than half of the positions.
-    coder.tables = malloc(positions / 2 * coder.group->channels * sizeof(int32_t));
+    coder.tables = calloc(positions / 2, coder.group->channels * sizeof(int32_t));
     status = coder.summary && coder.tables ? decode_group(&coder, done == channels) : NO_MEMORY;
     free(coder.summary);
     free(coder.tables);

@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from tfc_inference import api, errors
-from tfc_inference.format import container, features, summary
+from tfc_inference.format import container, extras, features, summary
 from tfc_inference.images import image_files, pictures, png
 from tfc_inference.models import loading, table
 from tfc_inference.system import files
@@ -22,7 +22,7 @@ _VIEWER = ("index.html", "viewer.css", "viewer.js")
 # These and the weights lie in a folder of their own, which any other page can use.
 _DECODER, _DECODER_FOLDER = ("tfci.js", "tfci-worker.js", "tfci.wasm"), "tfci"
 # The records that say how a picture looks. All others stay behind.
-_SHOWN = {"gry3", "grai", *pictures.COLOUR_CHUNK_SIZES}
+_SHOWN = {"gry3", extras.GRAIN, *pictures.COLOUR_CHUNK_SIZES}
 # By their paths, which have slashes. Each is made when it is called, and may raise an `Error`.
 Contents = dict[str, Callable[[], bytes]]
 

@@ -3,6 +3,7 @@
 import { type Bytes, damaged, type Picture } from "./basics";
 import { type Bitstream, Kind, lossyAlpha } from "./container";
 import { decodePng, decodeWebp } from "./embedded";
+import { parseGrain } from "./grain";
 import { decode16Bits, decodeAlpha } from "./planes";
 import { decodeLatents } from "./wasm";
 
@@ -15,6 +16,7 @@ export interface Assets {
 export async function decodePicture(file: Bitstream, assets: Assets): Promise<Picture> {
   const has = (name: string) => file.records.has(name);
   const [exact, lossy] = [file.records.get("alph"), lossyAlpha(file)];
+  if (has("grai") && ![Kind.Plain, Kind.Mixed].includes(file.kind)) throw damaged("bad grain");
   if (file.kind === Kind.Lossless16) {
     if (["alph", "gray", "gry3"].some(has)) throw damaged("bad extras");
     return decode16Bits(await assets.module(), file.strings[0], file);
@@ -37,8 +39,10 @@ async function colours(file: Bitstream, assets: Assets): Promise<Picture> {
   if (kind === Kind.Exact) return decodeWebp(strings[0], file);
   if (kind === Kind.Screen) return decodeWebp(strings[0], file, false);
   const overlay = kind === Kind.Mixed ? await decodeWebp(strings[2], file, true) : undefined;
+  const record = file.records.get("grai");
+  const grain = record && (await parseGrain(record, file));
   const [module, weights] = await Promise.all([assets.module(), assets.weights(file.model)]);
-  const rgb = decodeLatents(module, weights, file);
+  const rgb = decodeLatents(module, weights, file, grain);
   if (overlay) layOver(overlay.samples, rgb);
   return { height, width, channels: 3, depth: 8, samples: rgb };
 }

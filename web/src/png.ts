@@ -1,15 +1,14 @@
 /** Wraps pixels as an uncompressed PNG: an `<img>` takes that, and applies its colour space. */
 
-import { ascii, type Bytes, joined, type Picture, uint32 } from "./basics";
+import { ascii, type Bytes, type Picture, uint32 } from "./basics";
 import type { Records } from "./container";
+import { stored } from "./zlib";
 
 const SIGNATURE = ascii("\x89PNG\r\n\x1a\n");
 /** By the number of channels. */
 const COLOUR_TYPES = [-1, 0, 4, 2, 6];
 /** The records that are the contents of the chunk of their name. */
 const COLOUR_CHUNKS = ["cICP", "mDCV", "cLLI", "gAMA", "cHRM"];
-const ZLIB_HEADER = Uint8Array.of(0x78, 1);
-const MOST_STORED = 65535;
 
 export function toPng(picture: Picture, records: Records): Blob {
   const format = Uint8Array.of(picture.depth, COLOUR_TYPES[picture.channels], 0, 0, 0);
@@ -32,23 +31,6 @@ function scanlines({ samples, height }: Picture): Bytes {
     lines.set(samples.subarray(row * length, (row + 1) * length), row * (length + 1) + 1);
   }
   return lines;
-}
-
-/** zlib without compression. A browser's own writer has no such level, and takes seconds. */
-function stored(data: Bytes): Bytes {
-  const parts = [ZLIB_HEADER];
-  let [low, high] = [1, 0];
-  for (let start = 0; start < data.length; start += MOST_STORED) {
-    const block = data.subarray(start, start + MOST_STORED);
-    const isLast = start + block.length === data.length;
-    parts.push(Uint8Array.of(+isLast), uint32(block.length | (~block.length << 16), true), block);
-    for (let i = 0; i < block.length; i++) {
-      low += block[i];
-      high += low;
-    }
-    [low, high] = [low % 65521, high % 65521];
-  }
-  return joined([...parts, uint32(high * 65536 + low)]);
 }
 
 const CRC_TABLE = Int32Array.from({ length: 256 }, (_, byte) => {

@@ -2,9 +2,10 @@
 
 import { type Bytes, damaged } from "./basics";
 import type { Bitstream } from "./container";
+import type { Grain } from "./grain";
 
 /** Those of wasm/exports.c and wasm/runtime.zig. */
-type Name = "malloc" | "can_run" | "count_symbols" | "decode" | "unpack_lzma2";
+type Name = "malloc" | "can_run" | "count_symbols" | "decode" | "add_grain" | "unpack_lzma2";
 type Exports = Record<Name, (...numbers: number[]) => number> & { memory: WebAssembly.Memory };
 
 /** As in native/decoder.h. */
@@ -40,8 +41,13 @@ function outOfMemory(): Error {
   return new Error("the picture is too large for this browser's memory");
 }
 
-/** Returns the RGB of a file's first two strings. */
-export function decodeLatents(module: WebAssembly.Module, weights: Bytes, file: Bitstream): Bytes {
+/** Returns the RGB of a file's first two strings, with its grain. */
+export function decodeLatents(
+  module: WebAssembly.Module,
+  weights: Bytes,
+  file: Bitstream,
+  grain?: Grain,
+): Bytes {
   const wasm = new Instance(module);
   const [program] = wasm.put(weights);
   if (!wasm.call.can_run(program)) {
@@ -55,6 +61,10 @@ export function decodeLatents(module: WebAssembly.Module, weights: Bytes, file: 
   const status = wasm.call.decode(...header, ...wasm.put(file.strings[1]), y, rgb);
   if (status === DAMAGED) throw damaged("the range decoder lost its place");
   if (status !== OK) throw outOfMemory();
+  if (grain) {
+    const [levels] = wasm.put(grain.levels);
+    wasm.call.add_grain(file.height, file.width, grain.shift, levels, grain.seed, rgb);
+  }
   return wasm.view(rgb, size).slice();
 }
 

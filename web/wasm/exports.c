@@ -35,3 +35,9 @@ Status EXPORT(decode)(const Program *program, int rate_index, int height, int wi
   const Status status = decode_symbols(&job, (String){string, length}, latents.channels, y);
   return status ? status : draw_pixels(&job, latents, (String){head + 1, head_length - 1}, rgb);
 }
+
+void EXPORT(add_grain)(int height, int width, int shift, const uint8_t *levels, uint32_t seed,
+                       uint8_t *rgb) {
+  const Job job = job_for(NULL, 0, height, width);
+  add_grain(&job, (Grain){shift, levels, seed}, rgb);
+}

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from tfc_inference import errors, native
+from tfc_inference.format import grain as grain_lib
 from tfc_inference.format import range_decoder
 from tfc_inference.models import base_decoder
 from tfc_inference.models.pyramid import decoder, program
@@ -58,6 +59,13 @@ class NativeDecoder(decoder.Decoder):
     result = np.empty((*y.shape[:3], 3 * tiles.STRIDE ** 2), np.float32)
     native.extension.draw_blocks(self._job(size, rate_index), y, y.shape[-1], result)
     return result
+
+  def add_grain(self, grain: grain_lib.Grain, rgb: np.ndarray) -> None:
+    size = rgb.shape[:2]
+    nodes = [grain_lib.nodes_along(side, grain.shift) for side in size]
+    if grain.levels.shape != (2, *nodes) or rgb.shape[2:] != (3,):
+      raise ValueError(f"{grain.levels.shape} are not the levels of an image of {rgb.shape}")
+    native.extension.add_grain(self._job(size, 0), grain.shift, grain.levels, grain.seed, rgb)
 
   def _check_shape(self, latents: np.ndarray, size: base_decoder.Size, are_blocks: bool) -> None:
     channels = [3 * tiles.STRIDE ** 2] if are_blocks else [
