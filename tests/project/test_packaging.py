@@ -45,7 +45,9 @@ def test_the_wheel_works_outside_the_checkout(cli, tmp_path):
   shutil.copytree(helpers.ROOT / "tfc_inference", "source/tfc_inference")
   for name in ("setup.py", "README.md"):
     shutil.copy(helpers.ROOT / name, "source")
-  subprocess.run([sys.executable, "setup.py", "-q", "bdist_wheel"], cwd="source", check=True)
+  subprocess.run([sys.executable, "setup.py", "-q", "bdist_wheel"], cwd="source", check=True,
+                 env=helpers.environment(CC="false"))  # As where there is no compiler.
+  assert not list(tmp_path.glob("source/build/**/*.so"))
   zipfile.ZipFile(next(tmp_path.glob("source/dist/*.whl"))).extractall("site")
   entry_points = next(tmp_path.glob("site/*.dist-info/entry_points.txt")).read_text()
   module, function = re.search(r"tfc-inference = (.+):(.+)", entry_points).groups()
@@ -55,6 +57,7 @@ def test_the_wheel_works_outside_the_checkout(cli, tmp_path):
   assert "site/tfc_inference" in result.stdout
   assert result.stderr.count("\n") == 2  # Its model, and its result.
   assert (tmp_path / "site/tfc_inference/evaluation/kodak.csv").exists()
+  assert (tmp_path / "site/tfc_inference/viewer/static/tfci.wasm").exists()
   cli("decompress", "in.png.tfci", model=None).succeeded()
 
 

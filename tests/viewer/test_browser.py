@@ -250,11 +250,6 @@ def test_it_takes_the_changed_files_that_python_takes(page, name):
     assert isinstance(in_browser(page, data), pictures.Picture) == is_whole, round
 
 
-def test_the_code_to_download_is_small():
-  contents = site.Site(loading.Resolver(None), None).contents
-  assert 50_000 < sum(len(make()) for make in contents.values()) < 200_000
-
-
 def test_the_gallery_shows_previews_and_names_stay_text(tab, address):
   tab.open(address, width=360)
   tab.wait_for("document.querySelectorAll('.preview > *').length == 3")

@@ -80,10 +80,22 @@ def _items(path: str, original: str | None) -> list[site.Item]:
       image_files.read_size(original)
     return [site.Item(name, own, original) for name, own in paths.items()]
   sources = {name: files.join(original, name[:-len(tasks.TFCI)]) for name in paths}
-  sources = {name: source for name, source in sources.items() if files.exists(source)}
+  sources = {name: source for name, source in sources.items() if _is_image(source)}
   if missing := len(paths) - len(sources):
     errors.log.warning("%s: %d of %d files have no original here", original, missing, len(paths))
   return [site.Item(name, own, sources.get(name)) for name, own in paths.items()]
+
+
+def _is_image(path: str) -> bool:
+  """Warns of a file that is there and is no image."""
+  if not files.exists(path) or files.is_stream(path):
+    return False
+  try:
+    image_files.read_size(path)
+  except errors.Error as error:
+    errors.log.warning("%s", error)
+    return False
+  return True
 
 
 def _write(shown: site.Site, folder: str) -> None:
