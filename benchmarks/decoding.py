@@ -2,9 +2,12 @@
 
 import argparse
 import contextlib
+import functools
+import hashlib
 import io
 import os
 import pathlib
+import runpy
 import subprocess
 import sys
 import tempfile
@@ -19,9 +22,10 @@ from PIL import Image
 
 import tfc_inference
 from tfc_inference import native
-from tfc_inference.models import folders
-from tfc_inference.models.pyramid import decoder
+from tfc_inference.models import folders, loading
+from tfc_inference.models.pyramid import decoder, native_decoder
 from tfc_inference.networks import arithmetic, numpy_backend
+from tfc_inference.viewer import site
 
 # Runs once, and returns the seconds that it took.
 Timer = Callable[[], float]
@@ -34,6 +38,11 @@ for _ in sys.stdin:
   tfc_inference.decompress(model, data)
   print(time.process_time() - started, flush=True)
 """
+IN_BROWSER = """async (data) => {
+  const started = performance.now();
+  (await tfci.decode(data)).close();
+  return (performance.now() - started) / 1000;
+}"""
 # Prints the seconds of 10^9 float32 operations, as fused products that never wait for each other.
 PEAK = """
 #include <stdio.h>
@@ -89,6 +98,21 @@ def peak_timer() -> Iterator[Timer]:
     yield lambda: float(subprocess.check_output([f"{folder}/peak"]).split()[0])
 
 
+@contextlib.contextmanager
+def page_for(paths: list[pathlib.Path]) -> Iterator[Any]:
+  """Yields a `Page` of tests/chromium.py, with the script and the weights of these files."""
+  chromium = runpy.run_path(str(common.ROOT / "tests" / "chromium.py"))
+  if not chromium["PATH"]:
+    sys.exit("there is no Chromium on the PATH")
+  shown = site.Site(loading.Resolver(None), None)
+  for path in paths:
+    shown.add(site.Item(path.name, str(path)), lambda _: [])
+  shown.contents["index.html"] = lambda: b'<script src="tfci/tfci.js"></script>'
+  with chromium["serving"](shown.contents) as url, chromium["browser"]() as page:
+    page.open(url)
+    yield page
+
+
 def operations(data: bytes) -> float:
   """In the networks' matrix products for this file. One in float64 counts as two in float32."""
   reference, total = decoder.Decoder(folders.read_weights(folders.bundled())), 0
@@ -123,7 +147,10 @@ def pillow_timer(pixels: np.ndarray, kind: str, size: int) -> Timer:
 
 
 def speed(args: argparse.Namespace) -> None:
-  """Warm decodes of files of the default model on one core, in CPU time. It needs Linux."""
+  """Warm decodes of files of the default model on one core, in CPU time. It needs Linux.
+
+  The browser is timed by the clock, from the bytes to a bitmap.
+  """
   os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
   model, reference = tfc_inference.load_model(), decoder.Decoder(
       folders.read_weights(folders.bundled()))
@@ -141,6 +168,9 @@ def speed(args: argparse.Namespace) -> None:
       timers["NumPy"] = timer(lambda data=data: reference.read(data))  # type: ignore[misc]
       if args.checkout:
         timers[str(args.checkout)] = stack.enter_context(checkout_timer(args.checkout, path))
+      if args.browser:
+        page = stack.enter_context(page_for([path]))
+        timers["Chromium"] = functools.partial(page.call, IN_BROWSER, data)
       pixels = tfc_inference.decompress(model, data)
       others = {kind: pillow_timer(pixels, kind, len(data)) for kind in ("AVIF", "JPEG")}
       best = best_times(timers | others | {"peak": stack.enter_context(peak_timer())}, args.runs)
@@ -152,12 +182,39 @@ def speed(args: argparse.Namespace) -> None:
             flush=True)
 
 
+def symbols(args: argparse.Namespace) -> None:
+  """Whether C and a browser find NumPy's symbols, in lossy files of the default model."""
+  weights = folders.read_weights(folders.bundled())
+  reference, compiled = decoder.Decoder(weights), native_decoder.NativeDecoder(weights)
+
+  def digest(own: decoder.Decoder, data: bytes) -> bytes:
+    file = own.open(data)
+    y = own.decode_latents(file.strings, file.size, file.rate_index)
+    return hashlib.sha256(y.tobytes()).digest()
+
+  files, found = [path.read_bytes() for path in args.files], {}
+  for index, name in enumerate(native.extension.instruction_sets()):
+    with mock.patch.object(native, "instruction_set", index):
+      found[f"C, {name}"] = [digest(compiled, data) for data in files]
+  with page_for(args.files) as page:
+    found["WebAssembly"] = list(map(page.digest_of_symbols, files))
+  with mock.patch.object(native, "extension", None):
+    expected = [digest(reference, data) for data in files]
+  print("| Decoder | Files with NumPy's symbols |")
+  for name, digests in found.items():
+    print(f"| {name} | {sum(map(bytes.__eq__, digests, expected))} of {len(files)} |")
+  if any(digests != expected for digests in found.values()):
+    sys.exit("some symbols differ")
+
+
 def main() -> None:
   commands = common.Subcommands(__doc__)
   parser = commands.add(speed)
   parser.add_argument("files", nargs="+", type=pathlib.Path)
   parser.add_argument("--checkout", type=pathlib.Path, help="Another, with its own build.")
   parser.add_argument("--runs", type=int, default=9, help="Of each, of which the best counts.")
+  parser.add_argument("--browser", action="store_true", help="Time Chromium too.")
+  commands.add(symbols).add_argument("files", nargs="+", type=pathlib.Path)
   commands.run()
 
 
