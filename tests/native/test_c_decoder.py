@@ -7,6 +7,7 @@ import signal
 import threading
 import time
 from concurrent import futures
+from unittest import mock
 
 import fuzzing
 import helpers
@@ -18,6 +19,7 @@ from pyramid_files import PINNED, made_up, reference
 from tfc_inference import Error, native
 from tfc_inference.models import table
 from tfc_inference.models.pyramid import decoder, native_decoder, transforms
+from tfc_inference.networks import arithmetic
 from tfc_inference.system import machine
 
 pytestmark = helpers.needs_compiler
@@ -83,6 +85,42 @@ def test_the_largest_symbols_come_back(each_instruction_set, name):
   y, file = made_up(reference(name), (48, 64), has_details=True, largest=2 ** 14)
   np.testing.assert_array_equal(symbols(compiled(name), file), y)
   assert pixels(compiled(name), file).shape == (48, 64, 3)
+
+
+def of_width(width):
+  """A NumPy decoder whose hidden layers are all so wide, with the weights of "adapted" reused."""
+  source, usual = reference("adapted").weights, reference("adapted").architecture
+  own = dataclasses.replace(
+      usual, context_width=width, filter_width=width, stretch_width=width,
+      groups=tuple(dataclasses.replace(group, summary=width) for group in usual.groups),
+      levels=tuple(dataclasses.replace(level, width=level.width and width,
+                                       bottleneck=level.bottleneck and width)
+                   for level in usual.levels))
+  with mock.patch.object(arithmetic, "Conv", wraps=arithmetic.Conv) as made:
+    _ = own.transforms, own.context, own.post_filter, own.step_modulations
+  arrays = dict(source.arrays)
+  for layer in (arithmetic.Conv(*call.args, **call.kwargs) for call in made.call_args_list):
+    kernel = np.resize(before := arrays[f"{layer.name}/kernel"], layer.shape)
+    arrays[f"{layer.name}/kernel"] = (kernel * min(before.shape[2] / layer.inputs, 1)).astype(
+        kernel.dtype)
+    if layer.has_bias:
+      arrays[f"{layer.name}/bias"] = np.resize(arrays[f"{layer.name}/bias"], (9, layer.outputs))
+  config = dataclasses.replace(source.config, architecture=own.to_dict())
+  return decoder.Decoder(dataclasses.replace(source, config=config, arrays=arrays))
+
+
+@pytest.mark.parametrize("width", [1, 7, 37])
+def test_widths_that_fill_no_vector(monkeypatch, width):
+  """A user may train any."""
+  theirs = of_width(width)
+  ours = native_decoder.NativeDecoder(theirs.weights)
+  y, file = made_up(theirs, (50, 210), has_details=True, adapts=True)
+  expected = pixels(theirs, file)
+  assert expected.std() > 5
+  for index in range(len(INSTRUCTION_SETS)):
+    monkeypatch.setattr(native, "instruction_set", index)
+    np.testing.assert_array_equal(symbols(ours, file), y)
+    assert_alike(pixels(ours, file), expected)
 
 
 def test_blocks_are_numpys_and_draw_as_their_symbols_do():

@@ -29,7 +29,8 @@ export function showGallery(entries: Entry[], load: Loader): void {
   entries.forEach((entry, index) => {
     const link = Object.assign(create("a"), { href: `#${index + 1}`, title: entry.name });
     const preview = create("div", "preview");
-    const captions = [entry.name, inUnits(entry.bytes)].map((text) => create("p", "caption", text));
+    const size = entry.path ? inUnits(entry.bytes) : "not shown";
+    const captions = [entry.name, size].map((text) => create("p", "caption", text));
     link.append(preview, ...captions);
     byId("cards").appendChild(create("li")).append(link);
     waiting.set(preview, entry);
