@@ -20,6 +20,7 @@ from tfc_inference.evaluation import plots
 
 # With these each command succeeds. Only compress searches, since all share that code.
 REQUIRED = {"compress": ["in.png", "--steps=2"], "decompress": ["a.tfci"], "info": ["a.tfci"],
+            "view": ["a.tfci", "--output_dir={}"],
             "pack_album": ["album", "--input_glob=in.png", "--method=bb_plain"],
             "unpack_album": ["a.album", "--output_dir={}"],
             "beam": ["--input_glob=in.png", "--output_dir={}", "--method=none"],
@@ -29,7 +30,7 @@ REQUIRED = {"compress": ["in.png", "--steps=2"], "decompress": ["a.tfci"], "info
             "inspect": ["in.png", "--output_dir={}", "--method=none"]}
 ABSURD = ["nan", "inf", "-inf", "1e308", "-1e308", "5e-324", "9" * 40, "-" + "9" * 40, "9" * 400]
 # Limits that no job reaches are as good as none.
-UNLIMITED = ("--jobs", "--max_pixels")
+UNLIMITED = ("--jobs", "--max_pixels", "--max_side")
 
 
 def numeric_flags():
