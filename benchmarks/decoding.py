@@ -165,7 +165,8 @@ def speed(args: argparse.Namespace) -> None:
     with contextlib.ExitStack() as stack:
       timers = {f"C, {name}": in_c(index)
                 for index, name in enumerate(native.extension.instruction_sets())}
-      timers["NumPy"] = timer(lambda data=data: reference.read(data))  # type: ignore[misc]
+      timers["NumPy, no compiler"] = timer(mock.patch.object(native, "extension", None)(
+          functools.partial(reference.read, data)))
       if args.checkout:
         timers[str(args.checkout)] = stack.enter_context(checkout_timer(args.checkout, path))
       if args.browser:
