@@ -2,7 +2,6 @@
 
 import collections
 import dataclasses
-import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -40,8 +39,9 @@ class Writer:
     stages = _stages(chains)
     order = sorted(chains, key=stages.__getitem__)
     indexes = {value: index for index, value in enumerate(order)}
-    layers = [self._layer(chains[value], indexes, is_transient=stages[value] == stages.get(after))
-              for value, after in itertools.pairwise([*order, None])]
+    following = [*(stages[value] for value in order[1:]), None]
+    layers = [self._layer(chains[value], indexes, is_transient=stages[value] == stage)
+              for value, stage in zip(order, following, strict=True)]
     return [*self.array(layers), is_exact]
 
   def finish(self, head: Sequence[int]) -> np.ndarray:
@@ -96,7 +96,7 @@ def _chains(result: Value) -> dict[Value, _Chain]:
   return chains
 
 
-def _stages(chains: dict[Value, _Chain]) -> dict[Any, int]:
+def _stages(chains: dict[Value, _Chain]) -> dict[Value, int]:
   """For each layer, the index of the last one of its stage."""
   stages: dict[Value, int] = {}
   # The stages that read each value, and None for a reader that looks at other positions.

@@ -55,7 +55,7 @@ class Value:
 
   def then(self, kind: Layer | Step, *others: "Value", **fields: Any) -> "Value":
     """A value that is computed from this one. It has the same shape, unless `fields` differ."""
-    own = {"channels": self.channels, "scale": self.scale, "extra": self.extra}
+    own: dict[str, Any] = {"channels": self.channels, "scale": self.scale, "extra": self.extra}
     return Value(kind, (self, *others), **own | fields)
 
   def __add__(self, other: Any) -> "Value":
