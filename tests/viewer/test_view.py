@@ -5,8 +5,11 @@ import dataclasses
 import http.client
 import json
 import pathlib
+import shlex
 import signal
 import subprocess
+import sys
+import threading
 import urllib.parse
 
 import chromium
@@ -140,8 +143,12 @@ def test_the_command_opens_a_browser_and_serves_without_tensorflow_until_ctrl_c(
   put(tmp_path / "tensorflow.py", b"raise SystemExit('it was imported')")
   command = [*helpers.SGA, "view", helpers.GOLDEN / "grain.tfci", "--model_path",
              helpers.TINY_PYRAMID]
+  browser = shlex.join([sys.executable, "-c", "import sys; print('opened', sys.argv[1])", "%s"])
   with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=helpers.environment(
-      PYTHONPATH=str(tmp_path), BROWSER="echo opened %s")) as process:
+      PYTHONPATH=str(tmp_path), BROWSER=browser)) as process:
+    watchdog = threading.Timer(60, process.kill)  # A missing line would be awaited for ever.
+    watchdog.daemon = True
+    watchdog.start()
     try:
       url = process.stdout.readline().strip()
       assert process.stdout.readline() == f"opened {url}\n"
@@ -149,6 +156,7 @@ def test_the_command_opens_a_browser_and_serves_without_tensorflow_until_ctrl_c(
       assert get(url + f"tfci/{container.fingerprint(PINNED['grain']):08x}.weights")[0] == 200
     finally:
       process.send_signal(signal.SIGINT)
+  watchdog.cancel()
   assert process.returncode == 0
 
 
