@@ -47,7 +47,7 @@ def score(original: np.ndarray, decoded: np.ndarray) -> dict[str, float]:
 
 
 def measured(path: pathlib.Path, rgb: np.ndarray, encode: Callable[[], bytes],
-             model: loading.Model | None) -> dict[str, float]:
+             model: "loading.Model | None") -> dict[str, float]:
   """Returns the figures of the file at `path`, which is written unless an earlier run did.
 
   Without a model it is a classical codec's.
