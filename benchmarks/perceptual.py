@@ -29,7 +29,7 @@ AXES: dict[str, Callable[[float], float]] = {
     "ssimulacra2": float, "dists": metrics.decibels, "lpips": metrics.decibels,
     "butteraugli": metrics.decibels, "psnr": float}
 # The pixels of a crop's side, how many times it is enlarged, and the height of its caption.
-SIDE, ZOOM, CAPTION = 128, 2, 14
+SIDE, ZOOM, CAPTION = 108, 2, 14
 
 
 def score(original: np.ndarray, decoded: np.ndarray) -> dict[str, float]:

@@ -38,7 +38,7 @@ def test_an_exact_picture_scores_100_and_a_tiny_one_nothing():
 
 def test_perceptual_scores_higher_at_about_the_same_size(bundled):
   image = helpers.photo(128, 128)
-  aimed = compress(bundled, image, metric="perceptual")
+  aimed = compress(bundled, image, metric="perceptual", lmbda=.01)  # A quality would be evened.
   assert .8 < len(aimed) / len(compress(bundled, image)) < 1.25
   plain = compress(bundled, image, target_bpp=8 * len(aimed) / 128 ** 2 / .97)
   assert score(bundled, image, aimed) > score(bundled, image, plain) + 2

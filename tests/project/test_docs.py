@@ -7,6 +7,7 @@ import sys
 
 import helpers
 import pytest
+import shortcuts
 from PIL import Image
 
 from tfc_inference.cli import flags
@@ -27,7 +28,9 @@ def command_lines(text):
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "(python|sh)")],
                          ids=lambda page: page.name)
-def test_examples_run(cli, tmp_path, page):
+def test_examples_run(cli, tmp_path, monkeypatch, page):
+  shortcuts.train_eagerly(monkeypatch)
+  shortcuts.save_no_graph(monkeypatch.setattr)
   (tmp_path / "caption.txt").write_text("A caption.")
   Image.fromarray(helpers.photo()).save("photo.png")
   for block in blocks(page, "python"):
