@@ -83,7 +83,7 @@ def compress(args: argparse.Namespace) -> None:
     path = f"{folder}/image.bmp"
     for image in images:
       image.save(path)
-      is_small, commands = image is images[0], {"The default": sga(*ours)}
+      is_small, commands = image is images[0], {"No flag": sga(*ours)}
       if is_small:
         commands["`--metric mse`"] = sga(*ours, "--metric=mse")
         commands |= {name: [sys.executable, "-c", TO_AVIF, name]
@@ -152,7 +152,8 @@ def stacks(args: argparse.Namespace) -> None:
       run(sga(*model, "compress", path, "--steps=0", python=python))
     print("| Command | With TFC | Current | Ratio | Limit |")
     for title, arguments, limit in (
-        ("compress, small", ["compress", small, *steps_flag(args)], COMPRESS_LIMIT),
+        ("compress, small", ["compress", small, "--metric=mse", *steps_flag(args)],
+         COMPRESS_LIMIT),
         ("decompress, small", ["decompress", small + ".tfci"], SMALL_DECOMPRESS_LIMIT),
         (f"decompress, {image.width}x{image.height}", ["decompress", large + ".tfci"],
          LARGE_DECOMPRESS_LIMIT)):
@@ -176,7 +177,8 @@ def cores(args: argparse.Namespace) -> None:
       shutil.copy(path, f"{folder}/small")
     for title, pattern in ((f"{large.width}x{large.height}", "large.bmp"),
                            (f"{len(args.images)} images", "small/*")):
-      job = sga("compress", "--input_glob", f"{folder}/{pattern}", *steps_flag(args))
+      job = sga("compress", "--input_glob", f"{folder}/{pattern}", "--metric=mse",
+                *steps_flag(args))
       one, every = (run([*job, "--output_dir", tempfile.mkdtemp(dir=folder)], allowed)[0]
                     for allowed in (1, count))
       print(f"| {title} | {one:.0f} s | {every:.0f} s | {one / every:.2f} |", flush=True)

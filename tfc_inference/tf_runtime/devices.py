@@ -21,9 +21,9 @@ _SMALLEST_TILE = 128
 # XLA compiles once for each shape, so windows are padded to the first of these that fits.
 _PADDED_SHAPES = ((128, 128), (256, 256), (512, 512), (512, 768), (768, 512), (1024, 1024))
 # What a process needs for TensorFlow and a model, and for each pixel of its image.
-_PROCESS_BYTES, _PIXEL_BYTES = 900 * 2 ** 20, 100
+_PROCESS_BYTES, _PIXEL_BYTES = 1000 * 2 ** 20, 110
 # What the activations of one tile need.
-_THREAD_BYTES = 400 * 2 ** 20
+_THREAD_BYTES = 500 * 2 ** 20
 # With more cores, the stages outside the search may need TensorFlow's own threads.
 _FEW_CORES = 8
 # The share of the cores that a worker of a batch job has.
