@@ -30,6 +30,8 @@ XLA_MODES = ("auto", "on", "off")
 RoundingRule = Callable[[Any, Any, Any], Any]
 # From decoded pixels and their originals to an error.
 Metric = Callable[[Any, Any], Any]
+# Takes the step, the temperature, the relaxed cost and the true cost.
+Callback = Callable[[int, float, float, float], object]
 _DIALS = ("quality", "lmbda", "target_bpp", "target_psnr", "target_ssimulacra2")
 # The least and the most that a number above 0 may be. They lie far beyond any use, and short of
 # where float32, a counter or an array's size overflows.
@@ -109,6 +111,7 @@ class Options:
   lossless: bool = False
   exact_alpha: bool = False
   grain: bool = True
+  callback: Callback | None = dataclasses.field(default=None, compare=False)
 
   def __post_init__(self) -> None:
     if self._dial_count > 1:
@@ -146,6 +149,12 @@ class Options:
                 or self.method in ("none", "bb_no_sga", "bb_plain"))
 
   @property
+  def runs_sga(self) -> bool:
+    """Whether the search on y is SGA, by name or as the default of these options."""
+    return self.method == "sga" or (
+        self.method in (None, "none", *BITS_BACK_METHODS) and self.preset == "paper")
+
+  @property
   def is_for_viewing(self) -> bool:
     """Whether the encoder minds what people see, and is not asked for a measure's score alone."""
     return (self.metric in (None, "perceptual") and self.lmbda is None and self.target_psnr is None
@@ -160,7 +169,7 @@ class Options:
   def identity(self) -> str:
     """What tells the output of these options from that of others, in the record of a job."""
     given = {name: value for name, value in vars(self).items() if name == "seed" or (
-        value is not getattr(Options, name) and name not in ("device", "xla"))}
+        value is not getattr(Options, name) and name not in ("device", "xla", "callback"))}
     # A function's text has its address, which is another in every process.
     given |= {name: f"{value.__module__}.{getattr(value, '__qualname__', type(value).__name__)}"
               for name, value in given.items() if callable(value)}

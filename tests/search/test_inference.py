@@ -69,15 +69,16 @@ def test_the_paper_preset_is_the_supplements_recipe():
   steps = np.float32([0, 600, 1000, 1999])
   np.testing.assert_allclose(search_config.method.update.temperature(steps / 2000),
                              np.minimum(np.exp(-.001 * steps), .5), rtol=1e-5)
-  rates = {name: float(method.update.learning_rate(.7, 2000.))
-           for name, method in methods.METHODS.items() if name not in ("soft", "mean_field")}
+  rates = {name: float(methods.search_config(options.Options(method=name)).method.update
+                       .learning_rate(.7, 2000.))
+           for name in ("sga", "map", "noise", "anneal", "ste")}
   assert rates == pytest.approx(
       {"sga": .005, "map": .005, "noise": .005, "anneal": .005, "ste": .0001})
 
 
 @pytest.mark.parametrize("step, temperature", [(0, .2), (400, .2), (1000, .0183), (2000, .000335)])
 def test_deterministic_annealing_has_the_authors_own_schedule(step, temperature):
-  schedule = methods.METHODS["anneal"].update.temperature
+  schedule = methods.search_config(options.Options(method="anneal")).method.update.temperature
   assert float(schedule(tf.constant(step / 2000))) == pytest.approx(temperature, rel=.01)
 
 

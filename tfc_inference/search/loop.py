@@ -80,6 +80,12 @@ class Loop:
         tf.constant([current.total, current.progress, current.progress_per_step], tf.float32),
         tf.constant(seed, tf.int64))
 
+  def temperature(self, done: Round) -> float:
+    """That of the round's last step."""
+    progress = done.progress + (done.last - done.first - 1) * done.progress_per_step
+    return float(self.method.update.temperature_at(updates.Clock(
+        *tf.constant([done.last - 1, done.total, progress], tf.float32))))
+
   def true_cost(self, latents: Latents, inputs: Any) -> tf.Tensor:
     return self._call(self._rounded_cost, list(latents), inputs)
 

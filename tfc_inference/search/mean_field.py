@@ -40,6 +40,9 @@ class MeanField(updates.Update):
   step_sizes: tuple[float, float, float]
   jitter: float = .5
 
+  def temperature_at(self, clock: updates.Clock) -> tf.Tensor:
+    return _between(*self.temperatures, clock.progress)
+
   def _shares(self, costs: Sequence[tf.Tensor], offset: tf.Tensor, slope: tf.Tensor,
               curvature: tf.Tensor, clock: updates.Clock,
               noise: rounding.Noise) -> list[tf.Tensor]:

@@ -12,8 +12,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from tfc_inference import errors
-from tfc_inference.options import Options
+from tfc_inference.options import Callback, Options
 from tfc_inference.search import (
+  ablations,
   distortion,
   interface,
   mean_field,
@@ -32,11 +33,6 @@ _MEAN_FIELD_STEPS = {None: 30, "fast": 10, "default": 30, "best": 150, "paper": 
 _HYPER_SPAN = .7
 # A model keeps the traced loops of this many functions of its callers: memory against tracing.
 _KEPT_RULES = 4
-
-
-def _deterministic_temperature(progress: tf.Tensor) -> tf.Tensor:
-  """A4 runs colder than SGA in the authors' code. The paper does not give its schedule."""
-  return tf.minimum(tf.exp(-.004 * sga.STEPS * progress), .2)
 
 
 def _soft_rate(progress: tf.Tensor, steps: tf.Tensor) -> tf.Tensor:
@@ -87,11 +83,6 @@ class _CallersAdam(updates.Adam):
     return step
 
 
-def _ablation(keeps_best: bool = False, **changes: Any) -> Method:
-  """One of the paper's alternatives to SGA, by what it changes."""
-  return Method(dataclasses.replace(sga.UPDATE, **changes), keeps_best=keeps_best)
-
-
 # In the mean-field updates, a higher first temperature and a lower first curvature let more
 # latents change their integer, and take more steps to settle. More momentum and longer steps get
 # there sooner, until neighbours overshoot together. `mean_field.MeanField` defines each number.
@@ -102,12 +93,6 @@ METHODS = {
         _MEAN_FIELD_STEPS, settles=True, touch_up_start=.5),
     "soft": Method(updates.Adam(rounding.soft, _soft_rate, _soft_temperature, _soft_betas,
                                 _HYPER_SPAN), _ADAM_STEPS),
-    "sga": Method(sga.UPDATE),
-    "map": _ablation(rule=rounding.identity, keeps_best=True),
-    "ste": _ablation(rule=rounding.straight_through, keeps_best=True,
-                     learning_rate=lambda progress, steps: 1e-4),
-    "noise": _ablation(rule=rounding.uniform_noise),
-    "anneal": _ablation(rule=sga.mean, temperature=_deterministic_temperature),
 }
 # The hyper-latents descend beside the mean field of y. Their noise and rate trade the distance that
 # z can go in a few dozen steps against how still the grid of y stands.
@@ -134,6 +119,7 @@ class SearchConfig:
   reduced_precision: bool
   measure: distortion.Measure = distortion.squared_error
   max_seconds: float | None = None
+  callback: Callback | None = None
 
 
 MEASURES: dict[str, distortion.Measure] = {
@@ -156,11 +142,14 @@ def search_config(options: Options, model: interface.Model | None = None) -> Sea
     raise errors.Error(f"mean_field does not work with {other}; use soft")
   if callable(name):
     method = Method(
-        _CallersAdam(rounding.CallersRule(name), sga.UPDATE.learning_rate, sga.temperature))
+        _CallersAdam(**vars(sga.update(options)) | {"rule": rounding.CallersRule(name)}))
+  elif name in ablations.NAMES:
+    method = Method(ablations.update(name, options), keeps_best=name in ablations.KEEP_THEIR_BEST)
+  elif options.runs_sga:
+    method = Method(sga.update(options))
   else:
     if name not in METHODS:
-      name = ("sga" if options.preset == "paper"
-              else "mean_field" if has_mean_field and measure.is_local else "soft")
+      name = "mean_field" if has_mean_field and measure.is_local else "soft"
     method = METHODS[name]
   if name == "mean_field" and isinstance(model, interface.Hyperprior):
     method = HYPERPRIOR_MEAN_FIELD
@@ -174,7 +163,8 @@ def search_config(options: Options, model: interface.Model | None = None) -> Sea
     _make_room(model, method, measure)
   steps = method.preset_steps[options.preset] if options.steps is None else options.steps
   return SearchConfig(method, steps if options.refines else 0,
-                      options.preset != "paper" and measure.is_local, measure, options.max_seconds)
+                      options.preset != "paper" and measure.is_local, measure, options.max_seconds,
+                      options.callback)
 
 
 def _make_room(model: interface.Model, method: Method, measure: distortion.Measure) -> None:

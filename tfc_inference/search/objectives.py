@@ -87,10 +87,12 @@ class Inputs(NamedTuple):
     return self.masks or interface.UNPADDED
 
   def total(self, bits: Latents) -> tf.Tensor:
-    """For each image: the sum over the elements of the latents, without their padding."""
-    masks = itertools.chain(self.masks, itertools.repeat(None))
-    return tf.add_n([tf.reduce_sum(arithmetic.masked(part, mask), [1, 2, 3])
-                     for part, mask in zip(bits, masks, strict=False)])
+    """For each image: the sum over the free latents. Its gradient counts all but padding."""
+    masks, sums = itertools.chain(self.masks, itertools.repeat(None)), []
+    for part, free, mask in zip(bits, self.free, masks, strict=False):
+      own = arithmetic.masked(tf.reduce_sum(part, 3, keepdims=True), mask)
+      sums.append(tf.reduce_sum(own - tf.stop_gradient(own) * (1 - tf.sign(free)), [1, 2, 3]))
+    return tf.add_n(sums)
 
 
 class ImageCost(Objective):

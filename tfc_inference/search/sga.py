@@ -9,6 +9,7 @@ is optimized becomes that of the file.
 import functools
 
 from tfc_inference import tf_runtime
+from tfc_inference.options import Options
 from tfc_inference.search import rounding, updates
 from tfc_inference.tf_runtime import tf
 
@@ -52,3 +53,8 @@ def temperature(progress: tf.Tensor) -> tf.Tensor:
 
 
 UPDATE = updates.Adam(sample, lambda progress, steps: LEARNING_RATE, temperature)
+
+
+def update(options: Options) -> updates.Adam:
+  """Equal options give equal updates, which share a traced loop."""
+  return UPDATE

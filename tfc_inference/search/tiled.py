@@ -162,6 +162,11 @@ def refine(model: interface.Model, config: methods.SearchConfig, device: devices
       is_full = this_round.last - this_round.first == loop.STEPS_PER_ROUND
       if config.method.settles and is_full:
         active = [tile for tile, move in zip(active, moves, strict=True) if move > _SETTLED]
+      if config.callback:
+        paid = sum(tile.paid_pixels for tile in tiles)
+        config.callback(this_round.last, optimizer.temperature(this_round),
+                        sum(tile.run.relaxed_cost for tile in tiles) / paid,
+                        sum(float(tf.reduce_sum(tile.run.true_cost())) for tile in tiles) / paid)
       if observer:
         observer(this_round, [tile.run for tile in tiles])
   finally:
@@ -181,6 +186,7 @@ class _Tile:
     self._device = device
     self._window = window
     self._strides = model.strides
+    self.paid_pixels = problem.images[windows.index(window.free, 1)].size // 3
     seen = [latent[windows.index(window.outer, stride)]
             for latent, stride in zip(whole, model.strides, strict=True)]
     self._channels = [latent.shape[-1] for latent in seen]

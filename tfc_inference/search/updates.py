@@ -44,6 +44,9 @@ class Update(Protocol):
     """A progress at which tiles must exchange their margins."""
     return 0.
 
+  def temperature_at(self, clock: Clock) -> tf.Tensor:
+    ...
+
   def prepare(self, objective: Any, latents: objectives.Latents, inputs: Any,
               noise: rounding.Noise) -> Any:
     """The `inputs` of each step. Work that a round's steps share belongs here."""
@@ -72,6 +75,9 @@ class Adam(Update):
   temperature: Callable[[tf.Tensor], tf.Tensor]
   betas: Callable[[tf.Tensor], tuple[tf.Tensor, float]] = lambda steps: (.9, .999)
   hyper_span: float = 1.
+
+  def temperature_at(self, clock: Clock) -> tf.Tensor:
+    return self.temperature(clock.progress)
 
   def hyper_temperature(self, progress: tf.Tensor) -> tf.Tensor:
     return tf.where(progress < self.hyper_span, self.temperature(progress / self.hyper_span), 0.)

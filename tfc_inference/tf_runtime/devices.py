@@ -5,13 +5,12 @@ import dataclasses
 import functools
 import math
 import os
-import threading
 from collections.abc import Iterable, Iterator
 
 from tfc_inference import errors, options
 from tfc_inference.system import machine, startup
 from tfc_inference.system import threads as threads_lib
-from tfc_inference.tf_runtime import gpu_trial
+from tfc_inference.tf_runtime import determinism, gpu_trial
 
 # Small enough for every core to work on one image, and for 12 megapixels to fit in 2 GB.
 _USUAL_TILE = 512
@@ -80,7 +79,7 @@ class DeviceConfig:
   def applied(self) -> Iterator[None]:
     """Places this thread's work, and makes a GPU and NumPy repeat their results."""
     with startup.import_tensorflow().device(self.device), threads_lib.single_blas(), (
-        repeatable() if self.is_gpu else contextlib.nullcontext()):
+        determinism.repeatable() if self.is_gpu else contextlib.nullcontext()):
       yield
 
 
@@ -196,28 +195,3 @@ def cpu_can_train_in_bfloat16() -> bool:
 
 def _uses_onednn() -> bool:
   return startup.import_tensorflow("tensorflow.python.util._pywrap_util_port").IsMklEnabled()
-
-
-_lock = threading.Lock()
-# What each of the calls now inside `repeatable` found on entering.
-_earlier_settings: list[tuple[bool, bool]] = []
-
-
-@contextlib.contextmanager
-def repeatable() -> Iterator[None]:
-  """Deterministic kernels and true float32. TensorFlow has these only for a whole process."""
-  config = startup.import_tensorflow("tensorflow.python.framework.config")
-
-  def switch(deterministic: bool, tensor_float_32: bool) -> None:
-    (config.enable_op_determinism if deterministic else config.disable_op_determinism)()
-    config.enable_tensor_float_32_execution(tensor_float_32)
-
-  with _lock:
-    _earlier_settings.append((config.is_op_determinism_enabled(),
-                              config.tensor_float_32_execution_enabled()))
-    switch(True, False)
-  try:
-    yield
-  finally:
-    with _lock:
-      switch(*_earlier_settings.pop())
