@@ -27,6 +27,15 @@ DEFAULT_FAMILY = "pyramid"
 DEFAULT = "the default model"
 # By whether the model is a bits-back one.
 DEFAULT_FOLDERS = {False: "bmshj2018", True: "bmshj2018_bits_back"}
+# Memory for each byte by which an archive of ours is larger than the bundled ones. Most of it goes
+# to the activations of wider layers.
+_MEMORY_PER_ARCHIVE_BYTE = 33
+_MEMORY_PER_TFC_BYTE = 4
+# The activations of a model of TFC's with 192 filters: in the search's tiles, and for each pixel
+# in its own functions, which have no tiles.
+_TFC_SEARCH_BYTES, _TFC_PIXEL_BYTES = 600 * 10 ** 6, 2000
+# Stands for the size of a model that cannot be seen from here. It is that of mbt2018-mean.
+_ASSUMED_BYTES = 10 ** 8
 
 
 def is_saved_model(path: str) -> bool:
@@ -63,6 +72,31 @@ def fingerprint(path: str) -> int | None:
 def identity(path: str) -> str:
   """What tells one model from another in the record of a job."""
   return str(fingerprint(path) or path)
+
+
+def memory_for(path: str, pixels: int = 0) -> int:
+  """The bytes that a process needs to refine with this model, beyond those for a bundled one.
+
+  It is an estimate from the sizes of files, so nothing is loaded or downloaded. A path that holds
+  no model gives 0: loading it says what is wrong. `pixels` is the area of the largest image.
+  """
+  from tfc_inference.models import table  # It imports this module.
+  published, path = table.published_models, files.plain(path)
+  if files.is_remote(path):  # Only TensorFlow could look there.
+    size = _ASSUMED_BYTES
+  elif archive := weights_path(path):
+    largest = max(map(os.path.getsize, all_bundled()))
+    return _MEMORY_PER_ARCHIVE_BYTE * max(os.path.getsize(archive) - largest, 0)
+  elif is_saved_model(path):
+    parts = [pathlib.Path(path, GRAPH_FILE), *pathlib.Path(path).glob("variables/*")]
+    size = sum(part.stat().st_size for part in parts if part.is_file())
+  elif path.endswith(published.SUFFIX) and os.path.isfile(path):
+    size = os.path.getsize(path)
+  elif not files.exists(path) and published.is_likely(path):
+    size = published.size(published.Name(path)) or _ASSUMED_BYTES
+  else:
+    return 0
+  return _MEMORY_PER_TFC_BYTE * size + max(_TFC_SEARCH_BYTES, _TFC_PIXEL_BYTES * pixels)
 
 
 def is_bits_back(path: str) -> bool:

@@ -22,6 +22,9 @@ _NAME = re.compile(r"(?!.*\.\.)[A-Za-z0-9][A-Za-z0-9_.-]{0,199}")
 # The published names start with authors and a year. Any other word is taken for a mistyped path.
 _PUBLISHED = re.compile(r"([a-z]+\d{4}|hific)-")
 _SECONDS_OF_SILENCE = 60
+# The weights of the largest model whose name starts so, from the shapes of its tensors.
+_MEGABYTES = {"b2018-": 16, "bmshj2018-": 49, "mbt2018-": 102, "ms2020-cc8-": 179,
+              "ms2020-cc10-mse-9": 580, "ms2020-cc10-mse-10": 580, "ms2020-": 325, "hific-": 726}
 Parsed = TypeVar("Parsed")
 
 
@@ -81,6 +84,14 @@ def fetch(name: Name, parse: Callable[[bytes], Parsed]) -> Parsed:
 
 def cached(name: Name) -> str:
   return os.path.join(cache_folder(), name.text + SUFFIX)
+
+
+def size(name: Name) -> int | None:
+  """The bytes of a model's metagraph, without a download. None if they are not known."""
+  if os.path.isfile(path := cached(name)):
+    return os.path.getsize(path)
+  return next((10 ** 6 * megabytes for start, megabytes in _MEGABYTES.items()
+               if name.text.startswith(start)), None)
 
 
 def _check_private(path: str) -> None:
