@@ -12,6 +12,7 @@ from tensorflow_compression.python.ops import gen_ops
 IMAGE = tf.TensorSpec([None, None, 3], tf.uint8)
 STRING, SHAPE = tf.TensorSpec([1], tf.string), tf.TensorSpec([2], tf.int32)
 WIDTH = 4
+v1 = tf.compat.v1
 
 
 class Prior(tfc.NoisyDeepFactorized):
@@ -308,44 +309,50 @@ class RunLengths(Blocks):
     return tf.cast(tfc.run_length_gamma_decode(strings[0], shape), tf.float32)
 
 
-def metagraph(rd_parameter=False):
-  """The form of the published ones: loops of TensorFlow 1, TFC 1's coder, and a checksum.
+def checksum(symbols):
+  return tf.bitcast(tf.fingerprint(symbols), tf.int64)
 
-  The receiver's inputs are the sender's outputs, and a loop chooses the tables.
-  """
-  v1, blocks = tf.compat.v1, Blocks()
-  masses = np.exp(-np.abs(np.arange(-8, 10)) / np.array([[.7], [1.5], [3.]]))
-  sums = tfc.pmf_to_quantized_cdf(np.float32(masses / masses.sum(1, keepdims=True)), 16).numpy()
 
-  def coded(operation, values, index, dtype):
-    tables = [tf.constant(each) for each in (sums, [19] * 3, [-8] * 3)]
+class OldCoder:
+  """TFC 1's range coder, in a loop over the batch, with a Laplacian table for each scale."""
+
+  def __init__(self, scales):
+    self.scales = np.float32(scales)
+    masses = np.exp(-np.abs(np.arange(-8, 10)) / self.scales[:, None])
+    self.sums = tfc.pmf_to_quantized_cdf(
+        np.float32(masses / masses.sum(1, keepdims=True)), 16).numpy()
+
+  def encode(self, symbols, index):
+    return self.run(gen_ops.unbounded_index_range_encode, symbols, index, tf.string)
+
+  def decode(self, strings, index, expected=None):
+    symbols = self.run(gen_ops.unbounded_index_range_decode, strings, index, tf.int32)
+    with tf.control_dependencies(
+        [] if expected is None else [v1.assert_equal(expected, checksum(symbols))]):
+      return tf.cast(tf.identity(symbols), tf.float32)
+
+  def run(self, operation, values, index, dtype):
+    count = len(self.sums)
+    tables = [tf.constant(each) for each in (self.sums, [19] * count, [-8] * count)]
     return v1.map_fn(lambda pair: operation(*pair, *tables, 16, 4), (values, index), dtype)
 
-  def index_of(first):
-    return v1.foldr(lambda index, edge: index - tf.cast(tf.abs(first) <= edge, tf.int32),
-                    tf.constant([1.5, 3.5]), tf.fill(tf.shape(first), 2))
+  def index(self, scales, offset=0):
+    """Counts down from the last table, once for each table that is wide enough."""
+    scales = tf.maximum(scales, self.scales[0])
+    return v1.foldr(lambda count, edge: count - tf.cast(scales <= edge, tf.int32),
+                    tf.constant(self.scales[:-1]),
+                    tf.fill(tf.shape(scales), len(self.scales) - 1 + offset))
 
-  def checksum(symbols):
-    return tf.bitcast(tf.fingerprint(symbols), tf.int64)
 
+def exported(build):
+  """The metagraph of `build`, which returns the sender's inputs and outputs, and the pixels.
+
+  As in the published ones, loops are TensorFlow 1's, and the receiver reads the sender's outputs.
+  """
   v1.disable_control_flow_v2()
   try:
     with tf.Graph().as_default():
-      inputs = [v1.placeholder(tf.uint8, [None, None, None, 3])]
-      inputs += [v1.placeholder(tf.float32, [])] * rd_parameter
-      y = blocks.analyze(inputs[0][0])
-      first, second = tf.split(tf.cast(tf.floor(y + .5), tf.int32), 2, -1)
-      encode, decode = gen_ops.unbounded_index_range_encode, gen_ops.unbounded_index_range_decode
-      sent = [coded(encode, first, tf.ones_like(first), tf.string),
-              coded(encode, second, index_of(tf.cast(first, tf.float32)), tf.string),
-              size_of(inputs[0]), size_of(y), checksum(second), *map(tf.identity, inputs[1:])]
-      ones = tf.ones(tf.concat([[1], sent[3], [WIDTH // 2]], 0), tf.int32)
-      first = tf.cast(coded(decode, sent[0], ones, tf.int32), tf.float32)
-      second = coded(decode, sent[1], index_of(first), tf.int32)
-      with tf.control_dependencies([v1.assert_equal(sent[4], checksum(second))]):
-        second = tf.cast(tf.identity(second), tf.float32)
-      pixels = blocks.synthesize(tf.concat([first, second], -1))[:, :sent[2][0], :sent[2][1]]
-      pixels += sum(sent[5:])
+      inputs, sent, pixels = build()
       result = v1.train.export_meta_graph()
   finally:
     v1.enable_control_flow_v2()
@@ -353,5 +360,63 @@ def metagraph(rd_parameter=False):
     signature = result.signature_def[name]
     for table, tensors in zip((signature.inputs, signature.outputs), sides, strict=True):
       for number, tensor in enumerate(tensors):
-        table[f"tensor_{number}"].name = tensor.name
+        table[f"tensor_{number:02}"].CopyFrom(
+            v1.TensorInfo(name=tensor.name, dtype=tensor.dtype.as_datatype_enum))
   return result
+
+
+def metagraph(rd_parameter=False):
+  """Two latents and a checksum. A loop that is not TFC's chooses the tables of the second."""
+  blocks, coder = Blocks(), OldCoder([.7, 1.5, 3.])
+
+  def index_of(first):
+    return v1.foldr(lambda index, edge: index - tf.cast(tf.abs(first) <= edge, tf.int32),
+                    tf.constant([1.5, 3.5]), tf.fill(tf.shape(first), 2))
+
+  def build():
+    inputs = [v1.placeholder(tf.uint8, [None, None, None, 3])]
+    inputs += [v1.placeholder(tf.float32, [])] * rd_parameter
+    y = blocks.analyze(inputs[0][0])
+    first, second = tf.split(tf.cast(tf.floor(y + .5), tf.int32), 2, -1)
+    sent = [coder.encode(first, tf.ones_like(first)),
+            coder.encode(second, index_of(tf.cast(first, tf.float32))),
+            size_of(inputs[0]), size_of(y), checksum(second), *map(tf.identity, inputs[1:])]
+    first = coder.decode(sent[0], tf.ones(tf.concat([[1], sent[3], [WIDTH // 2]], 0), tf.int32))
+    second = coder.decode(sent[1], index_of(first), sent[4])
+    pixels = blocks.synthesize(tf.concat([first, second], -1))[:, :sent[2][0], :sent[2][1]]
+    return inputs, sent, pixels + sum(sent[5:])
+
+  return exported(build)
+
+
+def ms2020_metagraph():
+  """The form of the published ms2020 models, with a hyper-latent and one channel in each slice.
+
+  A slice's means, scales and predicted residual read the hyper-latent and all earlier slices.
+  """
+  blocks, coder = Blocks(), OldCoder(np.geomspace(.11, 8, 16))
+  random = np.random.default_rng(0)
+
+  def layer(parts, stride=1):
+    kernel = np.float32(random.normal(size=[3, 3, len(parts), 1]) / 6 / len(parts) ** .5)
+    return tf.nn.conv2d(tf.concat(parts, -1), kernel, stride, "SAME")
+
+  def build():
+    image = v1.placeholder(tf.uint8, [None, None, None, 3])
+    y = blocks.analyze(image[0])
+    slices = tf.split(y, WIDTH, -1)
+    z = tf.cast(tf.round(layer(slices, 2)), tf.int32)
+    sent = [size_of(image), size_of(y), size_of(z), coder.encode(z, tf.fill(tf.shape(z), 9))]
+    z = coder.decode(sent[3], tf.fill(tf.concat([[1], sent[2], [1]], 0), 9))
+    support = [tf.nn.conv2d_transpose(z, tf.ones([2, 2, 1, 1]), tf.concat([[1], sent[1], [1]], 0),
+                                      2, "SAME")]
+    for part in slices:
+      mean, index = layer(support) / 2, coder.index(tf.exp(layer(support)))
+      symbols = tf.cast(tf.floor(part - mean + .5), tf.int32)
+      sent += [coder.encode(symbols, index), checksum(symbols)]
+      decoded = coder.decode(sent[-2], index, sent[-1]) + mean
+      support.append(decoded + tf.tanh(layer([*support, decoded])) / 8)
+    pixels = blocks.synthesize(tf.concat(support[1:], -1))
+    return [image], sent, pixels[:, :sent[0][0], :sent[0][1]]
+
+  return exported(build)

@@ -61,6 +61,12 @@ def test_the_contract_with_tfcs_scripts(script, policy, tmp_path, tiny):
            for data in (original, plain, refined)]
   assert (costs[1], len(plain)) == (costs[0], len(original))
   assert costs[2] < .995 * costs[0]
+  if script == "Ms2020":
+    assert ours.reading.summary() == "refines all 3 latents"
+    dtypes = [tf.int32] * 3 + [tf.string] * 3
+    old, new = (ours.reading.decoder.symbols(tfc.PackedTensors(data).unpack(dtypes))[1:]
+                for data in (original, refined))
+    assert list(map(np.array_equal, old, new)) == [False, False]
 
   with_alpha = np.dstack([image, image[..., 0]])[:70, :33]
   data = compress(ours, with_alpha, steps=2)

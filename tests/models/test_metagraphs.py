@@ -8,12 +8,13 @@ import helpers
 import numpy as np
 import pytest
 import tensorflow as tf
+from tensorflow.python.framework import config
 
-from tfc_inference import Error, decompress, load_model
+from tfc_inference import Error, compress, decompress, errors, load_model
 from tfc_inference.format import features
-from tfc_inference.models.tfc_graphs import published
+from tfc_inference.models.tfc_graphs import graph, programs, published, thresholds
 from tfc_inference.system import files, startup
-from tfc_inference.tf_runtime import tfc
+from tfc_inference.tf_runtime import devices, tfc
 
 # Only the optimizer removes the sender's input from the receiver's graph.
 pytestmark = [helpers.needs_tfc, pytest.mark.usefixtures("optimized_graphs")]
@@ -71,8 +72,13 @@ def their_file(metagraph, *arguments):
   return packed.string
 
 
+def dtypes(metagraph):
+  inputs = metagraph.signature_def["receiver"].inputs
+  return [tf.as_dtype(inputs[name].dtype) for name in sorted(inputs)]
+
+
 def their_pixels(metagraph, data):
-  tensors = tfc.PackedTensors(data).unpack([tf.string] * 2 + [tf.int32] * 2 + [tf.int64])
+  tensors = tfc.PackedTensors(data).unpack(dtypes(metagraph))
   pixels, = run(metagraph, "receiver", *(each.numpy() for each in tensors))
   return np.uint8(np.clip(pixels[0].round(), 0, 255))
 
@@ -101,6 +107,117 @@ def test_files_go_both_ways_and_gain(cli, server, metagraph):
   assert "a metagraph of tfci.py, lambda about" in line and "refines 1 of 2 latents" in line
   os.rename(f"cache/{NAME}.metagraph", "other.metagraph")
   cli("decompress", "ours", model="other.metagraph").failed_with(f"needs the model '{NAME}'")
+
+
+def test_every_slice_of_ms2020_moves(monkeypatch, tmp_path):
+  import tfc_models
+  theirs, image, said = tfc_models.ms2020_metagraph(), helpers.photo(), []
+  files.write(path := str(tmp_path / f"{NAME}.metagraph"), theirs.SerializeToString())
+  monkeypatch.setattr(errors.log, "warning", lambda text, *values: said.append(text % values))
+  original = their_file(theirs, image[None])
+
+  def refined():
+    """The cost in the model's own receiver, and for each slice whether its checksum changed."""
+    ours = load_model(path)
+    ours.check_refinable()
+    data = compress(ours, image, lmbda=1e-4, steps=30)
+    old, new = (tfc.PackedTensors(each).unpack(dtypes(theirs))[5::2] for each in (original, data))
+    return (helpers.cost(image, data, their_pixels(theirs, data), 1e-4),
+            np.ravel(np.not_equal(old, new)).tolist(), ours.reading.summary())
+
+  cost, moved, summary = refined()
+  assert (moved, summary) == ([True] * 4, "refines all 5 latents")
+  assert not [line for line in said if "can move" in line]
+
+  monkeypatch.setattr(thresholds, "find", lambda graph, index: None)
+  cost_with_last, moved, _ = refined()
+  assert moved == [False] * 3 + [True]
+  line, = [line for line in said if "can move" in line]
+  assert line.startswith("only 23% of this model's latent values")
+
+  before = helpers.cost(image, original, their_pixels(theirs, original), 1e-4)
+  assert before - cost > 2 * (before - cost_with_last) > 0
+
+
+def loop_over(scales, offset=0):
+  """The thresholds that are found in a loop over these scales."""
+  import tfc_models
+  coder = tfc_models.OldCoder(scales)
+
+  def build():
+    given = tf.compat.v1.placeholder(tf.float32, [None] * 4)
+    return [given], [given], coder.index(given, offset)
+
+  made = tfc_models.exported(build)
+  receiver = made.signature_def["receiver"]
+  # As TensorFlow 1's optimizer leaves it: a constant inside the loop, tied to its `Enter`.
+  nodes = {node.name: node for node in made.graph_def.node}
+  entry = nodes[(less := nodes["foldr/while/Less"]).input[1]]
+  made.graph_def.node.add(name="moved", op="Const", attr=nodes[entry.input[0]].attr,
+                          input=[f"^{entry.name}"])
+  less.input[1] = "moved"
+  read = graph.Graph(made.graph_def, *([side["tensor_00"].name]
+                                       for side in (receiver.inputs, receiver.outputs)))
+  return thresholds.find(read, read.outputs[0])
+
+
+def test_the_loop_over_thresholds_becomes_a_count_with_a_slope():
+  scales = tf.constant([.5, 1., 1.01, 2., 3., 4., 4.01, 99.])
+  with tf.GradientTape() as tape:
+    tape.watch(scales)
+    index = loop_over([1., 2., 4., 8.]).index(scales)
+  assert index.numpy().tolist() == [0, 0, 1, 1, 2, 2, 3, 3]
+  assert tape.gradient(index, scales).numpy().tolist() == [1] * 4 + [.5] * 4
+
+
+def test_a_loop_that_counts_otherwise_is_not_taken_for_it():
+  assert loop_over([1., 2., 4., 8.], offset=1) is None
+
+
+def test_kernels_are_held_once_and_give_the_bits_of_tfci():
+  import tfc_models
+  random = np.random.default_rng(0)
+  plain, left, right, after, before = np.float32(random.normal(size=[5, 64, 64]))
+
+  def build():
+    x = given = tf.compat.v1.placeholder(tf.float32, [None, None, None, 64])
+    x = tf.nn.relu(tf.nn.conv2d(x, plain[None, None], 1, "SAME"))
+    x = tf.nn.relu(tf.nn.conv2d(x, tf.reshape(tf.matmul(left, right), [1, 1, 64, 64]), 1, "SAME"))
+    # The optimizer moves these factors into the kernels, if those are constants.
+    x = tf.nn.relu(tf.nn.conv2d(x * .3, after[None, None], 1, "SAME"))
+    return [given], [given], tf.nn.relu(tf.nn.conv2d(x, before[None, None], 1, "SAME") * .7)
+
+  theirs, x = tfc_models.exported(build), tf.random.stateless_normal([1, 5, 6, 64], [0, 0])
+  ours, signature = programs.of_metagraph(theirs, NAME), theirs.signature_def["receiver"]
+  whole = tf.compat.v1.wrap_function(lambda: tf.import_graph_def(theirs.graph_def, name=""), [])
+  expected = whole.prune(signature.inputs["tensor_00"].name, signature.outputs["tensor_00"].name)(x)
+  np.testing.assert_array_equal(ours.receiver(x)[0], expected)
+  constants = sum(node.attr["value"].ByteSize() for node in ours.receiver.graph.nodes.values()
+                  if node.op == "Const")
+  assert constants // plain.nbytes == 2
+  assert programs.count_weights(ours) == 4 * plain.size
+
+
+def test_a_models_own_functions_run_under_the_settings_of_its_script(monkeypatch):
+  def settings():
+    return config.is_op_determinism_enabled(), config.tensor_float_32_execution_enabled()
+
+  def watched(function, *arguments, **keywords):
+    if tf.executing_eagerly():
+      seen.add(settings())
+    return call(function, *arguments, **keywords)
+
+  # Both functions of a metagraph, and each part that is cut from them, are of this class.
+  kind = type(tf.compat.v1.wrap_function(lambda: None, []))
+  ours, seen, call, in_search = load_model(NAME), set(), kind.__call__, set()
+  assert ours.lambdas  # The estimate runs the search's copy of the decoder, under any settings.
+  monkeypatch.setattr(kind, "__call__", watched)
+  monkeypatch.setattr(devices.DeviceConfig, "is_gpu", True)
+  monkeypatch.setattr(ours, "synthesis", lambda *dtype, own=ours.synthesis: (
+      in_search.add(settings()), own(*dtype))[1])
+  decompress(ours, compress(ours, helpers.photo(), lmbda=1e-4, steps=2))
+  assert seen == {(False, True)}
+  assert (True, False) in in_search
 
 
 def test_a_model_with_an_rd_parameter_only_decodes(cli, server, metagraph):

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from tfc_inference import errors
-from tfc_inference.models.tfc_graphs import flow
+from tfc_inference.models.tfc_graphs import flow, thresholds
 from tfc_inference.models.tfc_graphs import graph as graph_lib
 from tfc_inference.tf_runtime import tf, tfc
 
@@ -107,6 +107,7 @@ class Coder:
     encode: From the symbols, the index and the shape of the strings to the strings.
     coordinates: What the index is made of. If there are several, the last axis lists them.
     factors: Of each coordinate in the index.
+    levels: What makes the index of the coordinates, if those are scales.
   """
 
   strings: Ref
@@ -116,6 +117,7 @@ class Coder:
   encode: Callable[[tf.Tensor, tf.Tensor | None, tf.TensorShape], tf.Tensor]
   coordinates: Ref | None = None
   factors: tuple[int, ...] = (1,)
+  levels: thresholds.Thresholds | None = None
 
 
 def find(graph: graph_lib.Graph) -> list[Coder]:
@@ -208,5 +210,6 @@ def _of_tfc_1(graph: graph_lib.Graph, node: graph_lib.Node,
 
   rows = [np.diff(row[:length]) / 2 ** precision
           for row, length in zip(sums.numpy(), lengths.numpy(), strict=True)]
+  levels = thresholds.find(graph, index)
   return Coder(strings, symbols, index, Tables(rows, lowest.numpy(), digit_bits), encode,
-               index)
+               levels.scales if levels else index, levels=levels)

@@ -8,7 +8,7 @@ import numpy as np
 
 from tfc_inference.models.tfc_graphs import coders, flow, programs, replay
 from tfc_inference.models.tfc_graphs import graph as graph_lib
-from tfc_inference.tf_runtime import tf
+from tfc_inference.tf_runtime import determinism, tf
 
 Ref = graph_lib.Ref
 Rounder = Callable[[coders.Coder, tf.Tensor], tf.Tensor]
@@ -112,7 +112,8 @@ class Decoder:
     if coder.coordinates is None:
       return coder.tables.bits(symbols, tf.range(coder.tables.count))
     given = self.replay.compute(coder.coordinates, values)
-    parts = [given] if coder.coordinates == coder.index else [
+    given = coder.levels.index(given) if coder.levels else given
+    parts = [given] if coder.levels or coder.coordinates == coder.index else [
         tf.reshape(part, tf.shape(symbols)) for part in tf.unstack(given, len(coder.factors), -1)]
     is_free = self.flows[coder.coordinates].all - {each.symbols for each in self.held}
     numbers, places = 0, []
@@ -125,7 +126,8 @@ class Decoder:
 
   def symbols(self, tensors: programs.Tensors) -> list[tf.Tensor]:
     """What the range decoders make of a file."""
-    return self._reader(*self._program.arguments(tensors))
+    with determinism.process_settings():
+      return self._reader(*self._program.arguments(tensors))
 
   @functools.cached_property
   def _reader(self) -> Callable[..., list[tf.Tensor]]:
@@ -148,7 +150,8 @@ class Decoder:
               for place, tensor in enumerate(like) if tensor.dtype == tf.string}
     labelled = [tf.constant(labels[place]) if place in labels else tensor
                 for place, tensor in enumerate(like)]
-    results = iter(self._chooser(*self._program.arguments(labelled), *symbols))
+    with determinism.process_settings():
+      results = iter(self._chooser(*self._program.arguments(labelled), *symbols))
     written: list[tuple[bytes, bytes]] = []
     for coder, own in zip(self.coders, symbols, strict=True):
       arrived, index = next(results), next(results)

@@ -76,7 +76,7 @@ class Node:
 
 
 def is_plain(node: Node) -> bool:
-  """Whether `apply` can run it."""
+  """Whether `run_node` can run it."""
   return (hasattr(tf.raw_ops, node.op) and not node.op.startswith(OLD_CONTROL)
           and not any("func" in each.type for each in node.definition.attr))
 
@@ -187,13 +187,17 @@ class Graph:
     values = self._constants
     with tf.init_scope():
       if ref not in values:
-        if all(map(is_plain, nodes := self.upstream([ref], values))):
-          for node in nodes:
-            results = run_node(node, [values[each] for each in node.inputs])
-            values.update(zip(node.outputs, results, strict=True))
+        if all(map(is_plain, self.upstream([ref], values))):
+          self.run([ref], values)
         else:
           values[ref], = self.function([], [ref])()
     return values[ref]
+
+  def run(self, refs: Iterable[Ref], values: dict[Ref, tf.Tensor]) -> None:
+    """Adds to `values` all that `refs` need. Those nodes must be plain."""
+    for node in self.upstream(refs, values):
+      results = run_node(node, [values[each] for each in node.inputs])
+      values.update(zip(node.outputs, results, strict=True))
 
   def varying(self) -> set[str]:
     """The nodes that depend on the arguments, if only on their shapes."""
@@ -303,6 +307,8 @@ class Graph:
     pivots = {name for name, node in self.nodes.items() if node.op in ("Identity", "Merge") and any(
         source.op == ("Switch" if node.op == "Identity" else "Enter")
         for ref in node.inputs if (source := self.nodes.get(ref.node)))}
+    # The optimizer of TensorFlow 1 moves a constant into a loop, and ties it to its `Enter`.
+    pivots |= {name for name, node in self.nodes.items() if node.op == "Enter"}
     for name, node in self.nodes.items():
       node.anchors = [anchor for anchor in node.anchors if anchor in pivots]
       if node.op in _COPIES and name not in pivots and not node.anchors:

@@ -11,7 +11,7 @@ from tfc_inference import errors
 from tfc_inference.format import container, summary
 from tfc_inference.models.tfc_graphs import coders, programs, relaxed, sizes
 from tfc_inference.search import interface, rounding
-from tfc_inference.tf_runtime import packing, tf
+from tfc_inference.tf_runtime import determinism, packing, tf
 
 # That of TFC's scripts. It only labels the files of a model that says none and cannot be refined.
 _USUAL_LAMBDA = .01
@@ -36,6 +36,7 @@ class GraphModel(interface.Model):
     self._sizes = sizes.Sizes(program)
     self._reading = threading.Lock()
     self._read: relaxed.Relaxed | coders.UnrefinableError | None = None
+    self._has_warned = False
 
   @property
   def reading(self) -> relaxed.Relaxed | coders.UnrefinableError:
@@ -43,7 +44,9 @@ class GraphModel(interface.Model):
     with self._reading, tf.init_scope():
       if self._read is None:
         try:
-          self._read = relaxed.Relaxed(self.program, self._sizes)
+          # Its checks take a gradient, for which there may be no deterministic kernel.
+          with determinism.process_settings():
+            self._read = relaxed.Relaxed(self.program, self._sizes)
         except coders.UnrefinableError as error:
           self._read = error
       return self._read
@@ -55,7 +58,12 @@ class GraphModel(interface.Model):
     return reading
 
   def check_refinable(self) -> None:
-    _ = self._relaxed
+    reading = self._relaxed
+    with self._reading:
+      if reading.held_share > .5 and not self._has_warned:
+        self._has_warned = True
+        errors.log.warning("only %.0f%% of this model's latent values can move, so expect a small "
+                           "gain: the search %s", 100 * (1 - reading.held_share), reading.summary())
 
   @functools.cached_property
   def lambdas(self) -> Sequence[float]:  # type: ignore[override]

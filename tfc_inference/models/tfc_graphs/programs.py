@@ -14,8 +14,9 @@ from google.protobuf import message
 
 from tfc_inference import errors
 from tfc_inference.models.tfc_graphs import graph as graph_lib
+from tfc_inference.models.tfc_graphs import kernels
 from tfc_inference.system import files, startup
-from tfc_inference.tf_runtime import tf
+from tfc_inference.tf_runtime import determinism, tf
 
 _IMAGE = tf.TensorSpec([None, None, 3], tf.uint8)
 # A file holds each as a vector.
@@ -41,6 +42,11 @@ class Function:
   run: Callable[..., Any]
   specs: Sequence[tf.TensorSpec]
   read: Callable[[], graph_lib.Graph]
+
+  def __call__(self, *arguments: tf.Tensor) -> Tensors:
+    """Runs it as the model's own program does. On a GPU, TF32 has a say in the coding tables."""
+    with determinism.process_settings():
+      return tf.nest.flatten(self.run(*arguments))
 
   @functools.cached_property
   def graph(self) -> graph_lib.Graph:
@@ -79,7 +85,7 @@ class Program:
     if len(self.sender.specs) > 1:
       raise errors.Error("this model's encoder takes more than an image, such as an RD parameter; "
                          "compress with its own program, whose files decompress reads")
-    return [tf.reshape(each, [-1]) for each in tf.nest.flatten(self.sender.run(self.shown(image)))]
+    return [tf.reshape(each, [-1]) for each in self.sender(self.shown(image))]
 
   def shown(self, image: np.ndarray | tf.Tensor) -> tf.Tensor:
     """The image in the encoder's rank and dtype."""
@@ -93,7 +99,7 @@ class Program:
 
   def receive(self, tensors: Tensors) -> np.ndarray:
     """The uint8 `[height, width, 3]` that TFC's programs would write."""
-    image = tf.nest.flatten(self.receiver.run(*self.arguments(tensors)))[0]
+    image = self.receiver(*self.arguments(tensors))[0]
     if image.dtype.is_floating:
       image = tf.round(tf.cast(image, tf.float32))
     if image.shape.rank not in (3, 4) or image.shape[-1] != 3:
@@ -155,19 +161,23 @@ def _traced(function: Any, usual: Sequence[tf.TensorSpec]) -> tuple[Function, Te
 @_loading("metagraph")
 def of_metagraph(metagraph: Any, name: str) -> Program:
   """Runs it as `tfci.py` does: the tensors of a signature go in the order of their keys."""
+  sender, receiver = ([[tensors[each].name for each in sorted(tensors)]
+                       for tensors in (signature.inputs, signature.outputs)]
+                      for signature in map(metagraph.signature_def.get, ("sender", "receiver")))
+  # Nothing below may refer to the metagraph, or its copy of the weights would stay in memory.
+  definition, fed = kernels.take_out(metagraph.graph_def, tf.nest.flatten([sender, receiver]))
   whole = tf.compat.v1.wrap_function(
-      lambda: tf.graph_util.import_graph_def(metagraph.graph_def, name=""), [])
+      lambda: tf.graph_util.import_graph_def(definition, name=""), [])
 
-  def function(key: str) -> Function:
-    signature = metagraph.signature_def[key]
-    inputs, outputs = ([tensors[each].name for each in sorted(tensors)]
-                       for tensors in (signature.inputs, signature.outputs))
-    feeds, fetches = (list(map(whole.graph.as_graph_element, names)) for names in (inputs, outputs))
-    pruned = functools.cache(lambda: whole.prune(feeds, fetches))
-    return Function(lambda *flat: pruned()(*flat), list(map(tf.TensorSpec.from_tensor, feeds)),
-                    lambda: graph_lib.Graph(metagraph.graph_def, inputs, outputs))
+  def function(inputs: list[str], outputs: list[str]) -> Function:
+    feeds, weights, fetches = (list(map(whole.graph.as_graph_element, names))
+                               for names in (inputs, fed, outputs))
+    pruned = functools.cache(lambda: whole.prune(feeds + weights, fetches))
+    return Function(lambda *flat: pruned()(*flat, *fed.values()),
+                    list(map(tf.TensorSpec.from_tensor, feeds)),
+                    lambda: graph_lib.Graph(definition, inputs, outputs, fed))
 
-  return Program(function("sender"), function("receiver"), name)
+  return Program(function(*sender), function(*receiver), name)
 
 
 def count_weights(program: Program) -> int:
@@ -179,6 +189,9 @@ def count_weights(program: Program) -> int:
         tensor = node.attr["value"].tensor
         counts[hash(tensor.SerializeToString())] = math.prod(
             each.size for each in tensor.tensor_shape.dim) * bool(tensor.tensor_shape.dim)
+      elif (fed := graph.captures.get(graph_lib.Ref(node.name))) is not None:
+        if fed.dtype.is_floating:
+          counts[id(fed)] = fed.shape.num_elements()
       elif (node.op == "ReadVariableOp" and node.dtypes[0].is_floating
             and (handle := graph.captures.get(node.inputs[0])) is not None):
         counts[id(handle)] = int(tf.reduce_prod(tf.raw_ops.VariableShape(input=handle)))

@@ -11,7 +11,7 @@ from tfc_inference.models.tfc_graphs import decoder as decoder_lib
 from tfc_inference.models.tfc_graphs import graph as graph_lib
 from tfc_inference.networks import tiles
 from tfc_inference.search import interface, rounding
-from tfc_inference.tf_runtime import tf
+from tfc_inference.tf_runtime import determinism, tf
 
 Ref = graph_lib.Ref
 # An image that fills no grid, to find out whether a layout is right.
@@ -30,6 +30,7 @@ class Relaxed:
   Attributes:
     decoder: The model's decoder, cut at its symbols.
     layout: Of the latents.
+    held_share: Of all symbols, those that the search leaves as they are.
     margin, rate_receptive_field, least_tile: As in `interface.Model`.
   """
 
@@ -61,6 +62,8 @@ class Relaxed:
                                      [self._program.sender.specs[0].shape])
     symbols, expected = self.decoder.symbols(tensors), self._program.receive(tensors)
     self._hyper = self._hyper_latents(symbols)
+    self.held_share = float(np.average([each in self.decoder.held for each in self.decoder.coders],
+                                       weights=[each.shape.num_elements() for each in symbols]))
     parts = self._parts(tensors, symbols, [])
     if grid := layouts.Grid.find(self.decoder, self._sizes):
       try:
@@ -158,7 +161,8 @@ class Relaxed:
     self._numbers[image.shape[:2]] = [
         tf.zeros_like(each) if each.dtype == tf.string else each for each in tensors]
     shown = self._program.shown(sizes.padded(image, multiple))
-    found = self._unrounded(shown) if self._roundings else []
+    with determinism.process_settings():
+      found = self._unrounded(shown) if self._roundings else []
     unrounded = [np.ravel(each).astype(np.float32) + flow.ROUNDINGS[node.op]
                  for each, node in zip(found, self._roundings, strict=True)]
     parts = self._parts(tensors, self.decoder.symbols(tensors), unrounded)
