@@ -14,6 +14,7 @@ from tfc_inference.models import loading
 from tfc_inference.options import (
   BITS_BACK_METHODS,
   DEVICES,
+  Callback,
   Metric,
   Options,
   RoundingRule,
@@ -32,7 +33,10 @@ def compress(model: loading.Model, image: np.ndarray, *,
              exact_hidden: bool = False, max_seconds: float | None = None,
              device: str | None = None, xla: str | None = None,
              target_ssimulacra2: float | None = None, lossless: bool = False,
-             exact_alpha: bool = False, grain: bool = True) -> bytes:
+             exact_alpha: bool = False, grain: bool = True, callback: Callback | None = None,
+             learning_rate: float | None = None, start_temperature: float | None = None,
+             annealing_rate: float | None = None, annealing_delay: float | None = None,
+             bbvi_steps: int | None = None, bbvi_learning_rate: float | None = None) -> bytes:
   """Compresses an image into the contents of a `.tfci` file.
 
   The model's encoder gives a first guess at the latents, a search refines them for this
@@ -77,19 +81,38 @@ def compress(model: loading.Model, image: np.ndarray, *,
     max_seconds: Shortens the search to fit. The bytes then differ from run to run.
     device: "auto" (the default), "cpu" or "gpu".
     xla: Whether XLA compiles the search: "auto" (on a GPU), "on" or "off".
+    callback: Is called as `callback(step, temperature, relaxed_cost, true_cost)` after every ten
+      steps and after the last. The costs are the model's estimates of rate plus lambda times
+      distortion, in bits per pixel: through the stand-in for rounding, and with real rounding.
+      A target takes several searches, and each counts its steps anew.
+    learning_rate: Adam's, for SGA and its four alternatives. This setting and the next three
+      choose SGA if no method is given, and their defaults are as in `refine`.
+    start_temperature: At step t the temperature is
+      `start_temperature * min(1, exp(-annealing_rate * (t - annealing_delay)))`.
+    annealing_rate: See there.
+    annealing_delay: See there.
+    bbvi_steps: From 0 to 2000: how long sender and receiver fit q(z) in bits-back coding.
+      Default: 100, or 2000 with the preset "paper". This setting and the next are recorded in
+      the file, and choose "bb_sga" if no method is given.
+    bbvi_learning_rate: The length of BBVI's first step, in deviations of q(z), from 1/256 to 1.
+      The file holds the nearest of 1/256 to 255/256. Default: 40/256 up to 100 steps, falling
+      to 8/256 at 2000.
 
   Returns:
     The file's bytes.
 
   Raises:
-    Error: If an argument is wrong, or a target is out of reach.
+    Error: If an argument is wrong, a setting has no effect on the method, or a target is out of
+      reach.
   """
   options = Options(
       quality=quality, lmbda=lmbda, target_bpp=target_bpp, target_psnr=target_psnr, preset=preset,
       method=method, steps=steps, seed=seed, metric=metric, importance=importance,
       exact_hidden=exact_hidden, max_seconds=max_seconds, device=device, xla=xla,
       target_ssimulacra2=target_ssimulacra2, lossless=lossless, exact_alpha=exact_alpha,
-      grain=grain)
+      grain=grain, callback=callback, learning_rate=learning_rate,
+      start_temperature=start_temperature, annealing_rate=annealing_rate,
+      annealing_delay=annealing_delay, bbvi_steps=bbvi_steps, bbvi_learning_rate=bbvi_learning_rate)
   return encode(model, pictures.Picture.from_array(image), options, side_info)
 
 

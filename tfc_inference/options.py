@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import inspect
 import math
 import numbers
 from collections.abc import Callable, Mapping, Sequence
@@ -32,13 +33,25 @@ RoundingRule = Callable[[Any, Any, Any], Any]
 Metric = Callable[[Any, Any], Any]
 # Takes the step, the temperature, the relaxed cost and the true cost.
 Callback = Callable[[int, float, float, float], object]
+# The methods that each setting has an effect on. The first is chosen if no method is given, and a
+# caller's rounding rule counts as "sga".
+_ANNEALED = ("sga", "anneal", "bb_sga")
+SGA_SETTINGS = {"learning_rate": (*_ANNEALED, "map", "ste", "noise"),
+                "start_temperature": _ANNEALED, "annealing_rate": _ANNEALED,
+                "annealing_delay": _ANNEALED}
+BBVI_SETTINGS = dict.fromkeys(("bbvi_steps", "bbvi_learning_rate"), ("bb_sga", "bb_no_sga"))
+SETTINGS = BBVI_SETTINGS | SGA_SETTINGS
+# The paper's. A receiver repeats these steps, and refuses a file that asks for more.
+MOST_BBVI_STEPS = 2000
+# A file holds BBVI's learning rate in one byte, as a count of such parts of a deviation.
+BBVI_RATE_PARTS = 256
 _DIALS = ("quality", "lmbda", "target_bpp", "target_psnr", "target_ssimulacra2")
 # The least and the most that a number above 0 may be. They lie far beyond any use, and short of
 # where float32, a counter or an array's size overflows.
 _MAGNITUDES = {
     "lmbda": (1e-12, 1e12), "target_bpp": (1e-30, 1e30), "target_psnr": (1e-30, 1e30),
     "target_ssimulacra2": (1e-30, 100),
-    "max_seconds": (1e-30, 1e30), "learning_rate": (1e-30, 1e6),
+    "start_temperature": (1e-6, 1e3), "max_seconds": (1e-30, 1e30), "learning_rate": (1e-30, 1e6),
     "final_learning_rate": (1e-30, 1e6), "scale_min": (1e-9, 1e6), "scale_max": (1e-9, 1e6),
     "num_filters": (1, 2 ** 13), "num_latents": (1, 2 ** 13), "batchsize": (1, 2 ** 20),
     "patchsize": (1, 2 ** 17), "epochs": (1, 10 ** 12), "steps_per_epoch": (1, 10 ** 12),
@@ -89,6 +102,27 @@ def _check_whole(name: str, value: int, highest: int) -> None:
         f"{name} must be a whole number from 0 to {highest}, not {value!r}")
 
 
+def _check_between(name: str, value: float | None, lowest: float, highest: float) -> None:
+  if value is not None and not (isinstance(value, numbers.Real) and lowest <= value <= highest):
+    raise errors.Error(
+        f"{name} must be a number from {lowest:.8g} to {highest:.8g}, not {value!r:.40}")
+
+
+def _check_callback(callback: Callback) -> None:
+  try:
+    inspect.signature(callback).bind(0, 0., 0., 0.)
+  except TypeError as error:
+    raise errors.Error("callback must be a function of (step, temperature, relaxed_cost, "
+                       f"true_cost) ({errors.first_line(error)})") from error
+  except ValueError:  # Not every callable has a signature.
+    pass
+
+
+def has_setting(method: str | RoundingRule | None, name: str) -> bool:
+  """Whether one of `SETTINGS` has an effect on a method. The default method follows SGA's."""
+  return ("sga" if method is None or callable(method) else method) in SETTINGS[name]
+
+
 @dataclasses.dataclass(frozen=True)
 class Options:
   """The keyword arguments of `compress`, which documents them."""
@@ -112,6 +146,12 @@ class Options:
   exact_alpha: bool = False
   grain: bool = True
   callback: Callback | None = dataclasses.field(default=None, compare=False)
+  learning_rate: float | None = None
+  start_temperature: float | None = None
+  annealing_rate: float | None = None
+  annealing_delay: float | None = None
+  bbvi_steps: int | None = None
+  bbvi_learning_rate: float | None = None
 
   def __post_init__(self) -> None:
     if self._dial_count > 1:
@@ -130,6 +170,37 @@ class Options:
     if self.steps is not None:
       _check_whole("steps", self.steps, 10 ** 7)
     check_seed(self.seed)
+    if self.callback is not None:
+      _check_callback(self.callback)
+    self._check_settings()
+
+  def _check_settings(self) -> None:
+    for name in ("learning_rate", "start_temperature"):
+      check_positive(name, getattr(self, name))
+    _check_between("annealing_rate", self.annealing_rate, 0, 1000)
+    _check_between("annealing_delay", self.annealing_delay, 0, 10 ** 7)
+    _check_between("bbvi_learning_rate", self.bbvi_learning_rate, 1 / BBVI_RATE_PARTS, 1)
+    if self.bbvi_steps is not None:
+      _check_whole("bbvi_steps", self.bbvi_steps, MOST_BBVI_STEPS)
+    for name in self.settings:
+      if self.lossless:
+        raise errors.Error(f"{name} has no effect with lossless; leave one of them out")
+      if self.method is None:
+        object.__setattr__(self, "method", SETTINGS[name][0])
+      if not has_setting(self.method, name):
+        chosen = "a rounding rule" if callable(self.method) else f"the method {self.method}"
+        raise errors.Error(f"{name} has no effect on {chosen}; leave it out, or choose from "
+                           + ", ".join(SETTINGS[name]))
+
+  @property
+  def settings(self) -> list[str]:
+    """The names of the `SETTINGS` that are given."""
+    return [name for name in SETTINGS if getattr(self, name) is not None]
+
+  def with_method(self, method: str | RoundingRule | None) -> "Options":
+    """Returns these options for another method, without the settings that it does not have."""
+    dropped: dict[str, Any] = {name: None for name in SETTINGS if not has_setting(method, name)}
+    return dataclasses.replace(self, method=method, **dropped)
 
   @property
   def _dial_count(self) -> int:
@@ -152,7 +223,8 @@ class Options:
   def runs_sga(self) -> bool:
     """Whether the search on y is SGA, by name or as the default of these options."""
     return self.method == "sga" or (
-        self.method in (None, "none", *BITS_BACK_METHODS) and self.preset == "paper")
+        self.method in (None, "none", *BITS_BACK_METHODS)
+        and (self.preset == "paper" or not SGA_SETTINGS.keys().isdisjoint(self.settings)))
 
   @property
   def is_for_viewing(self) -> bool:

@@ -175,6 +175,10 @@ def test_a_cut_trace_is_made_again_and_a_first_releases_record_is_recalled(cli, 
   cli(*job).succeeded()
   assert trace.read_bytes() == whole
   assert table("out/results.csv")[0]["encode_seconds"] == "123"
+  trace.write_text("[[10.0, 1.5, 1.25]]")  # As earlier releases wrote it, with no temperature.
+  cli(*job).succeeded()
+  assert [list(row.values()) for row in table("out/objective.csv")] == [
+      ["refined", "10", "1.5", "1.25", ""]]
 
 
 def test_a_model_that_was_trained_again_in_its_place_is_another_model(cli, undrawn, monkeypatch):

@@ -1,3 +1,5 @@
+import struct
+
 import helpers
 import hypothesis
 import numpy as np
@@ -78,7 +80,7 @@ def test_exact_bbvi_is_as_good_as_the_papers_float_adam(tiny_bits_back):
   y *= tf.constant([[0]] * 10 + [[1]] * 9)  # Unlike any training image.
   nelbo = Nelbo(tiny_bits_back, y, rate_index)
   start = tiny_bits_back.amortized_posterior(nelbo.y, rate_index)
-  adam = updates.Adam(rounding.identity, lambda progress, steps: .003, sga.temperature)
+  adam = updates.Adam(rounding.identity, lambda progress, steps: .003, sga.TEMPERATURE)
   run = loop.Run(loop.Loop(nelbo, methods.Method(adam)), [start], (), 0)
   for current in loop.rounds(2000):
     run.advance(current)
@@ -188,3 +190,38 @@ def test_the_integer_backward_pass_is_the_float_gradient(tiny_bits_back):
   expected = tape.gradient(bits, z).numpy()
   error = slope.numpy() / bbvi.GRADIENT_ONE - expected
   assert np.linalg.norm(error) < .25 * np.linalg.norm(expected)
+
+
+def recorded(data):
+  return struct.unpack_from("<HB", container.unseal(data)[1][2])
+
+
+@pytest.mark.parametrize("chosen, expected", [
+    ({}, (100, 40)), ({"preset": "paper"}, (2000, 8)), ({"bbvi_steps": 400}, (400, 19)),
+    ({"preset": "paper", "bbvi_steps": 7}, (7, 40)), ({"bbvi_learning_rate": 1}, (100, 255)),
+    ({"bbvi_steps": 0, "bbvi_learning_rate": .004}, (0, 1))])
+def test_a_file_records_bbvis_settings_and_stays_exact(tiny_bits_back, chosen, expected):
+  data = compress(tiny_bits_back, helpers.photo(), steps=0, side_info=b"note" * 50, **chosen)
+  assert recorded(data) == expected
+  assert read_side_info(tiny_bits_back, data) == b"note" * 50
+
+
+def test_a_file_cannot_ask_for_more_steps_than_the_paper_takes(tiny_bits_back, monkeypatch):
+  header, strings, own = container.unseal(compress(tiny_bits_back, helpers.photo(), steps=0))
+  strings[2] = struct.pack("<H", 2001) + strings[2][2:]
+  data = bytes(tiny_bits_back.wrap(header.kind, strings, (64, 80), header.rate_index, own))
+  monkeypatch.delattr(bbvi.Bbvi, "__call__")
+  with pytest.raises(Error, match="bad BBVI settings"):
+    read_side_info(tiny_bits_back, data)
+
+
+def test_bbvis_flags_choose_the_bundled_model_and_go_through_an_album(cli, tmp_path):
+  chosen = "--steps=0", "--bbvi_steps=3", "--bbvi_learning_rate=0.5"
+  cli("compress", "in.png", *chosen, model=None).succeeded()
+  helpers.save_photos(tmp_path / "two", 2)
+  cli("pack_album", "album", "--input_glob=two", *chosen, "--annealing_rate=0.1",
+      model=None).succeeded()
+  assert {recorded((tmp_path / name).read_bytes()) for name in ("in.png.tfci", "album")} == {
+      (3, 128)}
+  cli("unpack_album", "album", "--output_dir=out", model=None).succeeded()
+  assert len(list(tmp_path.glob("out/*.png"))) == 2

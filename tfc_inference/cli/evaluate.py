@@ -12,7 +12,14 @@ from tfc_inference.cli.flags import flag
 from tfc_inference.evaluation import classical, exchange, folder, scores
 from tfc_inference.format import features
 from tfc_inference.models import folders, loading
-from tfc_inference.options import BITS_BACK_METHODS, METHODS, REFINED, Options
+from tfc_inference.options import (
+  BITS_BACK_METHODS,
+  METHODS,
+  REFINED,
+  SETTINGS,
+  Options,
+  has_setting,
+)
 from tfc_inference.system import files
 
 _METHODS = (REFINED, *METHODS, *BITS_BACK_METHODS, *classical.NAMES)
@@ -54,6 +61,10 @@ def _numbers(text: str) -> list[float]:
     flags.FORCE, flags.DEVICE, *flags.SEARCH)
 def evaluate(args: argparse.Namespace) -> None:
   options = inputs.options_of(args)
+  for name in options.settings:
+    if not any(has_setting(None if each == REFINED else each, name) for each in args.methods):
+      raise errors.Error(f"{name} has no effect on any of --methods; leave it out, or add one of "
+                         + ", ".join(SETTINGS[name]))
   # To the six digits that a file's name has, so that no two share a file.
   qualities = sorted({float(f"{quality:g}") for quality in args.qualities})
   for quality in qualities:  # `Options` refuses what is out of range.
@@ -70,6 +81,7 @@ def evaluate(args: argparse.Namespace) -> None:
   others = exchange.read_all(args.curves, args.methods)
   kinds = {folder.RESULTS: outputs.RESULTS, **dict.fromkeys(folder.PLOTS, _PNG),
            **dict.fromkeys(folder.BD_TABLES, outputs.BD_RATES),
+           folder.TRACES: outputs.kind_of(b"method,step"),
            **dict.fromkeys(map(folder.curve_file, args.methods), outputs.kind_of(b"{}"))}
   for place in (args.output_dir, files.join(args.output_dir, "files")):
     files.hide_names(paths, place)

@@ -71,6 +71,7 @@ def parse(argv: Sequence[str], bits_back: bool = False) -> argparse.Namespace:
     own.error("unrecognized arguments: " + " ".join(names))
   if args.check:
     args.check(own, args, names)
+  args.bits_back |= any(vars(args).get(name) is not None for name in options.BBVI_SETTINGS)
   # A batch's workers inherit the environment.
   os.environ.update({name: getattr(args, name) for name in (_URL, _CACHE) if name in args})
   return args
@@ -141,6 +142,20 @@ JOBS = flag("--jobs", "Processes for many files on the CPU. Default: one for eac
 SEARCH = (
     flag("--preset", "How long to search; paper is the published recipe.", choices=options.PRESETS),
     flag("--steps", "Steps, in place of the preset's.", int),
+    flag("--learning_rate", "Adam's, for SGA and its four alternatives. This flag and the next "
+         "three choose SGA if no method is given. Default: the paper's, which is 0.005 for SGA, "
+         "and more in a run of under 2000 steps.", float, metavar="RATE"),
+    flag("--start_temperature", "At step t the temperature is T * min(1, exp(-C * (t - DELAY))). "
+         "Default: 0.5 for SGA.", float, metavar="T"),
+    flag("--annealing_rate", "Default: 0.001 for 2000 steps of SGA, and in inverse proportion to "
+         "the steps.", float, metavar="C"),
+    flag("--annealing_delay", "Default: 693 of 2000 steps of SGA, and in proportion to the steps.",
+         float, metavar="DELAY"),
+    flag("--bbvi_steps", "From 0 to 2000: how long sender and receiver fit q(z) in bits-back "
+         "coding. This flag and the next are recorded in the file, and choose bb_sga if no method "
+         "is given. Default: 100, or 2000 with --preset paper.", int, metavar="N"),
+    flag("--bbvi_learning_rate", "BBVI's first step in deviations of q(z), from 1/256 to 1. "
+         "Default: 0.16 up to 100 steps, falling to 0.03 at 2000.", float, metavar="RATE"),
     flag("--seed", "For the search's noise.", int, default=0),
     flag("--max_seconds", "Shorten each image's search to fit. The bytes then vary between runs.",
          float, metavar="S"),

@@ -70,7 +70,7 @@ def _plain_ending(coding: encode.Encoder) -> encode.Encoder | None:
   if model is coding.model:
     return None
   if options.method in BITS_BACK_METHODS:
-    options = dataclasses.replace(options, method=None if options.method == "bb_sga" else "none")
+    options = options.with_method(None if options.method == "bb_sga" else "none")
   return dataclasses.replace(coding, model=model, options=options)
 
 

@@ -50,6 +50,10 @@ def read(path: str) -> dict[str, Points]:
   return found
 
 
+def is_kodak(names: Iterable[str]) -> bool:
+  return {name.split(".")[0] for name in names} == {f"kodim{i:02}" for i in range(1, 25)}
+
+
 def means(rows: Iterable[Mapping[str, Any]], columns: Sequence[str]) -> Points:
   """The mean over the images at each quality, as in the paper."""
   groups: dict[object, list[Mapping[str, Any]]] = {}

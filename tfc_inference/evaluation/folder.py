@@ -13,7 +13,7 @@ from tfc_inference.batch import tasks
 from tfc_inference.evaluation import scores
 from tfc_inference.system import files, stamps
 
-RESULTS = "results.csv"
+RESULTS, TRACES = "results.csv", "objective.csv"
 BD_TABLES = tuple(score.table for score in scores.ALL)
 PLOTS = ("rate_distortion.png", "savings.png", "crops.png", "objective.png")
 _CURVES = "curves"
@@ -63,7 +63,7 @@ def keep_earlier(folder: str, planned: Iterable[tuple[str, str, float]]) -> None
       return
   target = next(name for count in itertools.count(1)
                 if not files.exists(name := files.join(folder, f"earlier-{count}")))
-  names = [RESULTS, *BD_TABLES, *PLOTS]
+  names = [RESULTS, TRACES, *BD_TABLES, *PLOTS]
   if files.is_folder(curves := files.join(folder, _CURVES)):
     names += [f"{_CURVES}/{name}" for name in files.names_in(curves) if name.endswith(".json")]
   for name in names:

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import hashlib
 import json
+import math
 import time
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -17,12 +18,15 @@ from tfc_inference.evaluation import classical, scores
 from tfc_inference.images import metrics, pictures
 from tfc_inference.models import folders
 from tfc_inference.options import BITS_BACK_METHODS, REFINED, Options, lambda_of
-from tfc_inference.search import distortion, loop, ssimulacra2, tiled
+from tfc_inference.search import distortion, ssimulacra2
 from tfc_inference.system import files, stamps
 
 # What is measured of one file, by column of results.csv. For bits-back methods the rate is net.
 Figures = dict[str, float]
 COLUMNS = ("bpp", "psnr", "msssim", "encode_seconds", "bytes", "ssimulacra2")
+TRACE_COLUMNS = ("step", "true_cost", "relaxed_cost", "temperature")
+# The paper's 2000 steps are too slow to repeat on more than a crop of this side.
+TRACED_SIDE = 256
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,9 +88,9 @@ class Bench:
 
   def encoder_for(self, point: Point, **changes: Any) -> encode.Encoder:
     """Returns the point's encoder. Raises if the method does not suit its model."""
-    method = None if point.method == REFINED else point.method
-    options = dataclasses.replace(self.options, method=method, lmbda=point.lmbda,
-                                  metric=self.options.metric or "mse", **changes)
+    options = self.options.with_method(None if point.method == REFINED else point.method)
+    options = dataclasses.replace(options, lmbda=point.lmbda, metric=options.metric or "mse",
+                                  **changes)
     with errors.about(point.model_path):
       return encode.Encoder.of(point.model, options, show_progress=True)
 
@@ -134,14 +138,16 @@ class Bench:
     return (api.decompress(point.model, data, device=self.options.device) if point.model_path
             else classical.decode(data))
 
-  def trace(self, name: str, rgb: np.ndarray, point: Point) -> np.ndarray:
-    """Returns `traces.trace`, stored or new. Only `recall` checks whose files these are."""
-    path = self._path(name, point) + ".trace"
+  def trace(self, name: str, rgb: np.ndarray, point: Point, **settings: float) -> np.ndarray:
+    """Returns the rows of `trace`, stored or new. Only `recall` checks whose files these are."""
+    path = "".join([self._path(name, point),
+                    *(f".{key}-{value:g}" for key, value in settings.items()), ".trace"])
     if not isinstance(rows := _read_json(path), list):
-      # The paper's 2000 steps are too slow to repeat on more than a crop.
-      rows = trace(self.encoder_for(point), rgb[:256, :256]).tolist()
+      rows = trace(self.encoder_for(point, **settings), rgb[:TRACED_SIDE, :TRACED_SIDE])
       files.write(path, json.dumps(rows).encode())
-    return np.reshape(rows, [-1, 3])
+    # Those of earlier releases have no temperature.
+    return np.reshape([[*row, math.nan][:len(TRACE_COLUMNS)] for row in rows],
+                      [-1, len(TRACE_COLUMNS)])
 
   def _perceived(self, rgb: np.ndarray, decoded: np.ndarray) -> Figures:
     """Returns the scores that a record may lack."""
@@ -196,18 +202,18 @@ def _read_json(path: str) -> Any:
     return None
 
 
-def trace(coding: encode.Encoder, rgb: np.ndarray) -> np.ndarray:
-  """Rows of step, true cost and relaxed cost: the model's estimates, per pixel."""
-  encoder, rows = coding.for_image(pictures.Picture(rgb)), []
+def trace(coding: encode.Encoder, rgb: np.ndarray) -> list[list[float]]:
+  """Returns a row of `TRACE_COLUMNS` for each round of a search. The costs are estimates in bpp."""
+  rows = []
+
+  def record(step: int, temperature: float, relaxed_cost: float, true_cost: float) -> None:
+    rows.append([step, true_cost, relaxed_cost, temperature])
+
+  coding = dataclasses.replace(coding, options=dataclasses.replace(coding.options, callback=record))
+  encoder = coding.for_image(pictures.Picture(rgb))
   rate_index = encoder.rate_index(coding.lmbda)
-
-  def observe(done: loop.Round, runs: Sequence[loop.Run]) -> None:
-    rows.append([done.last, sum(float(run.true_cost()[0]) for run in runs),
-                 sum(run.relaxed_cost for run in runs)])
-
-  with coding.device_config.applied():
-    tiled.refine(coding.model, coding.search_config, coding.device_config,
-                 encoder.problem(rate_index, encoder.lambdas(coding.lmbda)),
-                 encoder.analyze(rate_index),
-                 coding.options.seed, observer=observe)
-  return np.reshape(rows, [-1, 3]) / [1, rgb.size / 3, rgb.size / 3]
+  if coding.search_config.steps:
+    with coding.device_config.applied():
+      coding.new_search().refine(encoder.problem(rate_index, encoder.lambdas(coding.lmbda)),
+                                 encoder.analyze(rate_index))
+  return rows

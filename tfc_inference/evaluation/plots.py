@@ -44,6 +44,14 @@ def _bpp_at(curve: curves.Curve, values: np.ndarray) -> np.ndarray:
   return np.exp(interpolate.pchip_interpolate(curve.score, np.log(curve.bpp), values))
 
 
+def saved(anchor: curves.Curve, curve: curves.Curve) -> tuple[np.ndarray, np.ndarray]:
+  """Returns scores that two overlapping curves reach, and the percent of bits saved at each."""
+  span = curves.overlap(anchor, curve)
+  assert span
+  values = np.linspace(*span)
+  return values, 100 * (1 - _bpp_at(curve, values) / _bpp_at(anchor, values))
+
+
 def rate_distortion(measured: Curves, others: Curves, published: Curves,
                     score: scores.Score) -> bytes:
   sheet = figure.Figure((8, 6), layout="constrained")
@@ -72,10 +80,8 @@ def savings(named: Curves, anchor_name: str, score: scores.Score) -> bytes:
   sheet = figure.Figure((8, 5), layout="constrained")
   axes, anchor = sheet.subplots(), named[anchor_name]
   for name, curve in named.items():
-    if span := curves.overlap(anchor, curve):
-      values = np.linspace(*span)
-      axes.plot(values, 100 * (1 - _bpp_at(curve, values) / _bpp_at(anchor, values)),
-                label=label(name))
+    if curves.overlap(anchor, curve):
+      axes.plot(*saved(anchor, curve), label=label(name))
       axes.legend(fontsize="small")
   axes.set(xlabel=f"{score.title} ({score.unit})",
            ylabel=f"Bits saved against {label(anchor_name)} (%)")
@@ -86,11 +92,11 @@ def savings(named: Curves, anchor_name: str, score: scores.Score) -> bytes:
 
 
 def objective(traces: Mapping[str, np.ndarray], metric: str) -> bytes:
-  """The paper's Figure 3, from each method's `[rounds, 3]` of `traces.trace`."""
+  """The paper's Figure 3, from each method's rows of `measuring.TRACE_COLUMNS`."""
   sheet = figure.Figure((11, 4.5), layout="constrained")
   left, right = sheet.subplots(1, 2)
   for name, rows in traces.items():
-    steps, true, relaxed = rows.T
+    steps, true, relaxed, _ = rows.T
     style = "o-" if len(steps) < 10 else "-"  # A line through one round would not show.
     left.plot(steps, true, style, label=label(name))
     right.plot(steps, true - relaxed, style)

@@ -2,7 +2,10 @@
 
 import contextlib
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
+
+import numpy as np
 
 from tfc_inference import errors
 from tfc_inference.batch import report
@@ -30,21 +33,29 @@ def evaluate(bench: measuring.Bench, paths: Mapping[str, str], methods: _Methods
     others: Curves from the user's files.
     score: Of the plots and the lines.
   """
-  points = [point for own in methods.values() for point in own]
-  lambdas = {point: bench.encoder_for(point).lmbda for point in points if point.model_path}
+  lambdas = lambdas_of(bench, methods)
   with folder.claimed(bench.output_dir):
-    results = _measure(bench, paths, points, lambdas)
-    codecs = {method: exchange.means(
-        (results[name, point] | {"quality": point.quality} for point in own for name in paths),
-        bench.columns) for method, own in methods.items()}
+    results, codecs = measure(bench, paths, methods, lambdas)
     lines = _compare(bench, list(paths), codecs, others, score)
     _show_image(bench, *next(iter(paths.items())), methods, results)
   return lines
 
 
-def _measure(bench: measuring.Bench, paths: Mapping[str, str], points: Sequence[measuring.Point],
-             lambdas: Mapping[measuring.Point, float]) -> _Results:
-  """Codes what earlier runs have not, and writes results.csv even if that fails midway."""
+def lambdas_of(bench: measuring.Bench, methods: _Methods) -> dict[measuring.Point, float]:
+  """Returns the lambda of each point that has a model. Raises if a method does not suit it."""
+  return {point: bench.encoder_for(point).lmbda
+          for own in methods.values() for point in own if point.model_path}
+
+
+def measure(bench: measuring.Bench, paths: Mapping[str, str], methods: _Methods,
+            lambdas: Mapping[measuring.Point, float]
+            ) -> tuple[_Results, dict[str, exchange.Points]]:
+  """Codes what earlier runs have not, and writes results.csv even if that fails midway.
+
+  Returns:
+    The figures of each file, and each method's means over the images.
+  """
+  points = [point for own in methods.values() for point in own]
   results: _Results = {}
   # Recalling all first finds another run's files before any work, and loses no row to a failure.
   for name, path in paths.items():
@@ -71,7 +82,18 @@ def _measure(bench: measuring.Bench, paths: Mapping[str, str], points: Sequence[
       report.write_csv(table := files.join(bench.output_dir, folder.RESULTS),
                        ["image", "method", "quality", *bench.columns, *series], rows,
                        files.stamp_for_names(paths.values(), table))
-  return results
+  return results, {method: exchange.means(
+      (results[name, point] | {"quality": point.quality} for point in own for name in paths),
+      bench.columns) for method, own in methods.items()}
+
+
+def write_traces(path: str, traces: Mapping[str, np.ndarray]) -> None:
+  """Writes each method's rows of `Bench.trace` as one table. What is not known is left empty."""
+  columns = ["method", *measuring.TRACE_COLUMNS]
+  report.write_csv(path, columns, [
+      dict(zip(columns, [method, int(step), *("" if math.isnan(x) else x for x in figures)],
+               strict=True))
+      for method, rows in traces.items() for step, *figures in rows.tolist()])
 
 
 def _compare(bench: measuring.Bench, names: Sequence[str], codecs: Mapping[str, exchange.Points],
@@ -86,7 +108,7 @@ def _compare(bench: measuring.Bench, names: Sequence[str], codecs: Mapping[str, 
                        shown.title, shown.least_side)
     shown = scores.PSNR
   # Published means can be compared only with means over the same images.
-  is_kodak = {name.split(".")[0] for name in names} == {f"kodim{i:02}" for i in range(1, 25)}
+  is_kodak = exchange.is_kodak(names)
   outside, tables = {}, {}
   for score in bench.scores:
     measured = curves.of(codecs, score)
@@ -119,7 +141,7 @@ def _compare(bench: measuring.Bench, names: Sequence[str], codecs: Mapping[str, 
 
 def _show_image(bench: measuring.Bench, name: str, path: str, methods: _Methods,
                 results: _Results) -> None:
-  """Draws crops.png and objective.png of one image, from the middle point of each curve."""
+  """Writes crops.png, objective.png and objective.csv of one image, from each curve's middle."""
   rgb, readers = image_files.read(path, warn=False).rgb, folder.readers_of(path)
   middles = [sorted(own, key=lambda point: results[name, point]["bytes"] if point.in_series
                     else point.quality)[(len(own) - 1) // 2] for own in methods.values()]
@@ -137,5 +159,6 @@ def _show_image(bench: measuring.Bench, name: str, path: str, methods: _Methods,
   files.write(files.join(bench.output_dir, "crops.png"), plots.crops(crops), readers)
   if traces := {point.method: bench.trace(name, rgb, point)
                 for point in middles if point.method in _SEARCHES}:
+    write_traces(files.join(bench.output_dir, folder.TRACES), traces)
     files.write(files.join(bench.output_dir, "objective.png"),
                 plots.objective(traces, str(bench.options.metric or "mse")))

@@ -6,18 +6,22 @@ back to the latent. As the temperature falls, the draw becomes plain rounding, a
 is optimized becomes that of the file.
 """
 
+import dataclasses
 import functools
+import math
 
 from tfc_inference import tf_runtime
 from tfc_inference.options import Options
 from tfc_inference.search import rounding, updates
 from tfc_inference.tf_runtime import tf
 
-# The supplement's settings.
+# The paper's. Its other settings are `TEMPERATURE` and `LEARNING_RATE` below.
 STEPS = 2000
-LEARNING_RATE = .005
-START_TEMPERATURE = .5
-ANNEALING_RATE = .001
+PRESET_STEPS = {None: STEPS, "fast": 70, "default": 250, "best": 1200, "paper": STEPS}
+# The learning rate grows no further in runs that are still shorter.
+_MOST_SHORTENING = 40
+# A fast annealing would underflow to zero, which Eq. 4 divides by.
+_COLDEST = 1e-6
 # Keeps atanh finite at an integer.
 _EPSILON = 1e-5
 
@@ -47,14 +51,66 @@ def mean(x: tf.Tensor, temperature: tf.Tensor, noise: rounding.Noise) -> tf.Tens
   return tf.floor(x) + tf.sigmoid(up_logit(x, temperature))
 
 
-def temperature(progress: tf.Tensor) -> tf.Tensor:
-  """The supplement's `min(exp(-0.001 t), 0.5)`, with t at `progress` from 0 to 1 of 2000 steps."""
-  return tf.minimum(tf.exp(-ANNEALING_RATE * STEPS * progress), START_TEMPERATURE)
+@dataclasses.dataclass(frozen=True)
+class Temperature:
+  """The supplement's `min(start, start * exp(-rate * (t - delay)))` in a run of `steps`."""
+
+  start: float
+  rate: float
+  delay: float
+  steps: int = STEPS
+
+  def __call__(self, progress: tf.Tensor) -> tf.Tensor:
+    """Returns the temperature at step `progress * steps`."""
+    offset = math.log(self.start) + self.rate * self.delay
+    return tf.clip_by_value(tf.exp(offset - self.rate * self.steps * progress), _COLDEST,
+                            self.start)
+
+  @classmethod
+  def capped(cls, start: float, rate: float) -> "Temperature":
+    """Returns the schedule `min(exp(-rate * t), start)`."""
+    return cls(start, rate, -math.log(start) / rate)
+
+  def under(self, options: Options) -> "Temperature":
+    """Returns this schedule, fitted to the options' steps and then changed by their settings."""
+    stretch = _steps(options) / self.steps
+    return Temperature(_given(options.start_temperature, self.start),
+                       _given(options.annealing_rate, self.rate / stretch),
+                       _given(options.annealing_delay, self.delay * stretch), _steps(options))
 
 
-UPDATE = updates.Adam(sample, lambda progress, steps: LEARNING_RATE, temperature)
+@dataclasses.dataclass(frozen=True)
+class LearningRate:
+  """A constant rate, which is `n ** power` times larger in a run of an n-th of the paper's steps.
+
+  Longer steps reach another integer before the temperature falls, but they jitter more. Each
+  method's power is tuned at 50 and 200 steps, on crops of the training images.
+  """
+
+  value: float
+  power: float = 0.
+
+  def __call__(self, progress: tf.Tensor, steps: tf.Tensor) -> float:
+    return self.value
+
+  def under(self, options: Options) -> "LearningRate":
+    """Returns the rate that the options give, or else this one, fitted to their steps."""
+    shortening = min(max(STEPS / _steps(options), 1), _MOST_SHORTENING)
+    return LearningRate(_given(options.learning_rate, self.value * shortening ** self.power))
+
+
+TEMPERATURE = Temperature.capped(start=.5, rate=.001)
+LEARNING_RATE = LearningRate(.005, power=1 / 3)
 
 
 def update(options: Options) -> updates.Adam:
   """Equal options give equal updates, which share a traced loop."""
-  return UPDATE
+  return updates.Adam(sample, LEARNING_RATE.under(options), TEMPERATURE.under(options))
+
+
+def _steps(options: Options) -> int:
+  return int(options.steps or PRESET_STEPS[options.preset])
+
+
+def _given(setting: float | None, default: float) -> float:
+  return default if setting is None else float(setting)

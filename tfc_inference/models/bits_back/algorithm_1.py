@@ -16,6 +16,7 @@ Lines 9 and 10, reproducible_BBVI, are `bbvi.py`.
 """
 
 import dataclasses
+import math
 import struct
 from typing import TYPE_CHECKING
 
@@ -25,7 +26,7 @@ from tfc_inference import errors
 from tfc_inference.format import container
 from tfc_inference.models.bits_back import bbvi, side_info
 from tfc_inference.networks import gaussians, range_coding
-from tfc_inference.options import Options
+from tfc_inference.options import BBVI_RATE_PARTS, MOST_BBVI_STEPS, Options
 from tfc_inference.search import interface
 from tfc_inference.tf_runtime import tf
 
@@ -34,13 +35,22 @@ if TYPE_CHECKING:
 
 # The `bbvi.Schedule`, at the start of a file's third string.
 _SCHEDULE = struct.Struct("<HB")
+_PAPER_SCHEDULE = bbvi.Schedule(MOST_BBVI_STEPS, rate=8)
 
 
 def schedule(options: Options) -> bbvi.Schedule:
-  """How long BBVI runs under these options."""
+  """How BBVI runs under these options."""
   if options.method in ("bb_plain", "none"):
     return bbvi.Schedule(steps=0)
-  return bbvi.Schedule(bbvi.MAX_STEPS, rate=8) if options.preset == "paper" else bbvi.Schedule()
+  short, long = bbvi.Schedule(), _PAPER_SCHEDULE
+  steps = options.bbvi_steps
+  if steps is None:
+    steps = long.steps if options.preset == "paper" else short.steps
+  if options.bbvi_learning_rate is not None:
+    return bbvi.Schedule(int(steps), min(round(options.bbvi_learning_rate * BBVI_RATE_PARTS), 255))
+  # A longer run ends lower with shorter steps.
+  share = math.log(max(steps / short.steps, 1), long.steps / short.steps)
+  return bbvi.Schedule(int(steps), round(short.rate * (long.rate / short.rate) ** share))
 
 
 class Coder:
@@ -63,7 +73,7 @@ class Coder:
                          "side information")
     head, rest = file.strings[2][:_SCHEDULE.size], file.strings[2][_SCHEDULE.size:]
     recorded = bbvi.Schedule(*_SCHEDULE.unpack(head.ljust(_SCHEDULE.size, b"\xff")))
-    if recorded.steps > bbvi.MAX_STEPS:
+    if recorded.steps > MOST_BBVI_STEPS:
       raise errors.damaged("bad BBVI settings")
     with receiver.backend.coding(file.size[0] * file.size[1]):
       z, symbols, origin = receiver.decode_strings(file.strings, file.size, file.rate_index)

@@ -16,11 +16,11 @@ from tfc_inference.models import rates, weights
 from tfc_inference.models.bits_back import decoder
 from tfc_inference.models.hyperprior import freezing, stacks
 from tfc_inference.networks import fixed_point, gaussians, range_coding
+from tfc_inference.options import BBVI_RATE_PARTS
 from tfc_inference.search import interface
 from tfc_inference.tf_runtime import tf
 
 ONE = fixed_point.ONE
-MAX_STEPS = 2000
 # How many steps the running means of the gradient and of its size remember.
 _MOMENTUM_SPAN = 4
 _SIZE_SPAN = 256
@@ -94,7 +94,7 @@ class Bbvi:
           slope, _divide(slope * noise, ONE) - self._tables["entropy_slope"]])
       momentum += _divide(gradient - momentum, tf.minimum(done + 1, _MOMENTUM_SPAN))
       size += _divide(tf.abs(gradient) - size, tf.minimum(done + 1, _SIZE_SPAN))
-      length = _divide(rate * (total - done) * ONE, total * 256)
+      length = _divide(rate * (total - done) * ONE, total * BBVI_RATE_PARTS)
       # Adam with a mean size for the root mean square, and a cap for outliers.
       move = _divide(length * momentum, tf.maximum(size, tf.abs(momentum) // 8) + 1)
       q = self._bounded(mean - _divide(move[0] * deviation, NOISE_ONE),
