@@ -22,8 +22,10 @@ py_library(
     legacy_create_init = False,
     deps = [":tfc_inference_lib"],
 ) for name in [
+    "annealing_sweep",
     "bb_sga",
     "evaluate",
+    "reproduce",
     "rounding_rule",
     "sga",
 ]]
