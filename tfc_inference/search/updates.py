@@ -90,6 +90,8 @@ class Adam(Update):
                state: Sequence[Sequence[tf.Tensor]], inputs: Any, clock: Clock,
                noise: rounding.Noise) -> Step:
     cost, gradients = objective.gradient(latents, self.quantizer(clock, noise), inputs)
+    if tf.inside_function():  # Or the loops of a sweep could never be freed.
+      forget_custom_gradients(tf.compat.v1.get_default_graph())
     return self.descend(cost, gradients, state, clock)
 
   def descend(self, cost: tf.Tensor, gradients: objectives.Latents,
