@@ -18,7 +18,7 @@ DATASETS = ("kodak", "tecnick")
 _PAPER_STEPS, _TECNICK_IMAGES = 2000, 100
 _LEAST_SIDE = 16
 # The short run, which has to fit into a few minutes of two cores.
-_SHORT_STEPS, _SHORT_BBVI_STEPS, _SHORT_SIDE, _SHORT_QUALITIES = 200, 100, 96, (1, 3, 5, 7)
+_SHORT_STEPS, _SHORT_BBVI_STEPS, _SHORT_SIDE, _SHORT_QUALITIES = 200, 100, 96, (1, 4, 7)
 # The top left corners of parts of the US Navy's portrait of Grace Hopper: face, ribbons and flag.
 _SAMPLE_CORNERS, _SAMPLE_SIDE = {"face": (110, 150), "uniform": (376, 270), "flag": (60, 0)}, 224
 

@@ -15,11 +15,11 @@ _POINTS_PER_STEP = 20
 
 @dataclasses.dataclass(frozen=True)
 class Landscape:
-  """Two elements of y, in quantization steps from their predicted means.
+  """Two elements of y, in quantization steps from the means that the last z predicts.
 
   Attributes:
     path: `[rounds + 1, 2]`: their values at the start and after each round.
-    samples: `[rounds, 2]`: a relaxed rounding of each but the first.
+    samples: `[rounds, 2]`: for each but the first, a relaxed rounding that is drawn anew.
     temperatures: `[rounds]`: those of the samples.
     axes: The values of each that `costs` is for.
     costs: Eq. 5 in bits at `TEMPERATURE`, above its lowest. All other latents stay as they ended.
@@ -44,19 +44,16 @@ def explore(encoder: encode.Encoder, rgb: np.ndarray) -> Landscape | None:
                              tf.constant([0, 0, *start[0].shape[1:3]]),
                              [tf.ones_like(latent[..., :1]) for latent in start])
 
-  def centred(latents: interface.Latents) -> np.ndarray:
-    origin = model.predict(latents, exact, rate_index, interface.UNPADDED).origin
-    return np.ravel(latents[0] - origin)
-
   optimizer = loop.Loop(objective, config.method)
   run = loop.Run(optimizer, start, inputs, encoder.options.seed)
-  history, temperatures = [centred(start)], []
+  history, temperatures = [np.ravel(start[0])], []
   for current in loop.rounds(config.steps):
     run.advance(current)
-    history.append(centred(run.latents))
+    history.append(np.ravel(run.latents[0]))
     temperatures.append(optimizer.temperature(current))
   pair = np.argsort(np.var(history, 0))[-2:]
-  path, (y, *hyper) = np.array(history)[:, pair], run.latents
+  origin = model.predict(run.latents, exact, rate_index, interface.UNPADDED).origin
+  path, (y, *hyper) = (np.array(history) - np.ravel(origin))[:, pair], run.latents
 
   def cost_at(*values: float) -> float:
     move = np.zeros_like(history[-1])
