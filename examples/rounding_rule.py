@@ -1,4 +1,4 @@
-"""Sets a new relaxation of rounding beside SGA, on a real model. See docs/rounding-rules.md."""
+"""Sets a new relaxation of rounding beside SGA, on a real model. See docs/paper.md."""
 
 import argparse
 import pathlib

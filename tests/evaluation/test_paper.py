@@ -102,10 +102,10 @@ def test_the_published_curves_give_the_papers_savings():
 
 
 def test_sga_ends_lower_in_its_landscape_than_it_starts(tiny):
-  found = landscape.explore(encode.Encoder.of(tiny, Options(method="sga", steps=200)),
+  found = landscape.explore(encode.Encoder.of(tiny, Options(steps=200, learning_rate=.03)),
                             helpers.photo(32, 32))
   start, end = (found.costs[tuple(np.abs(axis - value).argmin()
                                   for axis, value in zip(found.axes, point, strict=True))]
-                for point in np.round(found.path[[0, -1]]))
+                for point in found.path[[0, -1]])
   assert 0 <= end < start
   assert np.all(np.abs(found.samples - found.path[1:]) <= 1)
