@@ -51,7 +51,8 @@ _DIALS = ("quality", "lmbda", "target_bpp", "target_psnr", "target_ssimulacra2")
 _MAGNITUDES = {
     "lmbda": (1e-12, 1e12), "target_bpp": (1e-30, 1e30), "target_psnr": (1e-30, 1e30),
     "target_ssimulacra2": (1e-30, 100),
-    "start_temperature": (1e-6, 1e3), "max_seconds": (1e-30, 1e30), "learning_rate": (1e-30, 1e6),
+    "start_temperature": (1e-6, 1e3), "annealing_rate": (1e-30, 1e3),
+    "annealing_delay": (1e-30, 1e7), "max_seconds": (1e-30, 1e30), "learning_rate": (1e-30, 1e6),
     "final_learning_rate": (1e-30, 1e6), "scale_min": (1e-9, 1e6), "scale_max": (1e-9, 1e6),
     "num_filters": (1, 2 ** 13), "num_latents": (1, 2 ** 13), "batchsize": (1, 2 ** 20),
     "patchsize": (1, 2 ** 17), "epochs": (1, 10 ** 12), "steps_per_epoch": (1, 10 ** 12),
@@ -177,8 +178,8 @@ class Options:
   def _check_settings(self) -> None:
     for name in ("learning_rate", "start_temperature"):
       check_positive(name, getattr(self, name))
-    _check_between("annealing_rate", self.annealing_rate, 0, 1000)
-    _check_between("annealing_delay", self.annealing_delay, 0, 10 ** 7)
+    for name in ("annealing_rate", "annealing_delay"):
+      _check_between(name, getattr(self, name), 0, _MAGNITUDES[name][1])
     _check_between("bbvi_learning_rate", self.bbvi_learning_rate, 1 / BBVI_RATE_PARTS, 1)
     if self.bbvi_steps is not None:
       _check_whole("bbvi_steps", self.bbvi_steps, MOST_BBVI_STEPS)
