@@ -68,18 +68,18 @@ def test_a_model_keeps_the_loops_of_only_a_few_rules(tiny, monkeypatch):
 
 
 def test_no_graph_outlives_its_loop(tiny, monkeypatch):
-  """TensorFlow itself would keep any that has a custom gradient, such as `round_st`'s."""
+  """TensorFlow would keep any that has a custom gradient, and TFP any that has SGA's sample."""
   monkeypatch.setattr(tiny, "loops", {})
   graphs = weakref.WeakSet()
 
   def rule(values, temperature, noise):
     if tf.inside_function():
       graphs.add(tf.compat.v1.get_default_graph())
-    return rounding.straight_through(values, temperature, noise)
+    return rounding.straight_through(sga.sample(values, temperature, noise), temperature, noise)
 
   tfc_inference.refine(cost, [TARGET], method=rule, steps=1)
-  tfc_inference.refine(lambda latents, quantize: cost(latents, lambda x: rule(x, 0, 0)), [TARGET],
-                       steps=1)
+  tfc_inference.refine(lambda latents, quantize: cost(
+      latents, lambda x: rule(x, .5, rounding.Noise(0))), [TARGET], steps=1)
   tfc_inference.compress(tiny, helpers.photo(16, 16), method=rule, steps=1)
   assert len(graphs) >= 1
   tiny.loops.clear()

@@ -42,6 +42,8 @@ def sample(x: tf.Tensor, temperature: tf.Tensor, noise: rounding.Noise) -> tf.Te
   logit = up_logit(x, temperature)
   held = tf.stop_gradient(logit)
   up = tf.stop_gradient(noise.sample(goes_up, held))
+  if tf.inside_function():  # The draw's sigmoid is cached for good, and with it the whole graph.
+    getattr(tf_runtime.tfp.bijectors.Sigmoid(), "_cache", {}).clear()
   # The sample's own gradient is NaN where it is nearly 1, from an overflow in an unused branch.
   return tf.floor(x) + up + up * (1 - up) / temperature * (logit - held)
 
