@@ -45,6 +45,17 @@ def pytest_sessionfinish():
 
 
 @pytest.fixture(scope="session", autouse=True)
+def shared_cache(tmp_path_factory):
+  """All workers and their subprocesses share saved graphs, and leave the user's cache alone."""
+  own = tmp_path_factory.getbasetemp()
+  shared = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
+  with pytest.MonkeyPatch.context() as patch:
+    for name in ("XDG_CACHE_HOME", "LOCALAPPDATA"):
+      patch.setenv(name, str(shared / "cache"))
+    yield
+
+
+@pytest.fixture(scope="session", autouse=True)
 def shared_models():
   """Equal weights give the same model: tracing its search takes longer than most tests."""
   build, built = table.from_weights, {}

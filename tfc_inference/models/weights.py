@@ -73,6 +73,14 @@ class Weights:
         digest.update(name.encode() + array.tobytes())
     return int.from_bytes(digest.digest()[:4], "big")
 
+  @functools.cached_property
+  def digest(self) -> str:
+    """Unlike the fingerprint, it covers everything, and no two models share one."""
+    digest = hashlib.sha256(repr(self.config).encode())
+    for name, array in sorted(self.arrays.items()):
+      digest.update(f"{name} {array.dtype} {array.shape}".encode() + array.tobytes())
+    return digest.hexdigest()
+
   def to_bytes(self) -> bytes:
     fields = {name: value for name, value in vars(self.config).items() if value is not None}
     config = json.dumps({"version": self.config.version, **fields}).encode()

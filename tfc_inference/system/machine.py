@@ -62,9 +62,15 @@ def _text(path: pathlib.Path) -> str:
 
 
 @functools.cache
+def instruction_sets() -> str:
+  """The CPU's, as Linux lists them. Other systems do not tell."""
+  lines = _text(pathlib.Path("/proc/cpuinfo")).splitlines()
+  return next((line for line in lines if line.startswith(("flags", "Features"))), "")
+
+
 def multiplies_bfloat16() -> bool:
-  """Whether the CPU does so natively. Only Linux tells, and elsewhere float32 is safe."""
-  return "avx512_bf16" in _text(pathlib.Path("/proc/cpuinfo"))
+  """Whether the CPU does so natively. Where that is unknown, float32 is safe."""
+  return "avx512_bf16" in instruction_sets()
 
 
 @functools.cache

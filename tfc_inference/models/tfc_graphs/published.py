@@ -7,12 +7,11 @@ may come out of a compressed file, never leads to another folder or host.
 import dataclasses
 import os
 import re
-import stat
 from collections.abc import Callable
 from typing import TypeVar
 
 from tfc_inference import errors
-from tfc_inference.system import files
+from tfc_inference.system import caches, files
 
 SUFFIX = ".metagraph"
 # The flags set these, so that a batch's workers see them too.
@@ -48,10 +47,7 @@ def url_prefix() -> str:
 
 
 def cache_folder() -> str:
-  home = (os.environ.get("LOCALAPPDATA" if os.name == "nt" else "XDG_CACHE_HOME")
-          or os.path.join("~", ".cache"))
-  return os.path.expanduser(os.environ.get(CACHE_VARIABLE)
-                            or os.path.join(home, "tfc-inference", "metagraphs"))
+  return os.path.expanduser(os.environ.get(CACHE_VARIABLE) or caches.folder("metagraphs"))
 
 
 def is_likely(text: str) -> bool:
@@ -95,24 +91,9 @@ def size(name: Name) -> int | None:
 
 
 def _check_private(path: str) -> None:
-  if os.name == "nt":  # Its modes say nothing, and a user's own folders are private.
-    return
-  status = os.stat(path)
-  if (status.st_uid not in (0, os.getuid()) or status.st_mode & stat.S_IWOTH
-      or (status.st_mode & stat.S_IWGRP and not _is_own_group(status.st_gid))):
+  if not caches.is_private(path):
     raise errors.Error(f"other users can write to {path}, and a model is code that will run; "
                        "give a --metagraph_cache that is yours alone")
-
-
-def _is_own_group(number: int) -> bool:
-  """Many systems give each user a group, and let it write to new files."""
-  import grp
-  import pwd
-  try:
-    group = grp.getgrgid(number)
-    return {group.gr_name, *group.gr_mem} == {pwd.getpwuid(os.getuid()).pw_name}
-  except KeyError:
-    return False
 
 
 def _download(url: str) -> bytes:
