@@ -73,7 +73,7 @@ SHARED: "dict[str, Any]" = {
     "license": "Apache-2.0",
     "python_requires": ">=3.10,<3.15",
     "packages": setuptools.find_packages(str(ROOT), include=["tfc_inference*"]),
-    "package_data": {"tfc_inference": ["py.typed", "models/bundled/*.npz", "evaluation/*.csv",
+    "package_data": {"tfc_inference": ["py.typed", "models/bundled/*.npz", "*/*.csv",
                                        "viewer/static/*"]},
     "entry_points": {"console_scripts": ["tfc-inference = tfc_inference.cli.main:main"]},
 }

@@ -1,6 +1,7 @@
 """The search on images: windows, threads, time budgets, and a GPU's choices on the CPU."""
 
 import dataclasses
+import itertools
 import logging
 import multiprocessing
 import os
@@ -17,6 +18,7 @@ import tfc_inference
 from tfc_inference import compress, decompress, options
 from tfc_inference.encoder import encode
 from tfc_inference.images import pictures
+from tfc_inference.models import loading
 from tfc_inference.search import (
   loop,
   mean_field,
@@ -25,6 +27,7 @@ from tfc_inference.search import (
   rounding,
   sga,
   tiled,
+  tunings,
   windows,
 )
 from tfc_inference.tf_runtime import devices
@@ -58,7 +61,8 @@ def window_of(model, image, how, lmbda=.01):
   rate_index = model.rate_index(lmbda)
   whole = [np.array(latent) for latent in model.analyze(tf.constant(image[None]), rate_index)]
   window, = windows.cover(model, *image.shape[:2], 512)
-  run = tiled._Tile(model, how, window, tiled.Problem(image[None], rate_index, np.array([lmbda])),
+  run = tiled._Tile(model, windows.padded_shape([window], whole[0]) if how.xla else None, window,
+                    tiled.Problem(image[None], rate_index, np.array([lmbda])),
                     loop.Loop(None, methods.METHODS["soft"]), whole, 0, 0).run
   return run.latents, run._inputs
 
@@ -82,6 +86,14 @@ def test_tiles_cover_each_latent_once(model, height, width):
     for window in windows.cover(model, height, width, 128):
       counts[windows.index(window.outer, stride)][window.index(window.tile, stride)] += 1
     assert np.all(counts == 1)
+
+
+def test_every_window_has_the_rows_that_a_pyramid_needs(tiny_pyramid):
+  for longest, height in itertools.product((128, 384), range(48, 5000)):
+    last = windows.cover(tiny_pyramid, height, 48, longest)[-1]
+    assert height - last.outer[0].start > 32 and last.outer[0].start % 64 == 0
+  small = devices.DeviceConfig(tile_side=128)
+  assert gain(tiny_pyramid, helpers.photo(273, 48), small, steps=4) > 0
 
 
 def test_windows_gain_as_much_as_the_whole_and_threads_change_nothing(model):
@@ -191,9 +203,68 @@ for path in ({helpers.TINY!r}, {helpers.TINY_PYRAMID!r}):
   assert len(list(tmp_path.glob("*steps*before_optimizations.txt"))) == 2 * 2
 
 
+@pytest.mark.parametrize("width, height", [
+    (640, 480), (768, 512), (800, 600), (1155, 866), (1280, 720), (1366, 768), (1440, 900),
+    (1920, 1080), (1920, 1200), (2048, 1536), (2560, 1440), (2880, 1800), (3840, 2160),
+    (4000, 3000), (4032, 3024), (6000, 4000), (1080, 2400), (1170, 2532), (8160, 6144)])
+def test_margins_and_padding_for_xla_add_at_most_a_quarter(bundled, width, height):
+  cover = windows.cover(bundled, height, width, GPU.tile_for(windows.context(bundled)))
+  padded = windows.padded_shape(cover, np.empty([1, -(-height // 16), -(-width // 16), 0]))
+  assert height * width <= len(cover) * padded[0] * padded[1] <= 1.25 * height * width
+
+
+def test_one_window_stays_on_its_device_between_rounds(tiny_pyramid, monkeypatch):
+  given, returned, advance = [], [], loop.Loop.advance
+
+  def watched(self, latents, state, *others):
+    given.append(tf.nest.flatten([latents, state]))
+    result = advance(self, latents, state, *others)
+    returned.append(tf.nest.flatten(result[:2]))
+    return result
+
+  monkeypatch.setattr(loop.Loop, "advance", watched)
+  coded(tiny_pyramid, helpers.photo(), GPU, steps=12)
+  assert len(given) == 2 and all(map(tf.is_tensor, given[1]))
+  assert list(map(id, given[1])) == list(map(id, returned[0]))
+
+
+def test_images_of_other_qualities_share_a_pyramids_search(bundled):
+  encoder = encode.Encoder(bundled, options.Options(steps=4), devices.DeviceConfig())
+  image, search = encoder.for_image(pictures.Picture(helpers.photo())), encoder.new_search()
+  problems = [image.problem(image.rate_index(lmbda), np.array([lmbda])) for lmbda in (.002, .03)]
+  starts = [image.analyze(problem.rate_index) for problem in problems]
+  runs, refine = [], search.refine
+  search.refine = lambda *given, **named: runs.append(1) or refine(*given, **named)
+  for problem, start, together in zip(problems, starts, search.refine_batch(problems, starts),
+                                      strict=True):
+    ours, alone = (image.code(latents, problem.rate_index).cost(problem.lambdas[0])
+                   for latents in (together, refine(problem, start)))
+    assert ours == pytest.approx(alone, rel=.01)
+  assert len(runs) == 1
+
+
+@pytest.mark.parametrize("name, metric", [
+    ("pyramid-2", "mse"), ("pyramid-2", "perceptual"), ("pyramid-1", "mse"), ("photo-1", "mse")])
+def test_the_shortest_searches_gain_and_longer_ones_gain_more(name, metric):
+  model, image = loading.load(name), helpers.photo(128, 128)
+  (first, one), (_, three), (_, eight) = (
+      helpers.costs_before_and_after(model, image, None, steps, metric=metric)
+      for steps in (1, 3, 8))
+  assert first > one > three > eight
+
+
+def test_every_bundled_model_is_tuned_for_every_metric():
+  assert set(tunings.read()) == {(name, metric) for name in ("pyramid-2", "pyramid-1", "photo-1")
+                                 for metric in options.METRICS}
+  tuned = tunings.of("pyramid-2", "mse")
+  assert tuned.at(tuned.lengths[1]) == pytest.approx(tuned.rows[1])
+  assert tuned.at(10 ** 6) == pytest.approx(tuned.rows[-1])
+
+
 def test_a_search_that_overflows_tries_again_in_float32(tiny, monkeypatch, warnings):
   monkeypatch.setattr(objectives, "_FLOAT16_WEIGHT", 1e9)
   monkeypatch.setattr(tiny, "loops", {})
+  monkeypatch.setattr(tiny, "digest", lambda: None)  # No saved graph has that weight.
   image = helpers.photo()
   assert coded(tiny, image, devices.DeviceConfig(dtype="float16"), steps=12).data == coded(
       tiny, image, steps=12).data
@@ -261,7 +332,7 @@ def test_the_default_needs_far_fewer_steps_than_adam(request, name):
 def test_the_probe_finds_how_far_a_latent_moves_the_pixels(tiny):
   (y, _), inputs = window_of(tiny, helpers.photo(256, 256), devices.DeviceConfig())
   objective = objectives.ImageCost(tiny)
-  probed = mean_field.probed_squares(objective, y, inputs, rounding.Noise(0))
+  probed = tf.multiply(*mean_field.probed_squares(objective, y, inputs, rounding.Noise(0)))
   for channel in (0, y.shape[-1] - 1):
     # These latents are so far apart that they share no pixel.
     change = np.zeros(y.shape, np.float32)

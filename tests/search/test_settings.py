@@ -1,9 +1,11 @@
 """SGA's and BBVI's settings, the callback, and short runs."""
 
 import csv
+import gc
 import pathlib
 import runpy
 import sys
+import weakref
 
 import helpers
 import numpy as np
@@ -15,7 +17,7 @@ from PIL import Image
 import tfc_inference
 from tfc_inference import Error
 from tfc_inference.options import Options
-from tfc_inference.search import ablations, methods, rounding, sga
+from tfc_inference.search import ablations, methods, rounding, sga, tiled
 
 TARGET = tf.random.stateless_normal([50], [0, 0])
 FIVE = ("sga", *ablations.NAMES)
@@ -101,6 +103,25 @@ def test_equal_settings_give_one_update_and_others_another():
                 for own in settings for seed, kind in enumerate([int, np.float32])}) == 5
   assert len({Options(method="bb_sga", **own).identity()
               for own in [*settings, {"bbvi_steps": 1}, {"bbvi_learning_rate": 1}]}) == 7
+
+
+def test_a_sweep_keeps_only_the_last_loops_and_their_graphs(tiny, monkeypatch):
+  monkeypatch.setattr(tiny, "loops", {})
+  monkeypatch.setattr(tiled, "_KEPT_LOOPS", 1)
+  graphs, bottleneck = weakref.WeakSet(), tiny.bottleneck
+
+  def spy(*arguments):
+    if tf.inside_function():
+      graphs.add(tf.compat.v1.get_default_graph())
+    return bottleneck(*arguments)
+
+  monkeypatch.setattr(tiny, "bottleneck", spy)
+  counts = []
+  for rate in (.1, .2):
+    watched(tfc_inference.compress, tiny, helpers.photo(16, 16), steps=1, annealing_rate=rate)
+    gc.collect()
+    counts.append(len(graphs))
+  assert len(tiny.loops) == 1 and counts[0] == counts[1] > 0
 
 
 def test_the_fastest_annealing_stays_finite():

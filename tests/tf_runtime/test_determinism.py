@@ -4,12 +4,13 @@ import contextlib
 import threading
 from concurrent import futures
 
+import helpers
 import pytest
 import tensorflow as tf
 from tensorflow.python.framework import config
 
-from tfc_inference import errors
-from tfc_inference.tf_runtime import determinism
+from tfc_inference import compress, errors
+from tfc_inference.tf_runtime import determinism, devices
 
 pytestmark = pytest.mark.both_stacks
 DEFAULT, REPEATABLE = (False, True), (True, False)
@@ -108,3 +109,23 @@ def test_determinism_that_the_user_asked_for_is_kept():
   with pytest.raises(errors.Error, match=r"ResizeNearestNeighborGrad.*; turn that off"):
     determinism.where_possible(search)(REFUSALS[0])
   assert settings() == (True, True)
+
+
+def test_a_metric_without_a_deterministic_gradient_still_refines(tiny, monkeypatch, said):
+  def kernel(gradient):
+    if config.is_op_determinism_enabled():
+      raise NotImplementedError(f"{REFUSALS[0]}.")
+    return gradient
+
+  def backward(gradient):
+    if tf.executing_eagerly() and config.is_op_determinism_enabled():
+      raise tf.errors.UnimplementedError(None, None, f"{REFUSALS[0]}.")
+    return tf.reshape(tf.py_function(kernel, [gradient], tf.float32), tf.shape(gradient))
+
+  layer = tf.custom_gradient(lambda x: (tf.identity(x), backward))
+  monkeypatch.setattr(devices.DeviceConfig, "is_gpu", True)
+  plain, refined = (compress(tiny, helpers.photo(), steps=steps,
+                             metric=lambda x, y: tf.square(layer(x) - y)) for steps in (0, 10))
+  assert refined != plain
+  assert len(said) == 1 and "without determinism" in said[0]
+  assert settings() == DEFAULT

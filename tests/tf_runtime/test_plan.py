@@ -94,6 +94,7 @@ def test_asking_for_a_gpu_decodes_on_tensorflow(bundled, monkeypatch, name):
     ((513, 513), [], (2, 2 ** 34), None, "1"), ((513, 513), [], (2, 2 ** 34), "3", "3"),
     ((512, 1536), [], (2, 2 ** 34), None, None), ((513, 513), [], (2, 2 ** 30), None, None),
     ((513, 513), ["--steps", 0], (2, 2 ** 34), None, None),
+    ((512, 768), [], (2, 2 ** 34), None, "1"),
     ((1, 9000), [], (8, 2 ** 34), None, "1"), ((1, 9000), [], (9, 2 ** 34), None, None)])
 def test_tensorflow_gets_one_thread_where_tiles_fill_the_cores(cli, monkeypatch, job, size, flags,
                                                                machines, given, expected):

@@ -84,10 +84,11 @@ def compress(args: argparse.Namespace) -> None:
   if args.verbose or (score is None and encoder.options.metric == "perceptual"):
     # Only a lossless file has 16 bits, so both scores are perfect at 8 bits too.
     image = weighting.WeightedImage.of(picture.to_8_bits(), options)
-    decoded = api.decode(model, candidate.data).to_8_bits()
-    score = image.ssimulacra2(decoded.rgb)
+    decoded = api.decode(model, candidate.data).rgb if candidate.rgb is None else candidate.rgb
+    with encoder.device_config.applied():
+      score = image.ssimulacra2(decoded)
   if args.verbose:
-    similarity, side_bits = distortion.msssim(*image.seen(decoded.rgb)), 8 * len(side_info)
+    similarity, side_bits = distortion.msssim(*image.seen(decoded)), 8 * len(side_info)
     lines = [f"Mean squared error: {candidate.mse:0.4f}",
              f"PSNR (dB): {candidate.psnr:0.2f}",
              f"Multiscale SSIM: {similarity:0.4f}",

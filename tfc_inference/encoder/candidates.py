@@ -2,11 +2,12 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
 
 import numpy as np
 
-from tfc_inference.encoder import weighting
+from tfc_inference.encoder import samples, weighting
 from tfc_inference.format import container, extras
 from tfc_inference.images import metrics
 from tfc_inference.networks import tiles
@@ -17,6 +18,8 @@ from tfc_inference.tf_runtime import tf
 # The share of its bits that an unrefined file must gain from a colour rotation. The search makes up
 # for part of a loss.
 _WORTH_ADAPTING = .002
+# Of the patches that stand in for a large image.
+_SAMPLE_SIDE = 256
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,6 +36,7 @@ class Candidate:
     alpha_cost: What the error in alpha costs, in bits per pixel.
     is_decoded: Whether these come from reading `data`, and not from its latents.
     score: Its SSIMULACRA2, if a target asks for that.
+    rgb: The uint8 image that the figures are of, until `light` drops it.
   """
 
   data: bytes
@@ -44,6 +48,11 @@ class Candidate:
   alpha_cost: float
   is_decoded: bool
   score: float | None
+  rgb: np.ndarray | None = dataclasses.field(default=None, compare=False, repr=False)
+
+  def light(self) -> "Candidate":
+    """For a file that is kept while others are made."""
+    return dataclasses.replace(self, rgb=None)
 
   @property
   def bpp(self) -> float:
@@ -89,6 +98,18 @@ class ImageEncoder:
   def with_image(self, image: weighting.WeightedImage) -> "ImageEncoder":
     return dataclasses.replace(self, image=image)
 
+  def on_sample(self, side: int, by_cost: bool = False) -> "ImageEncoder | None":
+    """Returns an encoder for the patches that `samples.Sample.of` picks, if any."""
+    image = self.image.sample(samples.Sample.of(*self.image.for_latents, side, by_cost))
+    if image is None:
+      return None
+    return dataclasses.replace(self, image=image, coder=self.model.latent_coder(image.picture.size))
+
+  @functools.cached_property
+  def sample(self) -> "ImageEncoder | None":
+    """Choices for a large image are made on this, which spares them whole passes over it."""
+    return self.on_sample(_SAMPLE_SIDE)
+
   def rate_index(self, lmbda: float) -> tf.Tensor:
     """The one at which to search for `lmbda`."""
     return self.model.rate_index(lmbda * (self.image.lambda_scale if self.is_refined else 1))
@@ -97,7 +118,8 @@ class ImageEncoder:
     """Returns `[terms]`: what a unit of each term of the distortion costs in bits."""
     if self.image.measure is distortion.squared_error:
       return np.array([lmbda])
-    return lmbda * self.image.exchange_rates(self.unrefined_pixels(lmbda))
+    own = self.sample or self
+    return lmbda * own.image.exchange_rates(own.unrefined_pixels(lmbda))
 
   def unrefined_pixels(self, lmbda: float) -> np.ndarray:
     """Returns the uint8 RGB image that the amortized latents give."""
@@ -121,12 +143,20 @@ class ImageEncoder:
                          self.coder.conditioning)
 
   def adapted(self, rate_index: tf.Tensor, lambdas: np.ndarray,
-              plain: Candidate) -> tuple["ImageEncoder", interface.Latents] | None:
-    """Returns an encoder that fits the decoder to the image, and its latents, if that pays."""
+              plain: Candidate | None = None) -> tuple["ImageEncoder", interface.Latents] | None:
+    """Returns an encoder that fits the decoder to the image, and its latents, if that pays.
+
+    `plain` is the file of this encoder's own latents, if that is at hand.
+    """
+    if self.sample and not self.sample.adapted(rate_index, lambdas):
+      return None
     if (coder := self.coder.adapted(self.image.for_latents[0], rate_index)) is None:
       return None
     other = dataclasses.replace(self, coder=coder)
     latents = other.analyze(rate_index)
+    if self.sample:
+      return other, latents
+    plain = plain or self.code(self.analyze(rate_index), rate_index, decode=False)
     gain = plain.cost(lambdas) - other.code(latents, rate_index, decode=False).cost(lambdas)
     return (other, latents) if gain > _WORTH_ADAPTING * plain.bpp else None
 
@@ -164,28 +194,41 @@ class ImageEncoder:
   def decoded(self, candidate: Candidate) -> Candidate:
     """Returns the same file, with the figures of what a receiver gets."""
     return candidate if candidate.is_decoded else self.read(
-        candidate.bitstream or candidate.data, candidate.free_bits)
+        candidate.bitstream or candidate.data, candidate.free_bits, candidate)
 
-  def read(self, file: interface.File, free_bits: int | None = None) -> Candidate:
-    """Decodes `file` as a receiver would, and measures that."""
-    data = bytes(file)
+  def pixels_of(self, candidate: Candidate) -> np.ndarray:
+    """Returns its uint8 RGB image."""
+    return self._received(candidate.data) if candidate.rgb is None else candidate.rgb
+
+  def read(self, file: interface.File, free_bits: int | None = None,
+           like: Candidate | None = None, error: np.ndarray | None = None) -> Candidate:
+    """Decodes `file` as a receiver would, and measures that.
+
+    The `error` may be given. If the image is that of `like`, so are the figures.
+    """
+    rgb = self._received(data := bytes(file))
+    if like and like.rgb is not None and np.array_equal(rgb, like.rgb):
+      return dataclasses.replace(like, data=data, is_decoded=True,
+                                 bitstream=None if isinstance(file, bytes) else file)
+    return self._candidate(file, data, free_bits, rgb, True, error)
+
+  def _received(self, data: bytes) -> np.ndarray:
     tiles.make_room(*self.coder.size)
     # The receiver's memory comes on top of all that TensorFlow holds.
     with threads.alone() if self.pixels >= tiles.LARGE else contextlib.nullcontext():
-      rgb = extras.restore(*self.model.read(data)).rgb
-    return self._candidate(file, data, free_bits, rgb, is_decoded=True)
+      return extras.restore(*self.model.read(data)).rgb
 
-  def measure(self, file: interface.File, rgb: np.ndarray,
-              free_bits: int | None = None) -> Candidate:
+  def measure(self, file: interface.File, rgb: np.ndarray, free_bits: int | None = None,
+              error: np.ndarray | None = None) -> Candidate:
     """Measures a lossy file by the uint8 RGB image that it should decode to."""
     restored = extras.restore(rgb, self.image.extras).rgb
-    return self._candidate(file, bytes(file), free_bits, restored, is_decoded=False)
+    return self._candidate(file, bytes(file), free_bits, restored, False, error)
 
   def _candidate(self, file: interface.File, data: bytes, free_bits: int | None, rgb: np.ndarray,
-                 is_decoded: bool) -> Candidate:
+                 is_decoded: bool, error: np.ndarray | None) -> Candidate:
     image, parts = self.image, None if isinstance(file, bytes) else file
     is_exact = parts and parts.kind in container.WITHOUT_LOSS
     alpha_mse, alpha_cost = (0., 0.) if is_exact else image.alpha_loss
     return Candidate(data, parts, free_bits, self.pixels, image.mse(rgb, alpha_mse),
-                     image.error(rgb), alpha_cost, is_decoded,
-                     image.ssimulacra2(rgb) if image.is_scored else None)
+                     image.error(rgb) if error is None else error, alpha_cost, is_decoded,
+                     image.ssimulacra2(rgb) if image.is_scored else None, rgb)

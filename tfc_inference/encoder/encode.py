@@ -27,6 +27,8 @@ class Encoder:
   device_config: devices.DeviceConfig
   show_progress: bool = False
   bits_back_kind: Kind = Kind.BITS_BACK
+  # In place of `tiled.refine`, for a search that another process runs.
+  refine: tiled.Refine | None = None
 
   def __post_init__(self) -> None:
     if self.model.is_default:
@@ -62,7 +64,7 @@ class Encoder:
   def new_search(self) -> tiled.Search:
     """Returns a search with the whole of the time budget before it."""
     return tiled.Search(self.model, self.search_config, self.device_config, self.options.seed,
-                        self.show_progress)
+                        self.show_progress, self.refine)
 
   def for_image(self, picture: pictures.Picture, side_info: bytes = b"") -> ImageEncoder:
     if side_info or Kind.BITS_BACK in self.model.kinds:
@@ -100,7 +102,8 @@ class Encoder:
     if not self.search_config.steps and (
         files := [file for image in batch if (file := image.unrefined())]):
       return files
-    prepared, latents = zip(*(modes.prepare(image, evenness.lambda_for(image, self.lmbda))
+    search = self.new_search()
+    prepared, latents = zip(*(modes.prepare(image, evenness.lambda_for(image, self.lmbda), search)
                               for image in batch), strict=True)
-    latents = self.new_search().refine_batch([each.problem() for each in prepared], latents)
+    latents = search.refine_batch([each.problem() for each in prepared], latents)
     return list(map(modes.finish, prepared, latents))

@@ -21,11 +21,12 @@ _LOWEST, _HIGHEST, _STEP = -1, 3, .25
 
 def lambda_for(encoder: ImageEncoder, nominal: float) -> float:
   """Returns the lambda for this image, where `nominal` is that of its quality."""
-  image, lambdas = encoder.image, encoder.model.lambdas
+  image = encoder.image
   lmbda = nominal * image.hdr_gain
-  if not image.is_evened or len(lambdas) < 2:
+  if not image.is_evened or len(lambdas := encoder.model.lambdas) < 2:
     return lmbda
-  shortfall = 100 - image.ssimulacra2(encoder.unrefined_pixels(lmbda))
+  scored = encoder.sample or encoder
+  shortfall = 100 - scored.image.ssimulacra2(scored.unrefined_pixels(lmbda))
   if not shortfall > 0:  # It is exact, or too small for a score.
     return lmbda
   octaves = _SHARE / _DECAY * math.log2(shortfall / (_SHORTFALL * nominal ** -_DECAY))

@@ -10,11 +10,17 @@ from tfc_inference.encoder import alpha, regions, screen, texture
 from tfc_inference.encoder.candidates import Candidate, ImageEncoder
 from tfc_inference.encoder.weighting import Layer
 from tfc_inference.format.container import Kind
-from tfc_inference.search import distortion, interface, tiled
+from tfc_inference.search import distortion, interface, perceptual, tiled
+from tfc_inference.tf_runtime import tf
 
-# No search brings the cost of an unrefined file down to this share. The second is for plain
-# squared error, against a screen file: a higher one saves time, and may lose a close race.
-_BEST_REFINEMENT, _BEST_PLAIN_REFINEMENT = .25, .6
+# No search brings the cost of an unrefined file down to this share. The second is for a screenshot
+# without a mask, under squared error or the perceptual measure.
+_BEST_REFINEMENT, _BEST_ON_SCREENS = .25, .55
+# Closer races are tried on patches of this side. The whole image may gain more than they do, so the
+# search is spared only against a rival that is ahead of their result by this factor.
+_TRIAL_SIDE, _TRIAL_MARGIN = 128, .98
+# The share of `max_seconds` that the first palette may take, and of what is left each further one.
+_PALETTE_SHARE = .4
 # From this lambda on, a backdrop may cost this share of the file to come back exactly.
 _EXACT_FROM, _SHARE_FOR_BACKDROPS = .999 * options.lambda_of(options.DEFAULT_QUALITY), .01
 # The sides of the cells in which it is covered. Larger ones are cheaper, and leave a rim. For
@@ -52,7 +58,8 @@ class _Start(NamedTuple):
   file: Candidate
 
 
-def prepare(encoder: ImageEncoder, lmbda: float) -> tuple[Prepared, interface.Latents | None]:
+def prepare(encoder: ImageEncoder, lmbda: float,
+            search: tiled.Search) -> tuple[Prepared, interface.Latents | None]:
   """Tries the files that need no search: plain, mixed, screen and lossless.
 
   Returns:
@@ -64,35 +71,63 @@ def prepare(encoder: ImageEncoder, lmbda: float) -> tuple[Prepared, interface.La
   def cost(candidate: Candidate) -> float:
     return candidate.cost(lambdas)
 
-  def start_of(own: ImageEncoder) -> _Start:
-    latents = own.analyze(rate_index)
-    return _Start(own, latents, own.unrefined() or own.code(
-        latents, rate_index, decode=not (own.is_refined or own.image.overlay)))
+  def start_of(own: ImageEncoder, latents: interface.Latents | None = None) -> _Start:
+    latents = latents or own.analyze(rate_index)
+    return _Start(own, latents, (own.unrefined() or own.code(
+        latents, rate_index, decode=not (own.is_refined or own.image.overlay))).light())
 
-  start, image = start_of(encoder), encoder.image
-  # Files without latents, each with the share of an unrefined file's cost that rules a search out.
-  rivals: list[tuple[Candidate, float]] = []
+  def best_layer(painter: screen.Painter) -> Layer:
+    with search.spending(_PALETTE_SHARE) as seconds:
+      return painter.best_layer(lmbda, lambdas, min(map(cost, [start.file, *rivals])), seconds)
+
+  # A large photo's sample tells whether to rotate its colours, so it is analysed only once.
+  image = encoder.image
+  adapts_first = encoder.is_refined and not image.is_partly_flat and encoder.sample
+  adapted = encoder.adapted(rate_index, lambdas) if adapts_first else None
+  start = start_of(*adapted) if adapted else start_of(encoder)
+  # The files without latents.
+  rivals: list[Candidate] = []
   if encoder.writes(Kind.SCREEN) and image.is_partly_flat:
     painter = screen.Painter(encoder)
-    is_plain = image.measure is distortion.squared_error and image.weights is None
-    rivals.append((painter.candidate(painter.best_layer(lmbda, lambdas, cost(start.file)), lmbda),
-                   _BEST_PLAIN_REFINEMENT if is_plain else _BEST_REFINEMENT))
+    rivals.append(painter.candidate(best_layer(painter), lmbda))
     for painter in screen.overlays(encoder):
-      overlay = painter.best_layer(lmbda, lambdas, cost(start.file))
-      start = min(start, start_of(encoder.with_image(image.under(overlay))),
+      start = min(start, start_of(encoder.with_image(image.under(best_layer(painter)))),
                   key=lambda each: cost(each.file))
-  lossy = min([*(rival for rival, _ in rivals), start.file], key=cost)
-  if exact := screen.lossless_file(encoder, cost(lossy) * encoder.pixels / 8):
-    rivals.insert(0, (exact, _BEST_REFINEMENT))
-  best_rival = min((rival for rival, _ in rivals), key=cost, default=None)
+  if exact := screen.lossless_file(
+      encoder, min(map(cost, [start.file, *rivals])) * encoder.pixels / 8):
+    rivals.insert(0, exact)
+  rival = min(rivals, key=cost, default=None)
   encoder, latents, unrefined = start
-  if not encoder.is_refined or any(cost(rival) <= share * cost(unrefined) for rival,
-                                   share in rivals):
-    return Prepared(encoder, lmbda, lambdas, unrefined, best_rival), None
+  if not encoder.is_refined or (rival and _is_out_of_reach(
+      rival, cost(unrefined), encoder, rate_index, lambdas, search)):
+    return Prepared(encoder, lmbda, lambdas, unrefined, rival), None
   if lmbda >= _EXACT_FROM:
     encoder = encoder.with_image(encoder.image.with_pure_areas())
-  encoder, latents = encoder.adapted(rate_index, lambdas, unrefined) or (encoder, latents)
-  return Prepared(encoder, lmbda, lambdas, unrefined, best_rival), latents
+  if not adapts_first:
+    encoder, latents = encoder.adapted(rate_index, lambdas, unrefined) or (encoder, latents)
+  return Prepared(encoder, lmbda, lambdas, unrefined, rival), latents
+
+
+def _is_out_of_reach(rival: Candidate, start: float, encoder: ImageEncoder, rate_index: tf.Tensor,
+                     lambdas: np.ndarray, search: tiled.Search) -> bool:
+  """Whether a search would fail to bring the unrefined file's cost from `start` to `rival`'s."""
+  image, goal = encoder.image, rival.cost(lambdas)
+  if overlay := image.overlay:  # No search changes what that costs.
+    fixed = 8 * len(overlay.stream) / encoder.pixels + lambdas @ image.error(
+        overlay.over(image.picture.rgb))
+    goal, start = goal - fixed, start - fixed
+  is_usual = (rival.bitstream and rival.bitstream.kind == Kind.SCREEN and image.weights is None
+              and image.measure in (distortion.squared_error, perceptual.measure))
+  if goal <= (_BEST_ON_SCREENS if is_usual else _BEST_REFINEMENT) * start:
+    return True
+  if goal >= start or not (trial := encoder.on_sample(_TRIAL_SIDE, by_cost=True)):
+    return False
+  latents = trial.analyze(rate_index)
+  refined = search.refine(trial.problem(rate_index, lambdas), latents, is_trial=True,
+                          time_share=trial.pixels / encoder.pixels)
+  before, after = (trial.code(each, rate_index, decode=False).cost(lambdas)
+                   for each in (latents, refined))
+  return goal < _TRIAL_MARGIN * after / before * start
 
 
 def finish(prepared: Prepared, refined: interface.Latents | None) -> Candidate:
@@ -118,7 +153,7 @@ def _covered(encoder: ImageEncoder, own: Candidate, lmbda: float, lambdas: np.nd
   """Lays a layer over what the latents must not lose: backdrops, flat patches and faint marks."""
   image, file, layer = encoder.image, own.bitstream, encoder.image.overlay
   assert file
-  decoded = encoder.model.read(own.data)[0][..., :3]
+  decoded = encoder.pixels_of(own)
 
   def under(layer: Layer) -> Candidate:
     return encoder.measure(file.under(layer.stream), layer.over(decoded))

@@ -121,7 +121,7 @@ def _best(files: list[Candidate], rank: _Rank) -> Candidate | None:
 def _unrefined(encoder: ImageEncoder, lmbda: float) -> Candidate:
   encoder, rate_index = alpha.cheapest(encoder, lmbda), encoder.model.rate_index(lmbda)
   return texture.restored(
-      encoder, encoder.code(encoder.analyze(rate_index), rate_index, decode=False))
+      encoder, encoder.code(encoder.analyze(rate_index), rate_index, decode=False)).light()
 
 
 def _choose_modes(target: Target, encoder: ImageEncoder,
@@ -130,8 +130,9 @@ def _choose_modes(target: Target, encoder: ImageEncoder,
   if not (encoder.writes(Kind.SCREEN) and encoder.image.is_partly_flat):
     return None, encoder
   painter, lambdas = screen.Painter(encoder), encoder.model.lambdas
-  screens = _bisect(target, lambda lmbda: (painter.candidate(painter.layer(lmbda), lmbda), encoder),
-                    _PALETTE_LAMBDAS, _HALVINGS)
+  screens = _bisect(
+      target, lambda lmbda: (painter.candidate(painter.layer(lmbda), lmbda).light(), encoder),
+      _PALETTE_LAMBDAS, _HALVINGS)
   screen_file = _best([file for file, _ in screens], rank)
 
   def with_latents(overlay: screen.Painter | None, lmbda: float) -> _Coded:
@@ -194,7 +195,7 @@ def _files_near(target: Target, encoder: ImageEncoder, search: tiled.Search) -> 
         break
     return log_lambda
 
-  log_lambda, steps = solve(0.), search.config.steps
+  log_lambda, steps = solve(0.), search.config.steps_for(*encoder.coder.size)
   if not steps:
     return list(curve.values())
   lmbda = math.exp(log_lambda)
@@ -227,7 +228,7 @@ def _refine(target: Target, encoder: ImageEncoder, search: tiled.Search, lmbda: 
 
   def coded(latents: interface.Latents, factor: float) -> Candidate:
     return texture.restored(encoder, encoder.code_refined(latents, rate_index, factor * lmbda,
-                                                          factor * lambdas, decode=False))
+                                                          factor * lambdas, decode=False)).light()
 
   # By the log of their factor on lambda.
   shift, tried = 0., {0.: coded(start, 1.)}

@@ -2,18 +2,21 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 from tfc_inference import errors
-from tfc_inference.encoder import palettes, regions
+from tfc_inference.encoder import palettes, regions, samples
 from tfc_inference.encoder.candidates import Candidate, ImageEncoder
 from tfc_inference.encoder.weighting import Layer
 from tfc_inference.format import container, extras, lossless, planes, webp
 from tfc_inference.format.container import Kind
 from tfc_inference.images import pictures
-from tfc_inference.search import interface
+from tfc_inference.search import distortion, interface
+from tfc_inference.tf_runtime import devices
 
 # `benchmarks/rates.py screens` tunes these. The quantizer only guesses at WebP's bits, so its
 # lambda is searched, in steps of this factor. The first try is one step up.
@@ -22,6 +25,8 @@ _LAMBDA_STEP, _MOST_LAMBDA_STEPS = 1.4, 6
 _SMOOTHINGS = (1., 2., .3)
 # No search divides the cost of a first layer by this.
 _HOPELESS = 1.5
+# Of the patches on which layers are compared.
+_SAMPLE_SIDE = 160
 # The most thorough WebP is hardly ever below this share of the quick one.
 _THOROUGH_AT_BEST = .7
 
@@ -57,7 +62,8 @@ def lossless_16_bits(model: interface.Model, picture: pictures.Picture) -> Candi
                     extras.describe(picture, is_lossless=True))
   if not np.array_equal(model.read(data := bytes(file))[0], picture.pixels):
     raise errors.Error("the lossless file did not decode to the same pixels; keep the original")
-  return Candidate(data, file, None, math.prod(picture.size), 0., np.zeros(1), 0., True, None)
+  return Candidate(data, file, None, math.prod(picture.size), 0., np.zeros(1), 0., True, None,
+                   picture.to_8_bits().rgb)
 
 
 class Painter:
@@ -78,27 +84,57 @@ class Painter:
     return Layer(pixels, webp.encode(pixels)) if self._mask is None else covering(pixels,
                                                                                   self._mask)
 
-  def best_layer(self, lmbda: float, lambdas: np.ndarray, rival: float = math.inf) -> Layer:
+  def best_layer(self, lmbda: float, lambdas: np.ndarray, rival: float = math.inf,
+                 seconds: float = math.inf) -> Layer:
     """Of the layers near that of `lmbda`, returns the one whose real bytes and error cost least.
 
-    The first try is also the last, if it has no hope against the cost of a `rival` file.
+    The first try is also the last, if it has no hope against the cost of a `rival` file. None
+    starts after so many `seconds`.
     """
     def tried(step: int, smoothing: float = _SMOOTHINGS[0]) -> tuple[float, int, Layer]:
       layer = self.layer(lmbda * _LAMBDA_STEP ** step, smoothing, limits_at=lmbda)
-      error = self._image.error(layer.over(self._image.picture.rgb))
-      return 8 * len(layer.stream) / self._encoder.pixels + float(lambdas @ error), step, layer
+      return 8 * len(layer.stream) / self._encoder.pixels + error_of(layer), step, layer
 
-    best, done = tried(0), {0}
+    def cheapest(tries: Sequence[tuple[Any, ...]]) -> tuple[float, int, Layer]:
+      found = devices.each(lambda each: tried(*each) if time.monotonic() < deadline else best,
+                           tries)
+      return min([best, *found], key=lambda each: each[0])
+
+    deadline = time.monotonic() + seconds
+    first = self.layer(lmbda, limits_at=lmbda)
+    error, error_of = self._estimator(first, lambdas)
+    best, done = (8 * len(first.stream) / self._encoder.pixels + error, 0, first), {0}
     if best[0] >= _HOPELESS * rival or self._quantizer.colour_count <= 2:
       return best[2]
     # Real sizes jump about, so this goes on until two steps past the best are no better.
     while steps := [step for step in range(best[1] - 2, best[1] + 3)
                     if step not in done and abs(step) <= _MOST_LAMBDA_STEPS]:
-      done.add(steps[0])
-      best = min(best, tried(steps[0]), key=lambda each: each[0])
-    for smoothing in _SMOOTHINGS[1:]:
-      best = min(best, tried(best[1], smoothing), key=lambda each: each[0])
-    return best[2]
+      done.update(steps)
+      best = cheapest([(step,) for step in steps])
+    return cheapest([(best[1], smoothing) for smoothing in _SMOOTHINGS[1:]])[2]
+
+  def _estimator(self, first: Layer, lambdas: np.ndarray) -> tuple[float, Callable[[Layer], float]]:
+    """Returns what the error of `first` costs, and a function for that of a layer like it.
+
+    A measure other than squared error takes longer than a palette. So in a large image it sees
+    only patches, and their error is scaled as that of `first` asks.
+    """
+    image, rgb = self._image, self._image.picture.rgb
+
+    def exact(layer: Layer) -> float:
+      return float(lambdas @ image.error(layer.over(rgb)))
+
+    weights = image.weights if self._mask is None else image.weights_within(self._mask)
+    whole, patches = exact(first), samples.Sample.of(rgb, weights, _SAMPLE_SIDE, by_cost=True)
+    if image.measure is distortion.squared_error or not (part := image.sample(patches)):
+      return whole, exact
+
+    def sampled(layer: Layer) -> float:
+      assert patches and part
+      return float(lambdas @ part.error(patches.cut(layer.over(rgb))))
+
+    own = sampled(first)
+    return whole, (lambda layer: sampled(layer) * whole / own) if own else exact
 
   def candidate(self, layer: Layer, lmbda: float) -> Candidate:
     """Returns the screen file of a layer that covers all."""
@@ -130,4 +166,4 @@ def packed(encoder: ImageEncoder, candidate: Candidate) -> Candidate:
     return encoder.decoded(candidate)
   *others, stream = file.strings
   smaller = min(stream, webp.encode(webp.decode(stream, *file.size), thorough=True), key=len)
-  return encoder.read(dataclasses.replace(file, strings=[*others, smaller]))
+  return encoder.read(dataclasses.replace(file, strings=[*others, smaller]), like=candidate)

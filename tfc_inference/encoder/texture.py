@@ -12,6 +12,7 @@ from tfc_inference.encoder import regions
 from tfc_inference.encoder.candidates import Candidate, ImageEncoder
 from tfc_inference.format import container, extras, grain
 from tfc_inference.networks import tiles
+from tfc_inference.tf_runtime import devices
 
 _LUMA = np.array([.299, .587, .114], np.float32)
 # Energies are means of squares, in blocks of this side.
@@ -43,7 +44,7 @@ def restored(encoder: ImageEncoder, candidate: Candidate) -> Candidate:
   file = candidate.bitstream
   if not (encoder.image.wants_grain and file) or file.kind in container.WITHOUT_LATENTS:
     return candidate
-  losses, is_flat = _losses(encoder.image.picture.rgb, encoder.model.read(candidate.data)[0])
+  losses, is_flat = _losses(encoder.image.picture.rgb, encoder.pixels_of(candidate))
   for shift in _SHIFTS:
     deviations = _deviations(losses, is_flat, file.size, shift)
     levels = np.rint(4 * np.sqrt(deviations)).clip(0, grain.LEVELS - 1).astype(np.uint8)
@@ -53,14 +54,16 @@ def restored(encoder: ImageEncoder, candidate: Candidate) -> Candidate:
   if deviations.sum(0).mean() < _LEAST_MEAN:
     return candidate
   file = dataclasses.replace(file, extras=extras.with_grain(file.extras, record))
-  return dataclasses.replace(encoder.read(file, candidate.free_bits), error=candidate.error)
+  return encoder.read(file, candidate.free_bits, error=candidate.error)
 
 
 def _losses(original: np.ndarray, decoded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
   """For each block: the texture's lost energy as `[2, rows, columns]`, and whether it is flat."""
   shape = [-(-side // _BLOCK) for side in original.shape[:2]]
   losses, is_flat = np.empty([2, *shape], np.float32), np.empty(shape, bool)
-  for top, left, bottom, right in tiles.boxes(*original.shape[:2]):
+
+  def fill(corners: tuple[int, int, int, int]) -> None:
+    top, left, bottom, right = corners
     wanted, got = (each[top:bottom, left:right, :3] @ _LUMA for each in (original, decoded))
     own, detail = _band_energies(wanted), _energies(got - _blurred(_blurred(got)))
     box = np.s_[..., top // _BLOCK:-(-bottom // _BLOCK), left // _BLOCK:-(-right // _BLOCK)]
@@ -68,6 +71,8 @@ def _losses(original: np.ndarray, decoded: np.ndarray) -> tuple[np.ndarray, np.n
     losses[box] = (np.minimum(_band_energies(wanted - got), own) * (own.sum(0) > _CLEAN)
                    * (1 + detail / _EDGE_ENERGIES) ** -_EDGE_POWERS)
     is_flat[box] = own.sum(0) < _FLAT
+
+  devices.each(fill, tiles.boxes(*original.shape[:2]))
   return losses, is_flat
 
 

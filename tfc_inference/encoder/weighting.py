@@ -6,14 +6,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tfc_inference.encoder import legibility, regions
+from tfc_inference.encoder import legibility, regions, samples
 from tfc_inference.format import extras as extras_lib
 from tfc_inference.format import webp
 from tfc_inference.images import hdr, metrics, pictures
 from tfc_inference.networks import tiles
 from tfc_inference.options import Options
 from tfc_inference.search import distortion, methods, perceptual, ssimulacra2
-from tfc_inference.tf_runtime import tf
+from tfc_inference.tf_runtime import devices, tf
 
 # How closely the quantization step follows the pixels that count most: see `Measure.lambda_scale`.
 _IMPORTANCE_POWER = .9
@@ -105,6 +105,20 @@ class WeightedImage:
   def under(self, overlay: Layer) -> "WeightedImage":
     return dataclasses.replace(self, overlay=overlay)
 
+  def sample(self, patches: samples.Sample | None) -> "WeightedImage | None":
+    """Returns these patches of what the latents must code, if they can stand in for all of it."""
+    if not (patches and self.measure.is_local):
+      return None
+    rgb, weights = self.for_latents
+    picture = pictures.Picture(patches.cut(rgb), self.picture.colour)
+    opacity, weights = (None if each is None else patches.cut(each)
+                        for each in (self.opacity, weights))
+    if weights is not None and not weights.any():
+      return None
+    return dataclasses.replace(self, source=picture, picture=picture, extras=b"", opacity=opacity,
+                               weights=weights, is_scored=False, alpha_loss=(0., 0.), overlay=None,
+                               pure=None)
+
   def over(self, rgb: np.ndarray) -> np.ndarray:
     """The whole picture, from that of the latents."""
     return self.overlay.over(rgb) if self.overlay else rgb
@@ -185,15 +199,18 @@ class WeightedImage:
 
   def error(self, decoded: np.ndarray, measure: distortion.Measure | None = None) -> np.ndarray:
     """The weighted terms of the measure, for each pixel of the picture."""
-    measure, rgb, total = measure or self.measure, self.picture.rgb, np.zeros(1)
-    height, width = self.picture.size
-    for top, left, bottom, right in (tiles.boxes(height, width) if measure.is_local
-                                     else [(0, 0, height, width)]):
+    own, (height, width) = measure or self.measure, self.picture.size
+
+    def of_tile(corners: tuple[int, int, int, int]) -> np.ndarray:
+      top, left, bottom, right = corners
       box = None, slice(top, bottom), slice(left, right)
       weights = tf.ones([1]) if self.weights is None else tf.constant(self.weights[box][..., None])
-      reference = measure.reference(tf.cast(rgb[box], tf.float32), weights)
-      total = total + np.asarray(measure.terms(tf.cast(decoded[box], tf.float32), reference))[0]
-    return total / (rgb.size / 3)
+      reference = own.reference(tf.cast(rgb[box], tf.float32), weights)
+      return np.asarray(own.terms(tf.cast(decoded[box], tf.float32), reference), float)[0]
+
+    rgb = self.picture.rgb
+    boxes = tiles.boxes(height, width) if own.is_local else [(0, 0, height, width)]
+    return np.sum(devices.each(of_tile, boxes), 0) / (height * width)
 
   def exchange_rates(self, decoded: np.ndarray) -> np.ndarray:
     """How much squared error a unit of each term is worth, near this unrefined picture."""

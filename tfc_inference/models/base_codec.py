@@ -41,6 +41,9 @@ class Codec(interface.Model):
     """The decoder on NumPy, as whoever gets a file runs it."""
     return table.decoder(self.weights)
 
+  def digest(self) -> str:
+    return self.weights.digest
+
   def rate_index(self, lmbda: float) -> tf.Tensor:
     level = np.interp(math.log(lmbda), np.log(self.lambdas),
                       np.arange(len(self.lambdas)))

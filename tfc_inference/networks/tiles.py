@@ -40,7 +40,8 @@ def make_room(height: int, width: int) -> None:
 
 
 def apply(function: Callable[..., Array], x: Array | tuple[Array | None, ...],
-          stride_in: int, stride_out: int, margin: int) -> Array:
+          stride_in: int, stride_out: int, margin: int,
+          each: Callable[..., list[Array]] | None = None) -> Array:
   """Computes `function(x)`, tile by tile unless it is building a graph.
 
   Args:
@@ -50,6 +51,7 @@ def apply(function: Callable[..., Array], x: Array | tuple[Array | None, ...],
     stride_out: Pixels per row of the output.
     margin: How many pixels away an input can change an output, rounded up to a
       multiple of both strides.
+    each: Maps a function over the tiles, in place of the backend's.
 
   Returns:
     What `function(x)` returns.
@@ -77,6 +79,6 @@ def apply(function: Callable[..., Array], x: Array | tuple[Array | None, ...],
         columns:(right - column) // stride_out if right < width else None]
 
   make_room(height, width)
-  pieces, across = backend.each(on_tile, tiles), len(spans(width, SIDE))
+  pieces, across = (each or backend.each)(on_tile, tiles), len(spans(width, SIDE))
   return backend.concat([backend.concat([pieces.pop(0) for _ in range(across)], 2)
                          for _ in range(len(tiles) // across)], 1)

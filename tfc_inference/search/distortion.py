@@ -11,7 +11,7 @@ import numpy as np
 from tfc_inference import errors, options
 from tfc_inference.images import metrics
 from tfc_inference.search import interface
-from tfc_inference.tf_runtime import tf
+from tfc_inference.tf_runtime import determinism, tf
 
 # The constants of Wang, Simoncelli and Bovik (2003).
 _SCALE_POWERS = (.0448, .2856, .3001, .2363, .1333)
@@ -29,14 +29,19 @@ class Measure(abc.ABC):
   over some bands of frequencies, of its energy in the band times the band's sensitivity there.
 
   Attributes:
+    name: The user's word for it.
     usual_size: About how large its first term is beside the squared error of the same picture.
     lambda_scale: The factor on lambda by which a search's quantization step is chosen. The search
       can spend less than the step suggests but hardly more, so the step follows the pixels that
       count most.
+    least_detail: What the finest channels must gain in squared steps, for each bit that the others
+      take, to be worth a search under it.
     is_local: Whether it is a sum over parts of the picture, and has sensitivities.
   """
 
+  name: str
   usual_size = lambda_scale = 1.
+  least_detail = 0.
   is_local = True
 
   def swings(self, model: interface.Model) -> bool:
@@ -76,6 +81,8 @@ class Measure(abc.ABC):
 
 class _SquaredError(Measure):
 
+  name = "mse"
+
   def __call__(self, pixels: tf.Tensor, originals: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
     squares = tf.math.squared_difference(pixels, originals)
     if weights.shape.rank == 1:
@@ -100,6 +107,7 @@ class _Dissimilarity(Measure):
   Its windows shrink at the edges, so it works on an image of any size.
   """
 
+  name = "ms-ssim"
   usual_size = 1e-3
   lambda_scale = 1.6
 
@@ -224,6 +232,7 @@ class CallersMeasure(Measure):
   def exchange_rates(self, errors: np.ndarray, squared: float) -> np.ndarray:
     return (squared + .01) / (np.abs(errors) if errors.any() else np.ones(1))
 
+  @determinism.where_possible
   def check(self, rgb: np.ndarray) -> None:
     """Calls the function outside a graph, where it can build its layers and fail plainly."""
     originals = tf.cast(rgb[None], tf.float32)

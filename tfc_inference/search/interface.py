@@ -37,7 +37,7 @@ class Model(abc.ABC):
   Attributes:
     lambdas: The lambdas that the model was trained for.
     strides: Pixels per row of each latent.
-    rate_receptive_field: How many pixels away a latent can change the bits of another.
+    rate_receptive_field: How many pixels away a latent has much say in the bits of another.
     receptive_field: How many pixels past its own a y can change.
     margin: How many pixels around a tile are refined with it. A multiple of y's stride.
     least_tile: The side up to which a search does not cut an image, whatever the device.
@@ -69,6 +69,10 @@ class Model(abc.ABC):
   def default_lambda(self) -> float:
     return self.lambdas[options.default_level(self.lambdas)]
 
+  def digest(self) -> str | None:
+    """What tells it from every other model. With one, its traced search is kept on disk."""
+    return None
+
   def check_refinable(self) -> None:
     """Raises an `Error` with the cause, if no search can work with this model."""
     return None
@@ -81,10 +85,10 @@ class Model(abc.ABC):
   def analyze(self, images: tf.Tensor, rate_index: tf.Tensor) -> Latents:
     """The amortized latents of a uint8 batch."""
 
-  def channels_in_use(self, y: np.ndarray) -> int:
+  def channels_in_use(self, y: np.ndarray, least_share: float = 0.) -> int:
     """To how many of its first channels a search may narrow this part of y.
 
-    The search sets the others to zero.
+    The search sets the others to zero. `least_share` is a `Measure.least_detail`.
     """
     return y.shape[-1]
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from tfc_inference.search import methods, objectives, rounding, updates
-from tfc_inference.tf_runtime import tf
+from tfc_inference.tf_runtime import saved_graphs, tf
 
 STEPS_PER_ROUND = 10
 Latents = objectives.Latents
@@ -24,6 +24,7 @@ class Round:
   Attributes:
     progress: How far through its schedules, from 0 to 1, the search is at `first`.
     progress_per_step: How much further each step takes it.
+    tuning: That of a mean-field update. It is no part of the trace, so one serves all lengths.
   """
 
   first: int
@@ -31,6 +32,7 @@ class Round:
   total: int
   progress: float
   progress_per_step: float
+  tuning: tuple[float, ...] = ()
 
 
 def rounds(steps: int, progress: float = 0., seconds: float | None = None,
@@ -58,12 +60,17 @@ def rounds(steps: int, progress: float = 0., seconds: float | None = None,
 
 
 class Loop:
-  """Traces `objective` once, for all step counts, seeds and image sizes. Threads may share it."""
+  """Traces `objective` once, for all step counts, seeds and image sizes. Threads may share it.
 
-  def __init__(self, objective: objectives.Objective, method: methods.Method, xla: bool = False):
+  With an `identity`, as `saved_graphs.function` takes it, the trace outlasts the process.
+  """
+
+  def __init__(self, objective: objectives.Objective, method: methods.Method, xla: bool = False,
+               identity: str | None = None):
     self.method = method
     self._objective = objective
     self._xla = xla
+    self._identity = identity
     self._compiled: dict[object, Callable[..., Any]] = {}
     self._tracing = threading.Lock()
 
@@ -75,41 +82,53 @@ class Loop:
       The latents, the optimizer's state, the last and the lowest relaxed cost, and whether all
       gradients were finite.
     """
-    return self._call(
+    results = self._call(
         self._steps, list(latents), state, inputs, tf.constant([current.first, current.last]),
         tf.constant([current.total, current.progress, current.progress_per_step], tf.float32),
-        tf.constant(seed, tf.int64))
+        tf.constant(current.tuning, tf.float32), tf.constant(seed, tf.int64))
+    return tf.nest.pack_sequence_as((list(latents), state, 0, 0, 0), results)
 
   def temperature(self, done: Round) -> float:
     """That of the round's last step."""
     progress = done.progress + (done.last - done.first - 1) * done.progress_per_step
     return float(self.method.update.temperature_at(updates.Clock(
-        *tf.constant([done.last - 1, done.total, progress], tf.float32))))
+        *(tf.constant(each, tf.float32)
+          for each in (done.last - 1, done.total, progress, done.tuning)))))
 
   def true_cost(self, latents: Latents, inputs: Any) -> tf.Tensor:
-    return self._call(self._rounded_cost, list(latents), inputs)
+    return self._call(self._rounded_cost, list(latents), inputs)[0]
 
-  def _call(self, function: Callable[..., Any], *arguments: Any) -> Any:
-    specs = tf.nest.map_structure(self._spec, arguments)
-    key = function.__name__, *tf.nest.flatten(specs)
+  def _call(self, function: Callable[..., Any], *arguments: Any) -> list[tf.Tensor]:
+    """Returns the flattened results of the compiled `function`."""
+    tensors = tf.nest.flatten(arguments)
+    specs, layout = list(map(self._spec, tensors)), tf.nest.map_structure(lambda _: 0, arguments)
+    key = f"{function.__name__} {layout} {specs}"
+
+    def flat(*given: tf.Tensor) -> list[tf.Tensor]:
+      return tf.nest.flatten(function(*tf.nest.pack_sequence_as(layout, given)))
+
+    flat.__name__ = function.__name__
     with self._tracing:
       if key not in self._compiled:
-        self._compiled[key] = tf.function(
-            function, jit_compile=self._xla, autograph=not self._objective.is_batched
-        ).get_concrete_function(*specs)
-    return self._compiled[key](*arguments)
+        self._compiled[key] = (
+            saved_graphs.function(flat, specs, f"{self._identity} {key}") if self._identity
+            else tf.function(flat, jit_compile=self._xla, autograph=not self._objective.is_batched
+                             ).get_concrete_function(*specs))
+    return self._compiled[key](*tensors)
 
   def _spec(self, tensor: tf.Tensor) -> tf.TensorSpec:
-    shape = tensor.shape.as_list()
+    shape = list(tensor.shape)
     if self._objective.is_batched and len(shape) > 1:
       shape = [None] * (len(shape) - 1) + shape[-1:]
     return tf.TensorSpec(shape, tensor.dtype)
 
   def _rounded_cost(self, latents: Latents, inputs: Any) -> tf.Tensor:
-    return self._objective.cost(latents, rounding.exact(), inputs)
+    cost = self._objective.cost(latents, rounding.exact(), inputs)
+    updates.forget_custom_gradients(tf.compat.v1.get_default_graph())
+    return cost
 
   def _steps(self, latents: Latents, state: Any, inputs: Any, span: tf.Tensor,
-             timing: tf.Tensor, seed: tf.Tensor) -> Any:
+             timing: tf.Tensor, tuning: tf.Tensor, seed: tf.Tensor) -> Any:
     first, last = tf.unstack(span)
     steps, progress, progress_per_step = tf.unstack(timing)
     prepared = self.method.update.prepare(
@@ -119,7 +138,8 @@ class Loop:
     def step(index: tf.Tensor, latents: Latents, state: Any, _: tf.Tensor, lowest: tf.Tensor,
              is_finite: tf.Tensor) -> Any:
       clock = updates.Clock(tf.cast(index, tf.float32), steps,
-                            progress + progress_per_step * tf.cast(index - first, tf.float32))
+                            progress + progress_per_step * tf.cast(index - first, tf.float32),
+                            tuning)
       noise = rounding.Noise(seed, index, self._objective.is_batched)
       result = self.method.update(self._objective, latents, state, prepared, clock, noise)
       moved = [latent + move for latent, move
@@ -139,7 +159,7 @@ class Run:
   """One search in a `Loop`. Its owner may change `latents` between rounds.
 
   Attributes:
-    state: The optimizer's, as tensors in the shape of each latent. Its owner may put it away.
+    state: The optimizer's, as tensors for each latent. None before and after the run.
     relaxed_cost: Before the latest step, summed over the batch.
     is_finite: Whether all gradients so far were.
   """
@@ -152,7 +172,7 @@ class Run:
     self._inputs = inputs
     self._seed = seed
     self._retries = _MOST_RETRIES if loop.method.is_guarded else 0
-    self.state: Any = [(tf.zeros_like(latent),) * 2 for latent in latents]
+    self.state: Any = None
     self._best = (self.latents, self.true_cost()) if loop.method.keeps_best else None
 
   @property
@@ -164,13 +184,15 @@ class Run:
 
   def advance(self, current: Round) -> None:
     latents, state, cost, lowest, is_finite = self._loop.advance(
-        self.latents, self.state, self._inputs, current, self._seed)
+        self.latents, self.state or self._loop.method.update.first_state(self.latents),
+        self._inputs, current, self._seed)
     if self._retries and cost > _SWING * lowest:
       self._retries -= 1
       self._inputs = self._inputs._replace(free=[_DAMPING * each for each in self._inputs.free])
       self.advance(current)
       return
-    self.latents, self.state, self.relaxed_cost = list(latents), state, float(cost)
+    self.latents, self.relaxed_cost = list(latents), float(cost)
+    self.state = state if current.last < current.total else None
     self.is_finite &= bool(is_finite)
     if self._best:
       (best, lowest), cost = self._best, self.true_cost()

@@ -1,17 +1,16 @@
 """A method is an update and its schedules. A preset picks one, and its steps.
 
-The numbers that are not the paper's are tuned with `benchmarks/search.py presets`, which gives the
-gain in real files and the time, on images set aside from the training data. Its `--method`,
-`--steps` and `--model_path` choose what is tried.
+`tunings.py` has the numbers of the mean-field updates. The others that are not the paper's are
+tuned on training images with `benchmarks/search.py presets`, which gives gains and times.
 """
 
 import dataclasses
 import functools
 import math
 from collections.abc import Mapping
-from typing import Any
 
 from tfc_inference import errors
+from tfc_inference.networks import tiles
 from tfc_inference.options import Callback, Options
 from tfc_inference.search import (
   ablations,
@@ -21,13 +20,19 @@ from tfc_inference.search import (
   perceptual,
   rounding,
   sga,
+  tunings,
   updates,
 )
 from tfc_inference.tf_runtime import tf
 
 # Time against gain. The time is in proportion to the steps, and the gain flattens.
-_ADAM_STEPS = {None: 250, "fast": 70, "default": 250, "best": 1200, "paper": sga.STEPS}
-_MEAN_FIELD_STEPS = {None: 30, "fast": 10, "default": 30, "best": 150, "paper": sga.STEPS}
+_ADAM_STEPS = sga.PRESET_STEPS | {None: sga.PRESET_STEPS["default"]}
+_MEAN_FIELD_STEPS = {None: 24, "fast": 8, "default": 24, "best": 80, "paper": sga.STEPS}
+# A perceptual step takes longer, and most photos are coded with it.
+_VIEWING_STEPS: dict[str | None, int] = {None: 16, "fast": 6, "default": 16}
+# A small image's time goes largely to start-up. A large one's goes to the steps, whose last third
+# saves under one percent of the bits.
+_LARGE_SHARE = 2 / 3
 # Every change in z moves the grid of the y around it, so z settles first. A longer span
 # finds a better z, and leaves y fewer steps on its final grid.
 _HYPER_SPAN = .7
@@ -67,7 +72,7 @@ class Method:
 
   update: updates.Update
   preset_steps: Mapping[str | None, int] = dataclasses.field(
-      default_factory=lambda: _ADAM_STEPS | {None: sga.STEPS}, hash=False)
+      default_factory=lambda: sga.PRESET_STEPS, hash=False)
   keeps_best: bool = False
   settles: bool = False
   is_guarded: bool = False
@@ -75,22 +80,12 @@ class Method:
 
 
 class _CallersAdam(updates.Adam):
-  """Descends through a caller's rule or metric. Its traced loop is freed once it is dropped."""
-
-  def __call__(self, *arguments: Any, **named: Any) -> updates.Step:
-    step = super().__call__(*arguments, **named)
-    updates.forget_custom_gradients(tf.compat.v1.get_default_graph())
-    return step
+  """Descends through a caller's rule or metric. A model keeps only a few of its loops."""
 
 
-# In the mean-field updates, a higher first temperature and a lower first curvature let more
-# latents change their integer, and take more steps to settle. More momentum and longer steps get
-# there sooner, until neighbours overshoot together. `mean_field.MeanField` defines each number.
 METHODS = {
-    "mean_field": Method(
-        mean_field.OnFixedGrid(temperatures=(.35, .07), curvatures=(.55, 1.7), stiffening=4.,
-                               momentum=.35, step_sizes=(.35, .4, .9)),
-        _MEAN_FIELD_STEPS, settles=True, touch_up_start=.5),
+    "mean_field": Method(mean_field.OnFixedGrid(), _MEAN_FIELD_STEPS, settles=True,
+                         touch_up_start=.5),
     "soft": Method(updates.Adam(rounding.soft, _soft_rate, _soft_temperature, _soft_betas,
                                 _HYPER_SPAN), _ADAM_STEPS),
 }
@@ -98,21 +93,20 @@ METHODS = {
 # z can go in a few dozen steps against how still the grid of y stands.
 _HYPER_UPDATE = updates.Adam(
     functools.partial(rounding.soft, loudness=.7),
-    lambda progress, steps: .04 + .04 * tf.cos(math.pi * progress), _soft_temperature,
+    lambda progress, steps: .5 + .5 * tf.cos(math.pi * progress), _soft_temperature,
     lambda steps: (.5, .98), hyper_span=.74)
 HYPERPRIOR_MEAN_FIELD = Method(
-    mean_field.UnderHyperprior(temperatures=(1., .07), curvatures=(.7, 2.), stiffening=7.,
-                               momentum=.65, step_sizes=(.3, .45, .8), hyper=_HYPER_UPDATE),
-    _MEAN_FIELD_STEPS | {None: 40, "default": 40, "best": 200},
+    mean_field.UnderHyperprior(hyper=_HYPER_UPDATE),
+    _MEAN_FIELD_STEPS | {None: 40, "fast": 10, "default": 40, "best": 200},
     touch_up_start=_HYPER_UPDATE.hyper_span)
-# Where a few pixels count far more than the rest, all the latents over them answer the same
-# gradient, and overshoot together. Shorter strides are safer, and need more steps.
-_CAUTIOUS_STEP_SIZES = (.04, .18, .75)
 
 
 @dataclasses.dataclass(frozen=True)
 class SearchConfig:
-  """What to search with, and for how long. With `reduced_precision` a device may use 16 bits."""
+  """What to search with, and for how long.
+
+  With `reduced_precision` a device may use 16 bits. A large image takes `large_share` of the steps.
+  """
 
   method: Method
   steps: int
@@ -120,11 +114,15 @@ class SearchConfig:
   measure: distortion.Measure = distortion.squared_error
   max_seconds: float | None = None
   callback: Callback | None = None
+  tuned: tunings.Tunings | None = None
+  large_share: float = 1.
+
+  def steps_for(self, height: int, width: int) -> int:
+    return math.ceil(self.steps * (self.large_share if height * width >= tiles.LARGE else 1))
 
 
-MEASURES: dict[str, distortion.Measure] = {
-    "mse": distortion.squared_error, "ms-ssim": distortion.dissimilarity,
-    "perceptual": perceptual.measure}
+MEASURES = {measure.name: measure for measure in (
+    distortion.squared_error, distortion.dissimilarity, perceptual.measure)}
 
 
 def measure_of(options: Options) -> distortion.Measure:
@@ -141,8 +139,8 @@ def search_config(options: Options, model: interface.Model | None = None) -> Sea
     other = "a metric of your own" if has_mean_field else "TFC's own models"
     raise errors.Error(f"mean_field does not work with {other}; use soft")
   if callable(name):
-    method = Method(
-        _CallersAdam(**vars(sga.update(options)) | {"rule": rounding.CallersRule(name)}))
+    own = dataclasses.replace(sga.update(options), rule=rounding.CallersRule(name))
+    method = Method(_CallersAdam(**vars(own)))
   elif name in ablations.NAMES:
     method = Method(ablations.update(name, options), keeps_best=name in ablations.KEEP_THEIR_BEST)
   elif options.runs_sga:
@@ -153,18 +151,28 @@ def search_config(options: Options, model: interface.Model | None = None) -> Sea
     method = METHODS[name]
   if name == "mean_field" and isinstance(model, interface.Hyperprior):
     method = HYPERPRIOR_MEAN_FIELD
-  if model and isinstance(method.update, mean_field.MeanField) and measure.swings(model):
-    method = dataclasses.replace(method, is_guarded=True,
-                                 update=dataclasses.replace(method.update,
-                                                            step_sizes=_CAUTIOUS_STEP_SIZES))
+  tuned = None
+  if model and isinstance(method.update, mean_field.MeanField):
+    method = dataclasses.replace(method, is_guarded=measure.swings(model))
+    if measure is perceptual.measure and isinstance(model, interface.FixedGrid):
+      method = dataclasses.replace(method, preset_steps={**method.preset_steps, **_VIEWING_STEPS})
+    tuned = tunings.of(nearest_bundled(model), measure.name)
   if isinstance(method.update, updates.Adam) and not measure.is_local:
     method = dataclasses.replace(method, update=_CallersAdam(**vars(method.update)))
   if model is not None and isinstance(method.update, _CallersAdam):
     _make_room(model, method, measure)
   steps = method.preset_steps[options.preset] if options.steps is None else options.steps
+  is_hurried = (tuned and isinstance(model, interface.FixedGrid) and options.steps is None
+                and options.preset in (None, "fast", "default"))
   return SearchConfig(method, steps if options.refines else 0,
                       options.preset != "paper" and measure.is_local, measure, options.max_seconds,
-                      options.callback)
+                      options.callback, tuned, _LARGE_SHARE if is_hurried else 1.)
+
+
+def nearest_bundled(model: interface.Model) -> str:
+  """The name of the bundled model whose tunings suit this one."""
+  return ("photo-1" if isinstance(model, interface.Hyperprior)
+          else "pyramid-2" if model.has_post_filter else "pyramid-1")
 
 
 def _make_room(model: interface.Model, method: Method, measure: distortion.Measure) -> None:

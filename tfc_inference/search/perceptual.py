@@ -19,7 +19,7 @@ _CHANNELS = [sorted({term.channel for term in _TERMS if term.scale == scale})
 # What squared error and SSIMULACRA2's errors each cost, beside what squared error costs alone.
 # More of the first gives PSNR and sharp texture, and more of the second the score. Together they
 # keep a quality at its size.
-_SQUARED_WEIGHT, _PERCEIVED_WEIGHT = .48, .86
+_SQUARED_WEIGHT, _PERCEIVED_WEIGHT = .57, 1.02
 # The share of an unrefined picture's 4-norm that a search is expected to leave. No norm is taken
 # to be below the second share of all errors: a nearly flawless channel would make any error so
 # dear that the search swings.
@@ -51,7 +51,9 @@ class _Perceptual(distortion.Measure):
   The bands are the squared error, and each scale's detail and mean for each pair of colours.
   """
 
-  lambda_scale = 1.1
+  name = "perceptual"
+  lambda_scale = 1.2
+  least_detail = .005
 
   def swings(self, model: interface.Model) -> bool:
     """Neighbouring pixels may count very differently."""

@@ -13,7 +13,7 @@ import numpy as np
 
 from tfc_inference.images import metrics
 from tfc_inference.networks import tiles
-from tfc_inference.tf_runtime import tf
+from tfc_inference.tf_runtime import devices, tf
 
 X, Y, B = range(3)
 _SCALES = 6
@@ -83,9 +83,11 @@ def score(original: np.ndarray, decoded: np.ndarray) -> float:
 def _scan(pair: Sequence[np.ndarray], terms: Sequence[Term]) -> tuple[np.ndarray, list[np.ndarray]]:
   """The mean of each term's powers, and the pair at half the size. Tiles bound the memory."""
   height, width, _ = pair[0].shape
-  channels, sums = sorted({term.channel for term in terms}), np.zeros(len(terms))
+  channels = sorted({term.channel for term in terms})
   halves = [np.empty([-(-height // 2), -(-width // 2), 3], np.float32) for _ in pair]
-  for top, left, bottom, right in tiles.boxes(height, width):
+
+  def sums(box: tuple[int, int, int, int]) -> list[float]:
+    top, left, bottom, right = box
     row, column = max(top - FOLD, 0), max(left - FOLD, 0)
     inner = np.s_[:, top - row:bottom - row, left - column:right - column]
     lights = [tf.cast(each[None, row:bottom + FOLD, column:right + FOLD], tf.float32)
@@ -94,16 +96,18 @@ def _scan(pair: Sequence[np.ndarray], terms: Sequence[Term]) -> tuple[np.ndarray
       lights = list(map(linear, lights))
     for half, light in zip(halves, lights, strict=True):
       half[top // 2:-(-bottom // 2), left // 2:-(-right // 2)] = halved(light[inner])[0]
-    if terms:
-      inside = np.ones([*lights[0].shape[:3], 1], np.float32)
-      own = np.zeros_like(inside)
-      own[inner] = 1
-      original = Original.of(planes(lights[0], channels), folded(inside), shrinks=False)
-      maps, counts = original.maps(planes(lights[1], channels)), folded(own)[:, 0]
-      sums += [float(tf.reduce_sum(
-          raised(maps[term.flaw][:, channels.index(term.channel)], term.power) * counts))
-               for term in terms]
-  return sums / (height * width), halves
+    if not terms:
+      return []
+    inside = np.ones([*lights[0].shape[:3], 1], np.float32)
+    own = np.zeros_like(inside)
+    own[inner] = 1
+    original = Original.of(planes(lights[0], channels), folded(inside), shrinks=False)
+    maps, counts = original.maps(planes(lights[1], channels)), folded(own)[:, 0]
+    return [float(tf.reduce_sum(
+        raised(maps[term.flaw][:, channels.index(term.channel)], term.power) * counts))
+            for term in terms]
+
+  return np.sum(devices.each(sums, tiles.boxes(height, width)), 0) / (height * width), halves
 
 
 def linear(pixels: tf.Tensor) -> tf.Tensor:

@@ -19,6 +19,8 @@ class Clock(NamedTuple):
   count: tf.Tensor
   steps: tf.Tensor
   progress: tf.Tensor
+  # The numbers of a mean-field update, as a vector.
+  tuning: Any = ()
 
 
 class Step(NamedTuple):
@@ -26,7 +28,7 @@ class Step(NamedTuple):
 
   Attributes:
     moves: To add to each latent.
-    state: For the next step: two arrays for each latent, which start as zeros.
+    state: For the next step: some arrays for each latent.
     cost: The relaxed cost before the step.
     is_finite: Whether the gradients were.
   """
@@ -43,6 +45,9 @@ class Update(Protocol):
   def pause(self) -> float:
     """A progress at which tiles must exchange their margins."""
     return 0.
+
+  def first_state(self, latents: objectives.Latents) -> Sequence[Sequence[tf.Tensor]]:
+    return [(tf.zeros_like(latent),) * 2 for latent in latents]
 
   def temperature_at(self, clock: Clock) -> tf.Tensor:
     ...

@@ -3,9 +3,13 @@
 import dataclasses
 import itertools
 import math
+from collections.abc import Sequence
+
+import numpy as np
 
 from tfc_inference.networks import tiles
 from tfc_inference.search import interface
+from tfc_inference.tf_runtime import devices
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,25 +53,28 @@ def index(box: Box, stride: int) -> tuple[slice, ...]:
   return slice(None), *(span.rows(stride) for span in box)
 
 
-def _grid(model: interface.Model) -> int:
-  """Windows start where a row of every latent does."""
-  return math.lcm(tiles.GRID, *model.strides)
-
-
 def context(model: interface.Model) -> int:
-  """How many pixels before a tile its window starts."""
-  return tiles.round_up(max(model.rate_receptive_field, model.margin), _grid(model))
+  """How many pixels around its tile a window sees."""
+  return tiles.round_up(max(model.rate_receptive_field, model.margin), math.lcm(*model.strides))
 
 
 def cover(model: interface.Model, height: int, width: int, longest: int) -> list[Window]:
-  after = tiles.round_up(max(model.rate_receptive_field, model.margin), math.lcm(*model.strides))
-  longest, margin = max(longest, model.least_tile), model.margin
+  longest, seen = max(longest, model.least_tile), context(model)
+  # Windows start where a row of every latent does, and the entropy model's passes.
+  grid = math.lcm(tiles.GRID, *model.strides)
 
   def along(length: int) -> list[list[Span]]:
-    side = tiles.round_up(-(-length // -(-length // longest)), _grid(model))
-    return [[Span(max(start - before, 0), stop + behind if stop + behind < length else None)
-             for before, behind in ((0, 0), (margin, margin), (context(model), after))]
-            for start, stop in itertools.pairwise([*range(0, length, side), length])]
+    side = tiles.round_up(-(-length // -(-length // longest)), grid)
+    # A last tile no wider than a margin would leave the networks too few rows to reflect.
+    cuts = [0, *range(side + seen % grid, length - seen, side), length]
+    return [[Span(max(start - margin, 0), stop + margin if stop + margin < length else None)
+             for margin in (0, model.margin, seen)] for start, stop in itertools.pairwise(cuts)]
 
   return [Window(*zip(rows, columns, strict=True))
           for rows, columns in itertools.product(along(height), along(width))]
+
+
+def padded_shape(windows: Sequence[Window], y: np.ndarray) -> tuple[int, int]:
+  """The one height and width that XLA compiles for all these windows of `y`."""
+  sizes = [y[index(window.outer, interface.STRIDE)].shape[1:3] for window in windows]
+  return devices.padded_shape(*(interface.STRIDE * np.max(sizes, 0)).tolist())

@@ -1,24 +1,32 @@
 """The one place that decides how to run: device, precision, XLA, threads and batch size."""
 
 import contextlib
+import contextvars
 import dataclasses
 import functools
 import math
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent import futures
+from typing import Any, TypeVar
 
 from tfc_inference import errors, options
 from tfc_inference.system import machine, startup
 from tfc_inference.system import threads as threads_lib
 from tfc_inference.tf_runtime import determinism, gpu_trial
 
+_T = TypeVar("_T")
+CPU = "/CPU:0"
 # Small enough for every core to work on one image, and for 12 megapixels to fit in 2 GB.
 _USUAL_TILE = 512
-# The same for a large image and a model that needs more memory. It takes a tenth more time.
+# The same for a large image and a model that needs more memory. It takes a little more time.
 _LEAN_TILE = 384
 _SMALLEST_TILE = 128
-# XLA compiles once for each shape, so windows are padded to the first of these that fits.
-_PADDED_SHAPES = ((128, 128), (256, 256), (512, 512), (512, 768), (768, 512), (1024, 1024))
+# A GPU's tile with its margins: three of them span a phone's photo.
+_GPU_TILE = 1376
+# XLA compiles once for each shape. So small windows are padded to the first of these squares that
+# fits, and larger ones to multiples of the step.
+_PADDED_SQUARES, _PADDING_STEP = (128, 256), 64
 # What a process needs for TensorFlow and a model, and for each pixel of its image.
 _PROCESS_BYTES, _PIXEL_BYTES = 1000 * 2 ** 20, 110
 # What the activations of one tile need.
@@ -27,6 +35,7 @@ _THREAD_BYTES = 500 * 2 ** 20
 _FEW_CORES = 8
 # The share of the cores that a worker of a batch job has.
 _most_threads: int | None = None
+_applied = contextvars.ContextVar["DeviceConfig | None"]("applied", default=None)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,7 +51,7 @@ class DeviceConfig:
     batch_pixels: How many pixels of images of one size are refined together.
   """
 
-  device: str = "/CPU:0"
+  device: str = CPU
   dtype: str = "float32"
   xla: bool = False
   threads: int = 1
@@ -80,17 +89,38 @@ class DeviceConfig:
     """Places this thread's work, and makes a GPU and NumPy repeat their results."""
     with startup.import_tensorflow().device(self.device), threads_lib.single_blas(), (
         determinism.repeatable() if self.is_gpu else contextlib.nullcontext()):
-      yield
+      token = _applied.set(self)
+      try:
+        yield
+      finally:
+        _applied.reset(token)
+
+
+def each(function: Callable[[_T], Any], tiles: Sequence[_T]) -> list[Any]:
+  """`map`, on the threads of the config that is applied."""
+  if (config := _applied.get()) is None or min(config.threads, len(tiles)) < 2:
+    return list(map(function, tiles))
+  alone = dataclasses.replace(config, threads=1)
+
+  def placed(tile: _T) -> Any:
+    with alone.applied():
+      return function(tile)
+
+  pool = futures.ThreadPoolExecutor(config.threads)
+  try:
+    return list(pool.map(placed, tiles))
+  finally:
+    pool.shutdown(cancel_futures=True)
 
 
 def padded_shape(height: int, width: int) -> tuple[int, int]:
-  fitting = (shape for shape in _PADDED_SHAPES if height <= shape[0] and width <= shape[1])
-  return next(fitting, (-(-height // 512) * 512, -(-width // 512) * 512))
+  fitting = ((side, side) for side in _PADDED_SQUARES if max(height, width) <= side)
+  return next(fitting, (height + -height % _PADDING_STEP, width + -width % _PADDING_STEP))
 
 
 def for_gpu(device: str, has_bfloat16: bool) -> DeviceConfig:
-  return DeviceConfig(device, "bfloat16" if has_bfloat16 else "float16", xla=True, tile_side=1024,
-                      batch_pixels=2 ** 22)
+  return DeviceConfig(device, "bfloat16" if has_bfloat16 else "float16", xla=True,
+                      tile_side=_GPU_TILE, batch_pixels=2 ** 22)
 
 
 def for_cpu() -> DeviceConfig:
@@ -138,13 +168,14 @@ def expect_search(sizes: Iterable[tuple[int, int] | None]) -> None:
   """
   cores = machine.cores()
   counts = (math.prod(-(-side // _USUAL_TILE) for side in size or (1,)) for size in sizes)
-  if _tile_threads() == cores <= _FEW_CORES and all(count >= 2 * cores for count in counts):
+  if _tile_threads() == cores <= _FEW_CORES and all(
+      count == cores or count >= 2 * cores for count in counts):
     os.environ.setdefault("TF_NUM_INTRAOP_THREADS", "1")
 
 
-def processes(largest_pixels: int) -> int:
-  """How many workers of a batch job fit on the CPU."""
-  each = _PROCESS_BYTES + _THREAD_BYTES + _PIXEL_BYTES * largest_pixels
+def processes(largest_pixels: int, model_bytes: int = 0) -> int:
+  """How many workers of a batch job fit, if their model takes so much more than a bundled one."""
+  each = _PROCESS_BYTES + model_bytes + _THREAD_BYTES + _PIXEL_BYTES * largest_pixels
   return max(min(machine.cores(), int(.8 * machine.memory()) // each), 1)
 
 

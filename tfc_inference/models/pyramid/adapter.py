@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import itertools
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -14,7 +13,7 @@ from tfc_inference.models.pyramid import adaptation as adaptation_lib
 from tfc_inference.models.pyramid.adaptation import Adaptation
 from tfc_inference.networks import numpy_backend, tiles
 from tfc_inference.search import interface
-from tfc_inference.tf_runtime import tf
+from tfc_inference.tf_runtime import devices, tf
 
 if TYPE_CHECKING:
   from tfc_inference.models.pyramid import codec
@@ -108,8 +107,9 @@ class Adapter(interface.LatentCoder):
     field, images = self.conditioning, _extended(rgb[None])
     limit = adaptation.WIENER_LIMIT * self.model.receiver.float_ops(int(rate_index)).row("unit")
 
-    def squares(top: int, bottom: int) -> LeastSquares:
+    def squares(band: tuple[int, int]) -> LeastSquares:
       """Of one band, since a large image's floats would take much memory."""
+      top, bottom = band
       start, stop = max(top - _ROTATION_RADIUS, 0), bottom + _ROTATION_RADIUS
       rows, wanted = slice(start // tiles.STRIDE, stop // tiles.STRIDE), images[:, start:stop]
       pixels = numpy_backend.depth_to_space(blocks[:, rows], tiles.STRIDE)
@@ -120,7 +120,8 @@ class Adapter(interface.LatentCoder):
       paid[top - start:top - start + len(own), :own.shape[1]] = own
       return least_squares(pixels, errors, paid, limit)
 
-    bands = itertools.starmap(squares, tiles.spans(images.shape[1], tiles.SIDE))
+    rows = max(tiles.SIDE ** 2 // images.shape[2], 4 * tiles.GRID)
+    bands = devices.each(squares, tiles.spans(images.shape[1], rows))
     whole = LeastSquares(*(np.sum(parts, 0) for parts in zip(*bands, strict=True)))
     return best_filter(whole, self._bits, self.rotation or self.none)
 
@@ -165,7 +166,7 @@ def rotated_back(images: np.ndarray, field: np.ndarray) -> np.ndarray:
     return colour_rotation.rotate_back(pixels, own)
 
   blocks = numpy_backend.space_to_depth(_extended(images), tiles.STRIDE)
-  return tiles.apply(on_tile, (field, blocks), tiles.STRIDE, 1, _ROTATION_RADIUS)
+  return tiles.apply(on_tile, (field, blocks), tiles.STRIDE, 1, _ROTATION_RADIUS, devices.each)
 
 
 def _extended(images: np.ndarray) -> np.ndarray:

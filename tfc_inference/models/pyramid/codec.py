@@ -12,7 +12,7 @@ from tfc_inference.models.pyramid import architecture as architecture_lib
 from tfc_inference.networks import arithmetic, backends, range_coding, tiles
 from tfc_inference.networks.backends import Array
 from tfc_inference.search import interface
-from tfc_inference.tf_runtime import tf
+from tfc_inference.tf_runtime import devices, tf
 
 # With this, a symbol stays within the coder's reach of any mean.
 _LARGEST_SYMBOL = 2 ** 14
@@ -30,13 +30,15 @@ class Codec(base_codec.Codec, interface.FixedGrid):
   Where its details are all zero, it may end before them.
   """
 
+  # Both networks see further, but wider margins gain next to nothing for their time.
+  rate_receptive_field = margin = interface.STRIDE
+
   def __init__(self, source: weights.Weights,
                tensors: Mapping[str, tf.Tensor] | None = None):
     super().__init__(source, tensors)
     self.architecture = self.decoder.architecture
     self.adapts = self.has_post_filter = self.architecture.adapts
     self.floats = self.decoder.floats | freezing.context_floats(self.arrays)
-    self.rate_receptive_field = self.architecture.context.receptive_field * interface.STRIDE
     self.all_channels = self.decoder.ends[-1]
     self._trunk = self.architecture.levels[-1].channels
 
@@ -56,14 +58,17 @@ class Codec(base_codec.Codec, interface.FixedGrid):
       return [analyze(images)]
     # Whole arrays stay in NumPy: TensorFlow never gives memory back.
     y = tiles.apply(lambda tile: analyze(tf.constant(tile)).numpy(), np.asarray(images), 1,
-                    interface.STRIDE, self.receptive_field)
+                    interface.STRIDE, self.receptive_field, devices.each)
     return [tf.constant(y[..., :self.channels_in_use(y)])]
 
-  def channels_in_use(self, y: np.ndarray) -> int:
+  def channels_in_use(self, y: np.ndarray, least_share: float = 0.) -> int:
     """Details take time, and a few small ones are not even worth their bits."""
     gain = sum(np.maximum(np.square(row[..., self._trunk:]) - _COST_OF_A_DETAIL, 0).sum()
                for row in np.moveaxis(y, 1, 0))
-    return y.shape[-1] if gain > _LEAST_GAIN * (1 + y[..., 0].size / 1000) else self._trunk
+    least = _LEAST_GAIN * (1 + y[..., 0].size / 1000)
+    if least_share:
+      least = max(least, least_share * np.log2(1 + np.square(y[..., :self._trunk])).sum())
+    return y.shape[-1] if gain > least else self._trunk
 
   def _groups(self, y: Array) -> list[Array]:
     count = self.decoder.ends.index(y.shape[-1]) + 1

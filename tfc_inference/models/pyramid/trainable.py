@@ -8,7 +8,7 @@ from tfc_inference.format import container
 from tfc_inference.models import base_trainable, weights
 from tfc_inference.models.pyramid import angles, architecture, codec, freezing, parameters
 from tfc_inference.networks import arithmetic
-from tfc_inference.search import distortion, loop, methods, objectives
+from tfc_inference.search import distortion, loop, methods, objectives, tunings
 from tfc_inference.tf_runtime import tf, tfc
 
 # A patch that costs several times this much is no photo, and must not drown those that are.
@@ -163,8 +163,9 @@ def refined_symbols(architecture: architecture.Architecture, lambdas: Sequence[f
                              levels * container.INDEXES_PER_LEVEL,
                              tf.pad(tf.shape(y)[1:3], [[2, 0]]), [tf.ones_like(y[:1, ..., :1])])
   search = loop.Loop(objectives.ImageCost(model, ops.dtype), methods.METHODS["mean_field"])
-  (y,), *_ = search.advance([y], [(tf.zeros_like(y),) * 2], inputs,
-                            loop.Round(0, steps, steps, 0., 1 / steps), seed=0)
+  tuning = tunings.of(methods.nearest_bundled(model), "mse").at(steps)
+  (y,), *_ = search.advance([y], search.method.update.first_state([y]), inputs,
+                            loop.Round(0, steps, steps, 0., 1 / steps, tuning), seed=0)
   return tf.round(tf.concat([y, details], -1))
 
 
