@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import io
+import math
 import os
 import pathlib
 import resource
@@ -30,6 +31,20 @@ name, source, target = sys.argv[1:]
 pathlib.Path(target).write_bytes(classical.encode(name, numpy.asarray(PIL.Image.open(source)), 4))
 """
 TO_PNG = "import sys, PIL.Image as i; i.open(sys.argv[1]).save(sys.argv[2], compress_level=2)"
+# sga.py beside a device that takes a GPU's batches, and whose search takes no time.
+ENDLESSLY_FAST = """
+from tfc_inference.system import startup
+startup.prefer_onednn()
+from tfc_inference.batch import run
+from tfc_inference.cli import main
+from tfc_inference.search import tiled
+from tfc_inference.tf_runtime import devices
+devices.may_use_gpu = lambda device: True
+devices.choose = lambda *flags: [devices.for_gpu(devices.CPU, True)] * 2
+run._startable = lambda jobs, todo: jobs
+tiled.refine = lambda model, config, device, problem, latents, *others: latents
+main.main()
+"""
 # How many times as long the current stack may take as the one with TFC.
 COMPRESS_LIMIT, SMALL_DECOMPRESS_LIMIT, LARGE_DECOMPRESS_LIMIT = 1.1, 1.3, 2.
 
@@ -83,11 +98,9 @@ def compress(args: argparse.Namespace) -> None:
     path = f"{folder}/image.bmp"
     for image in images:
       image.save(path)
-      is_small, commands = image is images[0], {"No flag": sga(*ours)}
-      if is_small:
-        commands["`--metric mse`"] = sga(*ours, "--metric=mse")
-        commands |= {name: [sys.executable, "-c", TO_AVIF, name]
-                     for name in ("avif", "avif_slowest")}
+      is_small = image is images[0]
+      commands = {flags or "No flag": sga(*ours, *flags.split()) for flags in args.flags}
+      commands |= {name: [sys.executable, "-c", TO_AVIF, name] for name in args.peers if is_small}
       if args.checkout:
         commands[str(args.checkout)] = sga(*ours, checkout=args.checkout)
       files = {name: f"{folder}/{index}" for index, name in enumerate(commands)}
@@ -184,11 +197,12 @@ def cores(args: argparse.Namespace) -> None:
       print(f"| {title} | {one:.0f} s | {every:.0f} s | {one / every:.2f} |", flush=True)
 
 
-def job_usage(command: Sequence[str]) -> str:
+def job_usage(command: Sequence[str], core_count: int | None = None) -> str:
   """Returns a line with the CPU time and peak memory of all a job's processes, and its output."""
   before, peak = resource.getrusage(resource.RUSAGE_CHILDREN), 0
   job = psutil.Popen(command, env=ENVIRONMENT, text=True, stdout=subprocess.PIPE,
                      stderr=subprocess.DEVNULL)
+  job.cpu_affinity(job.cpu_affinity()[:core_count])
   while job.poll() is None:
     with contextlib.suppress(psutil.NoSuchProcess):
       peak = max(peak, sum(each.memory_info().rss for each in [job, *job.children(True)]))
@@ -215,6 +229,19 @@ def batch(args: argparse.Namespace) -> None:
         print(f"{job[0]}, {count} files: {job_usage(sga(*model, *job))}", flush=True)
 
 
+def host(args: argparse.Namespace) -> None:
+  """A GPU job's pace and the host's work, with a search that takes no time."""
+  megapixels = sum(math.prod(Image.open(path).size) for path in args.images) / 1e6
+  for jobs in args.jobs:
+    with tempfile.TemporaryDirectory() as folder:
+      os.mkdir(f"{folder}/in")
+      for path in args.images:
+        shutil.copy(path, f"{folder}/in")
+      print(f"--jobs {jobs}, {megapixels:.1f} megapixels:", job_usage([
+          sys.executable, "-c", ENDLESSLY_FAST, "compress", f"{folder}/in", "--output_dir",
+          f"{folder}/out", f"--jobs={jobs}", f"--metric={args.metric}"], jobs), flush=True)
+
+
 def main() -> None:
   benchmarks = common.Subcommands(__doc__)
   images_help = "Mosaics are made of their top left 512x512 pixels."
@@ -226,6 +253,9 @@ def main() -> None:
   parser.add_argument("images", nargs="+", help=f"The first is the small case. {images_help}")
   parser.add_argument("--megapixels", type=float, nargs="*", default=[1, 12])
   parser.add_argument("--runs", type=int, default=3, help="Of the small case, for a median.")
+  parser.add_argument("--flags", nargs="+", help="Each is one command's.",
+                      default=["", "--metric mse", "--metric mse --preset fast"])
+  parser.add_argument("--peers", nargs="*", default=["avif"], choices=["avif", "avif_slowest"])
   parser.add_argument("--steps", type=int, help=steps_help)
   parser.add_argument("--checkout", type=pathlib.Path, help=checkout_help)
 
@@ -247,6 +277,11 @@ def main() -> None:
   parser.add_argument("images", nargs="+", help=f"The batch. {images_help}")
   parser.add_argument("--megapixels", type=float, default=3, help="Of the large image.")
   parser.add_argument("--steps", type=int, help=steps_help)
+
+  parser = benchmarks.add(host)
+  parser.add_argument("images", nargs="+")
+  parser.add_argument("--jobs", type=int, nargs="+", default=[1, 2], help="Each gets one core.")
+  parser.add_argument("--metric", default="mse")
 
   parser = benchmarks.add(batch)
   parser.add_argument("--files", type=int, nargs="+", default=[2000, 20000])

@@ -107,6 +107,10 @@ def test_a_job_takes_a_process_for_each_core(tmp_path, monkeypatch):
   monkeypatch.setattr(machine, "cores", lambda: 3)
   monkeypatch.setattr(machine, "memory", lambda: 2 ** 36)
   assert [run.process_count(todo[:count], None) for count in (1, 3, 8)] == [0, 0, 3]
+  with open(large := tmp_path / "large.metagraph", "wb") as file:
+    file.truncate(10 ** 8)
+  monkeypatch.setattr(machine, "memory", lambda: 7 * 10 ** 9)
+  assert [run.process_count(todo, None, *model) for model in ([], [str(large)])] == [3, 2]
   monkeypatch.setattr(machine, "memory", lambda: 2 ** 31)
   assert [run.process_count(todo, jobs) for jobs in (None, 5)] == [0, 5]
 
@@ -133,7 +137,7 @@ def test_windows_gets_no_more_processes_than_it_can_wait_for(monkeypatch):
 
 @pytest.mark.parametrize("configs, count, device", [
     ([devices.DeviceConfig()], 2, "cpu"), ([devices.for_gpu("/GPU:0", True)], 0, None)])
-def test_a_driver_without_a_usable_gpu_leaves_the_job_its_processes(cli, tmp_path, monkeypatch,
+def test_bits_back_coding_takes_processes_only_without_a_usable_gpu(cli, tmp_path, monkeypatch,
                                                                     configs, count, device):
   started = []
   monkeypatch.setattr(devices, "may_use_gpu", lambda device: True)
@@ -141,7 +145,8 @@ def test_a_driver_without_a_usable_gpu_leaves_the_job_its_processes(cli, tmp_pat
   monkeypatch.setattr(run, "run", lambda todo, make_worker, count: started.append(
       (count, make_worker.args[1].device)) or [])
   helpers.save_photos(tmp_path / "photos", 2)
-  cli("compress", "photos", "--output_dir", "out", "--jobs", 2).succeeded()
+  cli("compress", "photos", "--output_dir", "out", "--jobs", 2,
+      model=helpers.TINY_BITS_BACK).succeeded()
   assert started == [(count, device)]
 
 
@@ -158,9 +163,12 @@ def test_images_of_one_size_are_refined_together(tiny, expected, tmp_path):
     assert together == pytest.approx(alone, rel=.01)
 
 
-def test_every_device_gets_work_and_its_own_weights(expected):
+@pytest.mark.parametrize("jobs", [1, 2])
+def test_every_device_gets_work_and_its_own_weights(expected, jobs):
+  """With two jobs, workers do all but the search, which only this process watches."""
   program = """
-import sys, tensorflow as tf
+import sys, time, tensorflow as tf
+from tfc_inference.models import base_codec
 from tfc_inference.tf_runtime import devices
 from tfc_inference.cli import main
 from tfc_inference.search import loop
@@ -176,10 +184,13 @@ def watched(run, current):
   traces = list(run._loop._compiled.values())
   used = [*run.latents, *(weight for trace in traces for weight in trace.captured_inputs)]
   sys.stdout.write("+".join({tensor.device[-5:] for tensor in used}) + "\\n")
+  time.sleep(.2)  # So that the other device gets its turn.
 loop.Run.advance = watched
+base_codec.Codec.digest = lambda model: None  # As on a GPU, no graph is saved.
 main.main()"""
   result = helpers.run([sys.executable, "-c", program, "--model_path", helpers.TINY, "compress",
-                        *FLAGS, "--output_dir", "out"], PYTHONPATH=str(helpers.ROOT))
+                        *FLAGS, "--output_dir", "out", "--jobs", jobs],
+                       PYTHONPATH=str(helpers.ROOT))
   assert {"CPU:0", "CPU:1"} == set(re.findall(r"CPU:\S+", result.stdout))
   for name, data in outputs("out").items():
     assert len(data) == pytest.approx(len(expected.pop(name)), rel=.1)

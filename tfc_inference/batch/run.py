@@ -1,7 +1,8 @@
-"""Runs a batch job on one machine: in a thread for each GPU, or in processes on the CPU."""
+"""Runs a batch job on one machine: in worker processes, or in a thread for each GPU."""
 
 import collections
 import contextlib
+import functools
 import logging.handlers
 import multiprocessing
 import os
@@ -17,10 +18,11 @@ import psutil
 import tqdm
 
 from tfc_inference import errors
-from tfc_inference.batch import report, workers
+from tfc_inference.batch import report, shared_search, workers
 from tfc_inference.batch.tasks import Task
 from tfc_inference.format import summary
 from tfc_inference.images import image_files
+from tfc_inference.models import folders
 from tfc_inference.system import files, machine, progress, startup
 from tfc_inference.tf_runtime import devices
 
@@ -50,9 +52,28 @@ def run(todo: Sequence[Task], make_worker: MakeWorker, count: int) -> Iterator[r
   The work is done in `count` new processes, or with 0 on this process's devices. If no worker can
   be made, as for a missing model, this call raises, and not the iterator.
   """
-  results = _in_processes(todo, make_worker, count) if count else _on_devices(todo, make_worker)
+  results = (_in_processes([[task] for task in todo], make_worker, count) if count
+             else _on_devices(todo, make_worker))
   next(results)  # Both yield no rows at first, once their workers are ready.
   return _with_bar(results, len(todo))
+
+
+def run_beside_gpus(todo: Sequence[Task], make_worker: Callable[..., workers.Compressor],
+                    count: int) -> Iterator[report.Row]:
+  """As `run`, for `count` processes whose searches run on this process's devices.
+
+  `make_worker` must also take a `client`.
+  """
+  def results() -> Iterator[list[report.Row]]:
+    first = make_worker(0)
+    owners = [first, *map(make_worker, range(1, len(first.device_configs)))]
+    with shared_search.serving([owner.encoder for owner in owners]) as client:
+      work = groups(todo, client.device_config)
+      yield from _in_processes(work, functools.partial(make_worker, client=client),
+                               min(count, len(work)))
+
+  next(started := results())
+  return _with_bar(started, len(todo))
 
 
 def size_of(task: Task) -> tuple[int, int] | None:
@@ -78,13 +99,14 @@ def groups(todo: Sequence[Task], device_config: devices.DeviceConfig) -> list[li
   return result
 
 
-def process_count(todo: Sequence[Task], jobs: int | None) -> int:
-  """The `count` of `run` for compressing on the CPU. `jobs` is the user's wish, if any."""
+def process_count(todo: Sequence[Task], jobs: int | None,
+                  model_path: str = folders.DEFAULT) -> int:
+  """The `count` of `run` for compressing. `jobs` is the user's wish, if any."""
   if jobs is None:
     jobs = min(len(todo) // _ENCODED_PER_PROCESS, machine.cores())
     if jobs > 1:
-      jobs = min(jobs, devices.processes(
-          max(size[0] * size[1] if size else 0 for size in map(size_of, todo))))
+      largest = max(size[0] * size[1] if size else 0 for size in map(size_of, todo))
+      jobs = min(jobs, devices.processes(largest, folders.memory_for(model_path, largest)))
   return _startable(jobs, todo)
 
 
@@ -135,10 +157,10 @@ def _on_devices(todo: Sequence[Task], make_worker: MakeWorker) -> Iterator[list[
     yield from pool.map(lambda group: own.worker.run(group), work)
 
 
-def _in_processes(todo: Sequence[Task], make_worker: MakeWorker,
+def _in_processes(work: Sequence[list[Task]], make_worker: MakeWorker,
                   count: int) -> Iterator[list[report.Row]]:
-  """Yields the row of each task. Threads would wait for Python's lock with small images."""
-  waiting, suspects, is_first = collections.deque(todo), collections.deque[Task](), True
+  """Yields the rows of each group. Threads would wait for Python's lock with small images."""
+  waiting, suspects, is_first = collections.deque(work), collections.deque[list[Task]](), True
   while waiting or suspects or is_first:
     # A killed process takes its pool along. The tasks that were in it go on one at a time.
     is_alone = bool(suspects)
@@ -155,17 +177,17 @@ def _in_processes(todo: Sequence[Task], make_worker: MakeWorker,
       yield [workers.failed(task.source, f"{task.source}: its worker was killed, perhaps for lack "
                             "of memory; split or shrink the image") for task in lost]
     else:
-      suspects += lost
+      suspects += [[task] for task in lost]
 
 
-def _life(pool: futures.Executor, make_worker: MakeWorker, waiting: collections.deque[Task],
+def _life(pool: futures.Executor, make_worker: MakeWorker, waiting: collections.deque[list[Task]],
           life: int, at_once: int) -> Generator[list[report.Row], None, list[Task]]:
   """Yields rows until the pool is done, worn or broken. Returns the tasks that it lost."""
-  is_worn, running = False, dict[futures.Future, Task]()
+  is_worn, running = False, dict[futures.Future, list[Task]]()
   with contextlib.suppress(futures.BrokenExecutor):
     while running or (waiting and not is_worn):
       while waiting and not is_worn and len(running) < at_once:
-        future = pool.submit(_work, make_worker, [waiting[0]])
+        future = pool.submit(_work, make_worker, waiting[0])
         running[future] = waiting.popleft()
       done, _ = futures.wait(running, return_when=futures.FIRST_COMPLETED)
       for future in sorted(done, key=lambda future: future.exception() is not None):
@@ -174,7 +196,7 @@ def _life(pool: futures.Executor, make_worker: MakeWorker, waiting: collections.
         yield rows
         life -= sum(row.status != "skipped" for row in rows)
         is_worn |= life <= 0 and growth > _MOST_GROWTH
-  return list(running.values())
+  return [task for group in running.values() for task in group]
 
 
 @contextlib.contextmanager

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from tfc_inference import api, errors
-from tfc_inference.batch import origins, reading, report, tasks
+from tfc_inference.batch import origins, reading, report, shared_search, tasks
 from tfc_inference.format import container, extras, summary
 from tfc_inference.images import formats, image_files, metadata, pictures
 from tfc_inference.models import folders, loading
@@ -71,16 +71,22 @@ class Worker(abc.ABC):
 
 
 class Compressor(Worker):
-  """Compresses on the device with this index. A group's images of one size are one batch."""
+  """Compresses on the device with this index. A group's images of one size are one batch.
+
+  With a `client`, its searches run on the devices of another process.
+  """
 
   def __init__(self, model_path: str, options: Options, index: int = 0,
-               show_progress: bool = False, reader: reading.Reader = reading.DEFAULT):
+               show_progress: bool = False, reader: reading.Reader = reading.DEFAULT,
+               client: shared_search.Client | None = None):
     # A further device gets its own copy of the weights. The first model chooses the kernels.
     with devices.choose(options.device)[index].applied() if index else contextlib.nullcontext():
       model = loading.load(model_path)
     from tfc_inference.encoder import encode
-    self.device_configs = devices.choose(options.device, options.xla)
-    self._encoder = encode.Encoder(model, options, self.device_configs[index], show_progress)
+    self.device_configs = ([client.device_config] if client
+                           else devices.choose(options.device, options.xla))
+    self.encoder = encode.Encoder(model, options, self.device_configs[index], show_progress,
+                                  refine=client.refine if client else None)
     self._model_path, self._options, self._reader = model_path, options, reader
     self.settings = origins.Settings.of(model_path, options, reader.keep_metadata)
 
@@ -98,7 +104,7 @@ class Compressor(Worker):
   def _encode(self, batch: _Batch, rows: list[report.Row]) -> None:
     """Encodes the images together, and one by one if that fails."""
     try:
-      candidates = self._encoder.encode([picture for picture, _ in batch.values()])
+      candidates = self.encoder.encode([picture for picture, _ in batch.values()])
     except Exception:
       signals.check()
       for origin, read in batch.items():

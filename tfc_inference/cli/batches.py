@@ -5,7 +5,7 @@ import collections
 import dataclasses
 import functools
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import tqdm
 
@@ -20,23 +20,26 @@ from tfc_inference.tf_runtime import devices
 
 
 def compress(args: argparse.Namespace) -> int:
-  """Compresses in worker processes on the CPU, or in this process on GPUs."""
+  """Compresses in worker processes, whose searches run on this process's GPUs if it has any."""
   started, options = time.monotonic(), inputs.options_of(args)
   job, path = _plan(args, tasks.TFCI), inputs.model_path(args)
-  if folders.weights_path(path):  # As loading the model does, which may be left to the workers.
+  if archive := folders.weights_path(path):  # As loading does, which may be left to the workers.
     startup.prefer_onednn()
-  processes = 0 if args.device == "gpu" else run.process_count(job.todo, args.jobs)
+  processes = run.process_count(job.todo, args.jobs, path)
+  runner: Callable[..., Iterable[report.Row]] = run.run
   if processes and devices.may_use_gpu(args.device):
     configs = devices.choose(args.device)
-    if len(configs) > 1 or configs[0].is_gpu:
+    if len(configs) == 1 and not configs[0].is_gpu:
+      options = dataclasses.replace(options, device="cpu")  # No worker tries the GPU again.
+    elif archive and folders.read_weights(archive).config.family != "bits_back":
+      runner = run.run_beside_gpus
+    else:  # BBVI belongs on the GPU too, and so do the coding tables of TFC's own models.
       processes = 0
-    else:  # No worker needs to try the GPU again, and to warn of it.
-      options = dataclasses.replace(options, device="cpu")
   if not processes:
     inputs.choose_threads(options, path, map(run.size_of, job.todo))
   make_worker = functools.partial(workers.Compressor, path, options, show_progress=not processes,
                                   reader=inputs.reader_of(args))
-  rows = run.run(job.todo, make_worker, processes)
+  rows = runner(job.todo, make_worker, processes)
   if args.verbose:
     inputs.check_device(args, processes)
   return _finish(args, job, rows, started)
