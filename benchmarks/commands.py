@@ -103,7 +103,7 @@ def compress(args: argparse.Namespace) -> None:
       commands |= {name: [sys.executable, "-c", TO_AVIF, name] for name in args.peers if is_small}
       if args.checkout:
         commands[str(args.checkout)] = sga(*ours, checkout=args.checkout)
-      files = {name: f"{folder}/{index}" for index, name in enumerate(commands)}
+      files = {name: f"{folder}/{image.width}-{index}" for index, name in enumerate(commands)}
       found = medians(([*command, path, files[name]] for name, command in commands.items()),
                       args.runs if is_small else 1)
       for name, (seconds, memory) in zip(commands, found, strict=True):

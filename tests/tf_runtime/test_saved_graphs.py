@@ -86,16 +86,21 @@ def test_the_graphs_that_were_used_last_stay(folder, monkeypatch):
 
 
 @pytest.mark.both_stacks
-def test_a_second_process_writes_the_same_bytes_without_tracing(folder, tmp_path):
+def test_a_second_process_writes_the_same_bytes_without_tracing_or_keras(folder, tmp_path):
   Image.fromarray(helpers.photo()).save(tmp_path / "in.png")
   command = ["--model_path", helpers.TINY_GROWN, "compress", "in.png"]
   helpers.run([*helpers.SGA, *command, "first.tfci"], tmp_path)
   helpers.run([sys.executable, "-c", """
+import sys
 from tfc_inference.cli import main
 from tfc_inference.system import startup
 startup.prefer_onednn()
 from tfc_inference.tf_runtime import saved_graphs
 del saved_graphs._traced
-main.main()""", *command, "second.tfci"], tmp_path)
+assert not main.run(sys.argv)
+assert not {"keras", "tf_keras", "tensorflow_probability"} & set(sys.modules)
+from tfc_inference.tf_runtime import range_coder, tfc
+assert tfc.create_range_encoder is range_coder.create_range_encoder
+""", *command, "second.tfci"], tmp_path)
   assert list(folder.iterdir())
   assert (tmp_path / "first.tfci").read_bytes() == (tmp_path / "second.tfci").read_bytes()

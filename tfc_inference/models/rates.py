@@ -3,7 +3,8 @@
 import math
 from collections.abc import Sequence
 
-from tfc_inference.tf_runtime import tf, tfc
+from tfc_inference import tf_runtime
+from tfc_inference.tf_runtime import tf
 
 _LEAST_MASS = 2. ** -18
 
@@ -17,7 +18,7 @@ def gaussian_bits(residual: tf.Tensor, log_scale: tf.Tensor) -> tf.Tensor:
   return _bits(mass, residual)
 
 
-def factorized_bits(prior: tfc.DeepFactorized, symbols: tf.Tensor,
+def factorized_bits(prior: "tf_runtime.tfc.DeepFactorized", symbols: tf.Tensor,
                     step: tf.Tensor | float = 1.) -> tf.Tensor:
   """Bits of the bin of width `step` around `symbols * step`."""
   edges = tf.stack([symbols - .5, symbols + .5]) * step
@@ -27,7 +28,7 @@ def factorized_bits(prior: tfc.DeepFactorized, symbols: tf.Tensor,
 
 def bound(x: tf.Tensor, lowest: float, highest: float) -> tf.Tensor:
   """Clips, but lets through the gradients that lead back into the range."""
-  return tfc.upper_bound(tfc.lower_bound(x, lowest), highest)
+  return tf_runtime.tfc.upper_bound(tf_runtime.tfc.lower_bound(x, lowest), highest)
 
 
 def perturb(values: Sequence[tf.Tensor],

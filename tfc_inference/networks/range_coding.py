@@ -14,7 +14,7 @@ from tfc_inference.format import range_decoder
 from tfc_inference.format.range_decoder import HIGH_DIGITS, LOW_DIGITS, PRECISION, ROW_EXTRA
 from tfc_inference.networks import backends
 from tfc_inference.networks.backends import Array
-from tfc_inference.tf_runtime import tf, tfc
+from tfc_inference.tf_runtime import range_coder, tf
 
 MAX_SYMBOL = 2 ** 15 - 1
 
@@ -25,7 +25,7 @@ def build(pmfs: Sequence[np.ndarray], lowest: Sequence[int]) -> dict[str, np.nda
   rows += [(1. + np.arange(HIGH_DIGITS)) ** -6, (2. + np.arange(LOW_DIGITS)) ** -2]
   cdf = []
   for row in rows:
-    quantized = tfc.pmf_to_quantized_cdf(np.float32(row / row.sum()), PRECISION)
+    quantized = range_coder.pmf_to_quantized_cdf(np.float32(row / row.sum()), PRECISION)
     cdf += [[PRECISION], quantized.numpy()]
   return {"cdf": np.concatenate(cdf).astype(np.int32),
           "lowest": np.array(lowest, np.int32),
@@ -51,10 +51,10 @@ class Tables:
 
   def encode_parts(self, parts: Iterable[tuple[Array, Array]]) -> tf.Tensor:
     """One string of symbols and indexes, which a `Reader` gives back a part at a time."""
-    handle = tfc.create_range_encoder([], self.cdf)
+    handle = range_coder.create_range_encoder([], self.cdf)
     for symbols, indexes in parts:
-      handle = tfc.entropy_encode_index(handle, *self._with_escapes(symbols, indexes))
-    return tfc.entropy_encode_finalize(handle)
+      handle = range_coder.entropy_encode_index(handle, *self._with_escapes(symbols, indexes))
+    return range_coder.entropy_encode_finalize(handle)
 
   def _with_escapes(self, symbols: Array, indexes: Array) -> tuple[Array, Array]:
     """The tables and the places of a part, and then of its escapes' digits."""
@@ -81,7 +81,7 @@ class Reader:
 
   def __init__(self, tables: Tables, string: tf.Tensor):
     self._tables = tables
-    self._handle = tfc.create_range_decoder(string, tables.cdf)
+    self._handle = range_coder.create_range_decoder(string, tables.cdf)
     self._starts = tf.cumsum(tables.sizes + ROW_EXTRA, exclusive=True) + 1
     masses = tf.cast(tables.cdf[1:] - tables.cdf[:-1], tf.float32) / 2 ** PRECISION
     self._bits = tf.math.log(masses) / -np.log(2)
@@ -107,11 +107,11 @@ class Reader:
 
   def finish(self, result: tf.Tensor) -> tf.Tensor:
     """Gives `result` if the string ends here."""
-    with tf.control_dependencies([_check(tfc.entropy_decode_finalize(self._handle))]):
+    with tf.control_dependencies([_check(range_coder.entropy_decode_finalize(self._handle))]):
       return tf.identity(result)
 
   def _decode(self, indexes: tf.Tensor) -> tf.Tensor:
-    self._handle, places = tfc.entropy_decode_index(
+    self._handle, places = range_coder.entropy_decode_index(
         self._handle, indexes, tf.shape(indexes), tf.int32)
     return places
 

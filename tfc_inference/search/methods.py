@@ -30,9 +30,9 @@ _ADAM_STEPS = sga.PRESET_STEPS | {None: sga.PRESET_STEPS["default"]}
 _MEAN_FIELD_STEPS = {None: 24, "fast": 8, "default": 24, "best": 80, "paper": sga.STEPS}
 # A perceptual step takes longer, and most photos are coded with it.
 _VIEWING_STEPS: dict[str | None, int] = {None: 16, "fast": 6, "default": 16}
-# A small image's time goes largely to start-up. A large one's goes to the steps, whose last third
-# saves under one percent of the bits.
-_LARGE_SHARE = 2 / 3
+# A small image's time goes largely to start-up. A large one's goes to the steps, whose last two
+# fifths save about one percent of the bits.
+_LARGE_SHARE = .6
 # Every change in z moves the grid of the y around it, so z settles first. A longer span
 # finds a better z, and leaves y fewer steps on its final grid.
 _HYPER_SPAN = .7

@@ -5,8 +5,8 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from tfc_inference import errors
-from tfc_inference.tf_runtime import tf, tfc
+from tfc_inference import errors, tf_runtime
+from tfc_inference.tf_runtime import tf
 
 _TINY = 1e-5
 # Odd, so that no two draws share a stream, and far from the seeds that people choose.
@@ -137,7 +137,7 @@ def identity(x: tf.Tensor, temperature: tf.Tensor, noise: Noise) -> tf.Tensor:
 
 def straight_through(x: tf.Tensor, temperature: tf.Tensor,
                      noise: Noise) -> tf.Tensor:
-  return tfc.round_st(x)
+  return tf_runtime.tfc.round_st(x)
 
 
 def uniform_noise(x: tf.Tensor, temperature: tf.Tensor, noise: Noise) -> tf.Tensor:
@@ -149,5 +149,6 @@ def soft(x: tf.Tensor, temperature: tf.Tensor, noise: Noise, loudness: float = 1
   # Most values rest at zero under a narrow prior, where noise costs many bits.
   from_zero = tf.stop_gradient(tf.minimum(2 * tf.abs(x), 1.))
   deviation = loudness * (.07 + .17 * temperature) * (1 + .6 * from_zero)
-  noisy = tfc.soft_round(x, 1 / temperature) + deviation * noise.normal(x)
-  return tfc.soft_round(noisy, 1 / temperature)
+  soft_round = tf_runtime.tfc.soft_round
+  noisy = soft_round(x, 1 / temperature) + deviation * noise.normal(x)
+  return soft_round(noisy, 1 / temperature)

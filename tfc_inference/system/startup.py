@@ -50,6 +50,24 @@ def import_tensorflow(name: str = "tensorflow") -> types.ModuleType:
     return _import(name)
 
 
+def import_tfc_operations() -> types.ModuleType:
+  """Returns TFC's compiled operations without its package, which imports Keras and much more.
+
+  They can be loaded only once, so the module gets the name under which TFC will look for it.
+  """
+  name = "tensorflow_compression.python.ops.gen_ops"
+  import_tensorflow()
+  if name not in sys.modules:
+    package = importlib.util.find_spec("tensorflow_compression")
+    assert package and package.origin
+    spec = importlib.util.spec_from_file_location(
+        name, os.path.join(os.path.dirname(package.origin), "python", "ops", "gen_ops.py"))
+    assert spec and spec.loader
+    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
+    sys.modules[name] = module
+  return sys.modules[name]
+
+
 def _import(name: str) -> types.ModuleType:
   try:
     return importlib.import_module(name)
