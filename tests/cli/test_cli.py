@@ -142,8 +142,12 @@ def test_a_terminal_gets_a_bar_and_another_process_the_same_bytes(cli, tmp_path,
   cli("compress", "in.png", "first", "--steps", 20).succeeded()
   screen, terminal = pty.openpty()
   fcntl.ioctl(terminal, termios.TIOCSWINSZ, struct.pack("4H", 24, 80, 0, 0))
-  subprocess.run([*helpers.SGA, "--model_path", helpers.TINY, "compress", "in.png", "second",
-                  "--steps", "20"], stderr=terminal, env=helpers.environment(), check=True)
+  # With a saved graph, so short a search can end before its bar is due.
+  at_once = ("from tfc_inference.cli import main; from tfc_inference.system import progress; "
+             "progress.DELAY = 0; main.main()")
+  subprocess.run([sys.executable, "-c", at_once, "--model_path", helpers.TINY, "compress", "in.png",
+                  "second", "--steps", "20"], stderr=terminal, env=helpers.environment(),
+                 check=True)
   os.set_blocking(screen, False)
   assert b"refine" in os.read(screen, 4096)
   assert (tmp_path / "first").read_bytes() == (tmp_path / "second").read_bytes()
