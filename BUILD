@@ -9,7 +9,7 @@ py_library(
     name = "tfc_inference_lib",
     srcs = glob(["tfc_inference/**/*.py"]),
     data = glob([
-        "tfc_inference/evaluation/*.csv",
+        "tfc_inference/*/*.csv",
         "tfc_inference/models/bundled/*.npz",
         "tfc_inference/viewer/static/*",
     ]),
@@ -46,6 +46,7 @@ py_library(
         "examples/*",
         "pyproject.toml",
         "reader/*",
+        "recipes/*",
         "setup.py",
         "tests/**/*.py",
         "tests/golden/*",

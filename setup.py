@@ -14,7 +14,7 @@ from typing import Any
 
 import setuptools
 
-# Where tensorflow-compression has wheels, and where it has none. See docs/install.md.
+# Where tensorflow-compression has wheels, and where it has none. See docs/guide.md.
 WITH_TFC = 'python_version < "3.12" and platform_machine == "x86_64" and sys_platform != "win32"'
 WITHOUT_TFC = 'python_version >= "3.12" or platform_machine != "x86_64" or sys_platform == "win32"'
 HAS_CUDA = 'sys_platform == "linux" and platform_machine == "x86_64"'

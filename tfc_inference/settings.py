@@ -15,7 +15,7 @@ _FREE_ON_RESUME = ("model_path", "train_path", "epochs", "max_validation_steps",
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
-  """The flags of `train`, which docs/training.md explains. A width of None is the warm start's."""
+  """The flags of `train`, which docs/models.md explains. A width of None is the warm start's."""
 
   model_path: str
   lmbda: float | None = None

@@ -34,7 +34,7 @@ def read_all(paths: Iterable[str], taken: Container[str]) -> dict[str, Points]:
 
 
 def read(path: str) -> dict[str, Points]:
-  """Returns the curves of one file, by name. docs/evaluate.md lists the forms."""
+  """Returns the curves of one file, by name. docs/commands.md lists the forms."""
   data, stem = files.read(path), os.path.splitext(os.path.basename(path))[0]
   with errors.about(path):
     try:
